@@ -16,10 +16,10 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_econformal.functional.scores import LOG_LIMIT, CrossEntropy
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import on_host
 
-PLAIN = Settings(CrossEntropy())
+PLAIN = ScoreSettings(CrossEntropy())
 
 # A larger buffer would not stay in the cache, so it is not kept.
 _MOST_VALUES = 2**21

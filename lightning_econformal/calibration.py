@@ -8,24 +8,24 @@ import torch
 from torch import Tensor
 
 from lightning_econformal import _shortcuts
-from lightning_econformal._checkpoints import read_calibration_state
 from lightning_econformal._errors import InputError, check_whole, warn
-from lightning_econformal._files import PathLike, check_format
-from lightning_econformal._state_files import load_state, reading, save_state
-from lightning_econformal._weights import Fingerprint
+from lightning_econformal._storage.checkpoints import read_calibration_state
+from lightning_econformal._storage.envelope import load_state, reading, save_state
+from lightning_econformal._storage.files import PathLike, check_format
+from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal.functional import fixed_size, levels
-from lightning_econformal.functional.findings import LOOKS_LIKE_PROBS, check_now
+from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, check_now
 from lightning_econformal.functional.rows import calibration_rows, summarize_rows
 from lightning_econformal.functional.scored import (
+    BatchScores,
     ClassScores,
-    Scored,
     input_kind_findings,
     score_outputs,
     with_top_label,
 )
 from lightning_econformal.functional.scores import Score, ScoreLike
-from lightning_econformal.functional.settings import Settings, make_settings
-from lightning_econformal.functional.summary import Summary
+from lightning_econformal.functional.settings import ScoreSettings, make_settings
+from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.targets import (
     flatten_outputs,
     flatten_rows,
@@ -53,8 +53,8 @@ class Calibration:
 
     def __init__(
         self,
-        summary: Summary,
-        settings: Settings,
+        summary: CalibrationScores,
+        settings: ScoreSettings,
         num_classes: int,
         fingerprint: Fingerprint | None = None,
     ) -> None:
@@ -205,12 +205,14 @@ class Calibration:
     ) -> "Calibration":
         check_format(state, _FORMAT, _VERSION, source)
         with reading(source):
-            summary = Summary(state["scores"], state["needed"], state["counts"], state["totals"])
+            summary = CalibrationScores(
+                state["scores"], state["needed"], state["counts"], state["totals"]
+            )
             weights = None if state["fingerprint"] is None else tuple(state["fingerprint"])
-            settings = Settings.restore(state["settings"], score)
+            settings = ScoreSettings.restore(state["settings"], score)
             return cls(summary, settings, state["num_classes"], weights)
 
-    def _on(self, device: torch.device) -> Summary:
+    def _on(self, device: torch.device) -> CalibrationScores:
         if device not in self._summaries:
             self._summaries[device] = self.summary.to(device)
         return self._summaries[device]
@@ -240,7 +242,7 @@ class Calibration:
 
     def _fixed_size(
         self,
-        scored: Scored,
+        scored: BatchScores,
         max_size: float,
         method: str,
         grid: Sequence[float] | None,
@@ -268,14 +270,14 @@ class Calibration:
         found: fixed_size.Grid = self._cache[key]
         return found
 
-    def _score(self, outputs: Tensor) -> Scored:
+    def _score(self, outputs: Tensor) -> BatchScores:
         """Score as the calibration rows were scored, dtype included, so that ties stay ties."""
         dtype = self._on(outputs.device).scores.dtype
         scored = score_outputs(outputs, self._settings, dtype)
         check_class_count(self.num_classes, scored.num_classes, outputs)
         return scored
 
-    def _read(self, preds: Tensor, validate: bool) -> Scored:
+    def _read(self, preds: Tensor, validate: bool) -> BatchScores:
         outputs = flatten_outputs(preds)
         scored = self._score(outputs)
         if validate:

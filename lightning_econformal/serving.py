@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from lightning_econformal._errors import StateError
-from lightning_econformal._weights import fingerprint, same_weights, weights_of
+from lightning_econformal._storage.fingerprints import fingerprint, same_weights, weights_of
 from lightning_econformal.calibration import Calibration, check_class_count
 from lightning_econformal.functional.fixed_size import Grid, check_fixed_size_method
 from lightning_econformal.functional.levels import e_values

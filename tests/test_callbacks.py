@@ -21,10 +21,10 @@ from lightning_econformal import (
     InputError,
     OutputWriter,
     StateError,
-    _draws,
     calibrate,
     check,
 )
+from lightning_econformal.functional import _draws
 from lightning_econformal.metrics import Coverage, Martingale
 from tests.helpers import QUIET, Scaled, loader, make_trainer, plain, synthetic, validate
 

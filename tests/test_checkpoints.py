@@ -17,7 +17,7 @@ from lightning_econformal import (
     InputError,
     StateError,
 )
-from lightning_econformal._weights import fingerprint
+from lightning_econformal._storage.fingerprints import fingerprint
 from tests.helpers import Scaled, loader, make_trainer, synthetic
 
 LOGITS, LABELS = synthetic()

@@ -20,7 +20,7 @@ from lightning_econformal import (
     check,
 )
 from lightning_econformal import functional as F
-from lightning_econformal._state_files import save_state
+from lightning_econformal._storage.envelope import save_state
 from lightning_econformal.cli import main
 from tests.fixtures import write
 from tests.helpers import Scaled, loader, make_trainer, plain, run_python, synthetic

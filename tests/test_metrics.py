@@ -9,7 +9,8 @@ import pytest
 import torch
 from torchmetrics import MetricCollection
 
-from lightning_econformal import AnytimePredictor, InputError, StateError, _draws, calibrate
+from lightning_econformal import AnytimePredictor, InputError, StateError, calibrate
+from lightning_econformal.functional import _draws
 from lightning_econformal.metrics import (
     AlphaTilde,
     Calibrator,

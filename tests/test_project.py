@@ -87,6 +87,7 @@ LAYERS = [
     {"serving"},
     {"calibration", "anytime", "_shortcuts"},
     {"functional"},
+    {"_storage"},
 ]
 
 

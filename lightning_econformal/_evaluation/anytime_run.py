@@ -4,7 +4,7 @@ from lightning_econformal._errors import NonFiniteError
 from lightning_econformal._evaluation.ranks import Ranks
 from lightning_econformal._evaluation.rows import Rows
 from lightning_econformal._evaluation.run import Run
-from lightning_econformal.functional.findings import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, looks_like_probs
 from lightning_econformal.metrics import Martingale
 from lightning_econformal.report import AnytimeReport
 

@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import NamedTuple
 
-from lightning_econformal import _draws
 from lightning_econformal._errors import InputError, NonFiniteError
 from lightning_econformal._evaluation import results
 from lightning_econformal._evaluation.plan import Plan
@@ -11,9 +10,10 @@ from lightning_econformal._evaluation.ranks import Ranks
 from lightning_econformal._evaluation.rows import Rows
 from lightning_econformal._evaluation.run import Run
 from lightning_econformal._evaluation.tally import Tally
-from lightning_econformal._files import MIB, check_size
+from lightning_econformal._storage.files import MIB, check_size
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional.findings import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional import _draws
+from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, looks_like_probs
 from lightning_econformal.metrics import Calibrator
 from lightning_econformal.metrics._base import ConformalMetric
 from lightning_econformal.report import Report

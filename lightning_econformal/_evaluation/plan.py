@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from lightning_econformal._errors import InputError, check_choice, check_number, check_whole
 from lightning_econformal.functional.fixed_size import check_fixed_size_method, check_grid
 from lightning_econformal.functional.levels import METHODS
-from lightning_econformal.functional.settings import Settings
-from lightning_econformal.report.model import Setup
+from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.report.model import ComparedSettings
 from lightning_econformal.serving import fixed_size_method
 
 _DEFAULT_MAX_SIZE = 3
@@ -15,7 +15,7 @@ _DEFAULT_MAX_SIZE = 3
 
 @dataclass(frozen=True)
 class Plan:
-    settings: Settings
+    settings: ScoreSettings
     alpha: float
     method: str
     max_size: float | None
@@ -34,9 +34,9 @@ class Plan:
         others = ("e", "p") if self.settings.target_type == "labels" else METHODS
         return list(dict.fromkeys((self.method, *others)))
 
-    def setup(self, num_classes: int) -> Setup:
+    def setup(self, num_classes: int) -> ComparedSettings:
         settings = self.settings
-        return Setup(
+        return ComparedSettings(
             alpha=self.alpha,
             method=self.method,
             score=str(settings.score),
@@ -49,7 +49,7 @@ class Plan:
 
 
 def make_plan(
-    settings: Settings,
+    settings: ScoreSettings,
     *,
     alpha: float,
     method: str,

@@ -10,7 +10,7 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation.plan import Plan
 from lightning_econformal._evaluation.tally import SHIFT, Tally
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional.findings import NON_FINITE
+from lightning_econformal.functional.input_faults import NON_FINITE
 from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.summary import relative_error
 from lightning_econformal.metrics._moments import mean_and_variance

@@ -7,8 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal._draws import Ids, token_ids
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional._draws import Ids, token_ids
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import flatten_rows
 from lightning_econformal.functional.tensors import to_device
 
@@ -50,7 +50,7 @@ class Rows(NamedTuple):
         return Rows(self.outputs, self.target, self.ids, groups)
 
 
-def make_rows(preds: Any, target: Any, settings: Settings, examples: Ids) -> Rows:
+def make_rows(preds: Any, target: Any, settings: ScoreSettings, examples: Ids) -> Rows:
     """Flatten a batch. Examples past the length of `examples` are padding, and are dropped.
 
     A small batch will wait for others, so it is copied: a model may write over its outputs.

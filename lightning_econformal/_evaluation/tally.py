@@ -9,8 +9,8 @@ from lightning_econformal._evaluation.plan import Plan
 from lightning_econformal._evaluation.rows import Rows
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.functional.levels import e_values
-from lightning_econformal.functional.scored import Scored, input_kind_findings, with_top_label
-from lightning_econformal.functional.targets import Truth, read_truth
+from lightning_econformal.functional.scored import BatchScores, input_kind_findings, with_top_label
+from lightning_econformal.functional.targets import WeightedTruth, read_truth
 from lightning_econformal.metrics import (
     AlphaTilde,
     ClassCoverage,
@@ -38,7 +38,7 @@ class Inclusions(SetMetric):
         super().__init__(**kwargs)
         self._add_totals("counts")
 
-    def update(self, sets: Tensor, truth: Truth) -> None:
+    def update(self, sets: Tensor, truth: WeightedTruth) -> None:
         sets = sets if truth.keep is None else sets & truth.keep.unsqueeze(1)
         self._grow("counts", sets.view(torch.uint8).sum(dim=0, dtype=torch.int32).long())
 
@@ -105,7 +105,7 @@ class Tally:
             count(scored.sets(threshold), metrics)
         self.true_e_values.update(self._true_e_values(scored, truth), truth)
 
-    def _true_e_values(self, scored: Scored, truth: Truth) -> Tensor:
+    def _true_e_values(self, scored: BatchScores, truth: WeightedTruth) -> Tensor:
         summary = self.calibration._on(truth.points.device)
         totals, counts = summary.totals, summary.counts
         if summary.by_class:

@@ -7,10 +7,10 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError
-from lightning_econformal._files import PathLike
-from lightning_econformal._state_files import load_state, reading, save_state
+from lightning_econformal._storage.envelope import load_state, reading, save_state
+from lightning_econformal._storage.files import PathLike
 from lightning_econformal.anytime.stream import Betting, Stream
-from lightning_econformal.functional.findings import check_now, class_count_changed
+from lightning_econformal.functional.input_faults import check_now, class_count_changed
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.scored import (
     ClassScores,
@@ -18,7 +18,7 @@ from lightning_econformal.functional.scored import (
     score_outputs,
 )
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
-from lightning_econformal.functional.settings import Settings, make_settings
+from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_rows, read_truth
 from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_device
 
@@ -185,7 +185,7 @@ class AnytimePredictor:
         state, predictor = load_state(path, _FORMAT, _VERSION), cls()
         with reading(path):
             predictor._stream = Stream.restore(state)
-            predictor._settings = Settings.restore(state["settings"], score)
+            predictor._settings = ScoreSettings.restore(state["settings"], score)
             predictor._num_classes = state["num_classes"]
             if (calibration := state["pending.calibration"]) is not None:
                 predictor._pending = _Pending(calibration.numpy(), state["pending.test"])

@@ -4,13 +4,13 @@ from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import warn
 from lightning_econformal._evaluation.ranks import Ranks
 from lightning_econformal.callbacks._batches import cannot_tell
 from lightning_econformal.callbacks._finder import Extract, Found, OutputFinder, check_extract
 from lightning_econformal.callbacks._loaders import RowCounter, current_loaders
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import ShapeError
 
 
@@ -31,7 +31,7 @@ else:
 class OutputCallback(Callback, _LegacyCallback):
     """Subclasses fill in `_start`, `_take` and `_finish`."""
 
-    def __init__(self, settings: Settings, extract: Extract | None) -> None:
+    def __init__(self, settings: ScoreSettings, extract: Extract | None) -> None:
         check_extract(extract)
         self._settings = settings
         self._extract = extract

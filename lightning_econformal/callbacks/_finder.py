@@ -8,11 +8,11 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor, nn
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError, warn
 from lightning_econformal._evaluation.rows import Rows, make_rows
 from lightning_econformal.callbacks._batches import cannot_tell, find_inputs, find_target
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import as_tensor
 
 Extract = Callable[[Any, Any, Any], Any]
@@ -104,7 +104,7 @@ class OutputFinder:
         trainer: Trainer,
         outputs: Any,
         batch: Any,
-        settings: Settings,
+        settings: ScoreSettings,
         extract: Extract | None,
         prefer_forward: bool = False,
     ) -> Found:
@@ -118,7 +118,7 @@ class OutputFinder:
             )
         return self._last[1]
 
-    def rows(self, found: Found, settings: Settings, ids: Ids) -> Rows:
+    def rows(self, found: Found, settings: ScoreSettings, ids: Ids) -> Rows:
         """The batch as rows, made once for all the callbacks that found the same outputs."""
         if self._last_rows is None or self._last_rows[0] is not found:
             self._last_rows = found, make_rows(found.preds, found.target, settings, ids)
@@ -129,7 +129,7 @@ class OutputFinder:
         trainer: Trainer,
         outputs: Any,
         batch: Any,
-        settings: Settings,
+        settings: ScoreSettings,
         extract: Extract | None,
         prefer_forward: bool,
     ) -> Found:

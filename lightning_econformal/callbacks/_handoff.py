@@ -11,7 +11,7 @@ from multiprocessing.context import get_spawning_popen
 from pathlib import Path
 from typing import Any
 
-from lightning_econformal._state_files import load_state, save_state
+from lightning_econformal._storage.envelope import load_state, save_state
 
 _FORMAT, _VERSION = "handoff", 1
 

@@ -5,13 +5,13 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from lightning_econformal._checkpoints import FORMAT, RECALIBRATE, VERSION
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import check_format
-from lightning_econformal._state_files import reading
-from lightning_econformal._weights import Fingerprint
+from lightning_econformal._storage.checkpoints import FORMAT, RECALIBRATE, VERSION
+from lightning_econformal._storage.envelope import reading
+from lightning_econformal._storage.files import check_format
+from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional.settings import ScoreSettings
 
 STALE = (
     "The calibration is stale: the weights have changed since it was made. That happens with "
@@ -48,7 +48,7 @@ class Kept:
         }
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any], settings: Settings) -> "Kept":
+    def restore(cls, state: Mapping[str, Any], settings: ScoreSettings) -> "Kept":
         source = "The checkpoint's calibration"
         check_format(state, FORMAT, VERSION, source)
         with reading(source):

@@ -8,7 +8,7 @@ import numpy as np
 from lightning.pytorch import Trainer
 from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SequentialSampler
 
-from lightning_econformal._draws import Ids
+from lightning_econformal.functional._draws import Ids
 
 _AHEAD = 2**14
 _PADDING = (

@@ -8,12 +8,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation.plan import Plan
 from lightning_econformal._evaluation.ranks import Ranks
-from lightning_econformal._state_files import save_state
+from lightning_econformal._storage.envelope import save_state
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.serving import ConformalHead
 
 _FORMAT, _VERSION = "predictions", 1

@@ -8,8 +8,8 @@ from lightning_econformal._errors import InputError, NonFiniteError, check_whole
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._finder import Extract
 from lightning_econformal.callbacks._handoff import Handoff
-from lightning_econformal.functional.findings import NON_FINITE
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional.input_faults import NON_FINITE
+from lightning_econformal.functional.settings import ScoreSettings
 
 
 class ReportingCallback(OutputCallback):
@@ -17,7 +17,7 @@ class ReportingCallback(OutputCallback):
 
     def __init__(
         self,
-        settings: Settings,
+        settings: ScoreSettings,
         extract: Extract | None,
         alpha: float,
         name: str | None,

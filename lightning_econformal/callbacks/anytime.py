@@ -6,12 +6,12 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._evaluation.anytime_run import AnytimeRun
 from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._batches import read_field
 from lightning_econformal.callbacks._finder import Extract, Found
 from lightning_econformal.callbacks._reporting import ReportingCallback
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.metrics import Martingale
 from lightning_econformal.metrics._groups import group_numbers

@@ -10,12 +10,11 @@ from typing import Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_econformal import _weights
-from lightning_econformal._checkpoints import callback_states
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError, StateError, check_whole, warn
 from lightning_econformal._evaluation.conformal_run import ConformalRun
 from lightning_econformal._evaluation.plan import make_plan
+from lightning_econformal._storage import fingerprints
+from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._finder import Extract, Found
@@ -24,6 +23,7 @@ from lightning_econformal.callbacks._loaders import has_dataset, refer_to_datase
 from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import ReportingCallback, stage_of
 from lightning_econformal.callbacks.anytime import AnytimeCallback
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.report import Report
@@ -160,7 +160,7 @@ class EConformalCallback(ReportingCallback):
         if (
             self._kept
             and module is not None
-            and not self._kept.fits(_weights.fingerprint(_weights.weights_of(module)))
+            and not self._kept.fits(fingerprints.fingerprint(fingerprints.weights_of(module)))
         ):
             warn(STALE)
         return self._kept.calibration if self._kept else None
@@ -306,8 +306,10 @@ class EConformalCallback(ReportingCallback):
     ) -> None:
         if self._checksums is None:
             # Not at either end of the epoch, where a weight-averaging callback swaps weights.
-            weights = _weights.weights_of(trainer.lightning_module) if self._check_weights else []
-            self._checksums = _weights.start_fingerprint(weights)
+            weights = (
+                fingerprints.weights_of(trainer.lightning_module) if self._check_weights else []
+            )
+            self._checksums = fingerprints.start_fingerprint(weights)
             self._from_forward = found.from_forward
             if self._predictions is not None:
                 self._check_fresh()
@@ -325,7 +327,7 @@ class EConformalCallback(ReportingCallback):
         if (
             checked
             and self._kept
-            and not self._kept.fits(_weights.finish_fingerprint(self._checksums or []))
+            and not self._kept.fits(fingerprints.finish_fingerprint(self._checksums or []))
         ):
             raise StateError(STALE)
 
@@ -359,7 +361,7 @@ class EConformalCallback(ReportingCallback):
     def _keep(self, trainer: Trainer) -> None:
         own = None
         if self._checksums is not None:
-            own = [_weights.finish_fingerprint(self._checksums), self._from_forward]
+            own = [fingerprints.finish_fingerprint(self._checksums), self._from_forward]
         weights, from_forward = next(filter(None, self._ranks.share(own)), ([], False))
         for calibration in filter(None, self._unwritten.values()):
             calibration._fingerprint = tuple(weights) if self._check_weights else None

@@ -9,14 +9,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_econformal._arrays import OUTPUTS_VERSION
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import atomic_file
+from lightning_econformal._storage.arrays import OUTPUTS_VERSION
+from lightning_econformal._storage.files import atomic_file
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._batches import read_field
 from lightning_econformal.callbacks._finder import Extract, Found
 from lightning_econformal.callbacks._predictions import join
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import as_tensor, score_dtype
 

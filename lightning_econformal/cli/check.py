@@ -4,7 +4,7 @@ import argparse
 from dataclasses import fields, replace
 from typing import Any
 
-from lightning_econformal._files import write_atomically
+from lightning_econformal._storage.files import write_atomically
 from lightning_econformal.gate import Rules, check
 from lightning_econformal.gate.rules import parse_value
 

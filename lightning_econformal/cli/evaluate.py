@@ -6,14 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from lightning_econformal._arrays import DEFAULT_MAX_MB, Arrays
 from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole
-from lightning_econformal._files import MIB
-from lightning_econformal._text import read_text
+from lightning_econformal._storage.arrays import DEFAULT_MAX_MB, Arrays
+from lightning_econformal._storage.files import MIB
+from lightning_econformal._storage.text import read_text
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional.findings import NON_FINITE
+from lightning_econformal.functional.input_faults import NON_FINITE
 from lightning_econformal.functional.levels import METHODS
-from lightning_econformal.functional.settings import TASKS, Settings, make_settings
+from lightning_econformal.functional.settings import TASKS, ScoreSettings, make_settings
 
 _MAX_NAMES_BYTES = 16 * MIB
 
@@ -114,7 +114,9 @@ def _size(text: str) -> float | str | None:
         raise argparse.ArgumentTypeError(f"expected a number or `none`, but got {text!r}") from None
 
 
-def _settings(arguments: argparse.Namespace, inputs: str, given: Calibration | None) -> Settings:
+def _settings(
+    arguments: argparse.Namespace, inputs: str, given: Calibration | None
+) -> ScoreSettings:
     names = ("score", "task", "target_type", "ignore_index", "class_conditional")
     chosen: dict[str, Any] = {
         n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None

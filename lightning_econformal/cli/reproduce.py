@@ -6,8 +6,8 @@ from pathlib import Path
 
 import numpy as np
 
-from lightning_econformal._arrays import Arrays
 from lightning_econformal._errors import check_whole
+from lightning_econformal._storage.arrays import Arrays
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -11,8 +11,8 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 
 from lightning_econformal import data, models  # noqa: F401 (a config may then name them briefly)
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import MIB
-from lightning_econformal._text import read_text
+from lightning_econformal._storage.files import MIB
+from lightning_econformal._storage.text import read_text
 from lightning_econformal.callbacks import EConformalCallback
 
 _CONFIG_FLAGS = ("--config", "-c")

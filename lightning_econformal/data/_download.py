@@ -9,7 +9,7 @@ from pathlib import Path
 from tqdm.auto import tqdm
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import MIB, atomic_file
+from lightning_econformal._storage.files import MIB, atomic_file
 
 _TIMEOUT_SECONDS = 60
 

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._arrays import Arrays, readable
 from lightning_econformal._errors import InputError
+from lightning_econformal._storage.arrays import Arrays, readable
 
 
 def ambiguous_rows(votes_per_class: NDArray[Any], share: float = 0.1) -> NDArray[np.bool_]:

@@ -14,9 +14,9 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_econformal._arrays import Arrays
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import write_atomically
+from lightning_econformal._storage.arrays import Arrays
+from lightning_econformal._storage.files import write_atomically
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.report.codec import encode

@@ -5,8 +5,8 @@ from collections import defaultdict
 import numpy as np
 from matplotlib.figure import Figure
 
-from lightning_econformal._arrays import Arrays
 from lightning_econformal._errors import InputError
+from lightning_econformal._storage.arrays import Arrays
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.data import ambiguous_rows
 from lightning_econformal.experiments._common import Result, estimate, progress, read_outputs

@@ -23,7 +23,7 @@ from lightning_econformal.functional.scores import (
     NormalizedResidual,
     Score,
 )
-from lightning_econformal.functional.summary import Summary, summarize
+from lightning_econformal.functional.summary import CalibrationScores, Summary, summarize
 
 __all__ = [
     "APS",
@@ -31,6 +31,7 @@ __all__ = [
     "PAPER_GRID",
     "RAPS",
     "AbsoluteResidual",
+    "CalibrationScores",
     "CrossEntropy",
     "InversePower",
     "Margin",

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_choice, check_number
 from lightning_econformal.functional.levels import e_values, threshold
-from lightning_econformal.functional.summary import Summary
+from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.tensors import kth_smallest, largest_below, to_device
 
 PAPER_GRID = tuple(step / 100 for step in range(1, 31))
@@ -39,7 +39,7 @@ def check_grid(levels: Sequence[float]) -> tuple[float, ...]:
     return tuple(sorted(check_number("grid", level, 0, 1) for level in levels))
 
 
-def make_grid(summary: Summary, levels: Sequence[float]) -> Grid:
+def make_grid(summary: CalibrationScores, levels: Sequence[float]) -> Grid:
     rising, dtype = check_grid(levels), summary.scores.dtype
     exact = torch.tensor(rising, dtype=torch.float64)
     if summary.by_class:
@@ -74,8 +74,8 @@ def fixed_size_sets(
 
     Args:
         scores: (N, K) candidates' scores.
-        totals: as in `Summary`.
-        counts: as in `Summary`.
+        totals: as in `CalibrationScores`.
+        counts: as in `CalibrationScores`.
         max_size: C.
         grid: from `make_grid`, to round α̃ up.
 
@@ -101,7 +101,7 @@ def fixed_size_sets(
     return sets, alpha_tilde
 
 
-def rank_alpha_tilde(summary: Summary, max_size: float) -> Tensor:
+def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:
     """(misses + 1) / (n + 1) for the top-C set: the mean over annotators, at the worst class."""
     missed = (summary.needed > max_size).to(summary.totals.dtype).mean(dim=1)
     levels = (summary.stratum_sums(missed) + 1) / (summary.counts + 1)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import check_choice, check_number
-from lightning_econformal.functional.summary import Summary, relative_error
+from lightning_econformal.functional.summary import CalibrationScores, relative_error
 from lightning_econformal.functional.tensors import largest_below, sort_columns
 
 METHODS = ("e", "rank_e", "p")
@@ -41,8 +41,8 @@ def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
 
     Args:
         scores: (N, K) candidates' scores s.
-        totals: the sums T, as in `Summary`.
-        counts: the row counts n, as in `Summary`.
+        totals: the sums T, as in `CalibrationScores`.
+        counts: the row counts n, as in `CalibrationScores`.
 
     Example:
         >>> e_values(torch.tensor([[0.0, 2.0, 6.0]]), torch.tensor([[6.0]]), torch.tensor([3]))
@@ -55,7 +55,9 @@ def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
     return mean / len(totals)
 
 
-def threshold(summary: Summary, alpha: float, method: str = "e", *, shift: float = 0) -> Tensor:
+def threshold(
+    summary: CalibrationScores, alpha: float, method: str = "e", *, shift: float = 0
+) -> Tensor:
     """The t, shaped (G,), for which the set is {s ≤ t}. Infinity admits every label.
 
     Args:
@@ -84,12 +86,14 @@ def threshold(summary: Summary, alpha: float, method: str = "e", *, shift: float
     return _order_statistic(summary.scores, summary.counts, level, 1, shift)
 
 
-def prediction_sets(scores: Tensor, summary: Summary, alpha: float, method: str = "e") -> Tensor:
+def prediction_sets(
+    scores: Tensor, summary: CalibrationScores, alpha: float, method: str = "e"
+) -> Tensor:
     """The bool sets, (N, K), of the candidates' `scores`."""
     return scores <= threshold(summary, alpha, method)
 
 
-def _e_bound(summary: Summary, level: Fraction) -> Tensor:
+def _e_bound(summary: CalibrationScores, level: Fraction) -> Tensor:
     """Solve mean E(s) = 1/α. For one annotator, s = T / ((n + 1)α − 1)."""
     totals, bag = summary.totals, summary.counts + 1
     excess = bag * level.numerator - level.denominator

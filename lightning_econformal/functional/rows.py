@@ -3,21 +3,26 @@
 import torch
 from torch import Tensor
 
-from lightning_econformal import _draws
-from lightning_econformal.functional.scored import Scored
-from lightning_econformal.functional.settings import Settings
-from lightning_econformal.functional.summary import Summary, summarize
-from lightning_econformal.functional.targets import Truth
+from lightning_econformal.functional import _draws
+from lightning_econformal.functional.scored import BatchScores
+from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional.summary import CalibrationScores, summarize
+from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.functional.tensors import to_device
 
 
-def draw_votes(truth: Truth, ids: _draws.Ids, seed: int, count: int) -> Truth:
+def draw_votes(truth: WeightedTruth, ids: _draws.Ids, seed: int, count: int) -> WeightedTruth:
     uniforms = torch.from_numpy(_draws.uniforms(ids, seed, _draws.Purpose.VOTE, count))
     return truth.drawn(to_device(uniforms, truth.points.device))
 
 
 def calibration_rows(
-    scored: Scored, truth: Truth, settings: Settings, ids: _draws.Ids, seed: int, num_votes: int
+    scored: BatchScores,
+    truth: WeightedTruth,
+    settings: ScoreSettings,
+    ids: _draws.Ids,
+    seed: int,
+    num_votes: int,
 ) -> dict[str, Tensor]:
     """A few scalars for each row. This is the last use of `scored`."""
     rows: dict[str, Tensor] = {}
@@ -34,7 +39,7 @@ def calibration_rows(
     return rows
 
 
-def summarize_rows(rows: dict[str, Tensor], num_classes: int) -> Summary:
+def summarize_rows(rows: dict[str, Tensor], num_classes: int) -> CalibrationScores:
     """Dropping ignored rows is the one step here that waits for the device."""
     if "keep" in rows:
         rows = {name: values[rows["keep"]] for name, values in rows.items()}

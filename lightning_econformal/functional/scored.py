@@ -7,10 +7,10 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError
 from lightning_econformal.functional import fixed_size
-from lightning_econformal.functional.findings import Findings
+from lightning_econformal.functional.input_faults import InputFaults
 from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.scores import Custom, NormalizedResidual, ScoreLike
-from lightning_econformal.functional.settings import Settings, make_settings
+from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_outputs, unflatten
 from lightning_econformal.functional.tensors import score_dtype
 
@@ -21,7 +21,7 @@ _SAMPLED_ROWS = 64
 _BINARY_ROWS = 32
 
 
-class Scored(ABC):
+class BatchScores(ABC):
     """A batch of outputs under one score.
 
     Attributes:
@@ -32,7 +32,7 @@ class Scored(ABC):
     num_classes: int
     faults: dict[str, Tensor]
 
-    def findings(self, keep: Tensor | None = None) -> Findings:
+    def findings(self, keep: Tensor | None = None) -> InputFaults:
         return {
             name: (rows if keep is None else rows & keep).any()
             for name, rows in self.faults.items()
@@ -61,10 +61,10 @@ class Scored(ABC):
         """E-sets no larger than `max_size`, and α̃."""
 
 
-class ClassScores(Scored):
+class ClassScores(BatchScores):
     """To spare passes over a (rows, K) tensor, scores take the place of the probabilities."""
 
-    def __init__(self, outputs: Tensor, settings: Settings) -> None:
+    def __init__(self, outputs: Tensor, settings: ScoreSettings) -> None:
         self._score = settings.score
         self._scores: Tensor | None = None
         self.num_classes = max(outputs.shape[1], 2)
@@ -133,8 +133,8 @@ class ClassScores(Scored):
         return fixed_size.fixed_size_sets(self.all(), totals, counts, int(max_size), grid)
 
 
-class Residuals(Scored):
-    def __init__(self, outputs: Tensor, settings: Settings) -> None:
+class Residuals(BatchScores):
+    def __init__(self, outputs: Tensor, settings: ScoreSettings) -> None:
         scaled = isinstance(settings.score, NormalizedResidual)
         if outputs.shape[1] != 1 + scaled:
             layout = "(N, 2), a prediction and its scale" if scaled else "(N,) or (N, 1)"
@@ -178,7 +178,9 @@ class Residuals(Scored):
         return torch.cat([self._center - radius, self._center + radius], dim=1)
 
 
-def score_outputs(outputs: Tensor, settings: Settings, dtype: torch.dtype | None = None) -> Scored:
+def score_outputs(
+    outputs: Tensor, settings: ScoreSettings, dtype: torch.dtype | None = None
+) -> BatchScores:
     """Score (rows, K) outputs in `dtype`, by default their own or float32 if that is wider."""
     if not (settings.regression or outputs.is_floating_point()) and outputs.shape[1] == 1:
         raise InputError(
@@ -203,7 +205,7 @@ def label_scores(
     return unflatten(ClassScores(outputs.to(score_dtype(outputs)), settings).all(), preds)
 
 
-def set_sizes(scored: Scored, thresholds: Tensor) -> Tensor:
+def set_sizes(scored: BatchScores, thresholds: Tensor) -> Tensor:
     """The size or width of each row's set at its own float64 threshold, on the host."""
     if isinstance(scored, Residuals):
         return 2 * thresholds.clamp(min=0) * scored.scale.squeeze(1).cpu()
@@ -211,7 +213,7 @@ def set_sizes(scored: Scored, thresholds: Tensor) -> Tensor:
     return (scored.all().cpu() <= thresholds.unsqueeze(1)).sum(dim=1).double()
 
 
-def with_top_label(sets: Tensor, outputs: Tensor, settings: Settings) -> Tensor:
+def with_top_label(sets: Tensor, outputs: Tensor, settings: ScoreSettings) -> Tensor:
     """Give each empty set the model's top label. Adding labels keeps every guarantee."""
     if settings.regression:
         return sets
@@ -226,7 +228,7 @@ def _not_probs(rows: Tensor) -> Tensor:
     return (rows.amin(dim=1) < 0) | ((rows.sum(dim=1) - 1).abs() > _SUM_TOLERANCE)
 
 
-def input_kind_findings(outputs: Tensor, settings: Settings) -> Findings:
+def input_kind_findings(outputs: Tensor, settings: ScoreSettings) -> InputFaults:
     """Whether the first rows of outputs that are read as logits look like probabilities."""
     rows, binary = outputs[:_SAMPLED_ROWS].float(), outputs.shape[1] == 1
     if settings.regression or settings.inputs == "probs" or len(rows) < 1 + binary * _BINARY_ROWS:
@@ -236,3 +238,6 @@ def input_kind_findings(outputs: Tensor, settings: Settings) -> Findings:
     # A constant output, as from a zeroed last layer, says nothing either way.
     unlike = _not_probs(rows).any() | rows.isnan().any() | (binary & (rows == rows[:1]).all())
     return {"like_probs": ~unlike, "unlike_probs": unlike}
+
+
+Scored = BatchScores  # a released name

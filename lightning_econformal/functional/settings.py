@@ -18,7 +18,7 @@ TASKS = ("classification", "regression")
 
 
 @dataclass(frozen=True)
-class Settings:
+class ScoreSettings:
     score: Score
     inputs: str = "logits"
     target_type: str = "labels"
@@ -51,7 +51,7 @@ class Settings:
         return {**vars(self), "score": self.score.describe()}
 
     @classmethod
-    def restore(cls, described: Mapping[str, Any], score: ScoreLike | None) -> "Settings":
+    def restore(cls, described: Mapping[str, Any], score: ScoreLike | None) -> "ScoreSettings":
         return cls(**{**described, "score": restore_score(described["score"], score)})
 
     def check_max_size(self, max_size: Any) -> float:
@@ -71,7 +71,7 @@ def make_settings(
     ignore_index: int | None = None,
     class_conditional: bool = False,
     default_score: type[Score] = CrossEntropy,
-) -> Settings:
+) -> ScoreSettings:
     """Fill in the score from the task or the task from the score, and check that they agree."""
     if task is not None:
         check_choice("task", task, TASKS)
@@ -83,4 +83,7 @@ def make_settings(
             f"The score {resolved} is for {resolved.task}, and does not fit task={task!r}. "
             "Regression takes 'absolute_residual' or 'normalized_residual'."
         )
-    return Settings(resolved, inputs, target_type or "labels", ignore_index, class_conditional)
+    return ScoreSettings(resolved, inputs, target_type or "labels", ignore_index, class_conditional)
+
+
+Settings = ScoreSettings  # a released name

@@ -9,7 +9,7 @@ from lightning_econformal.functional.tensors import sort_columns, to_device, wid
 
 
 @dataclass(frozen=True)
-class Summary:
+class CalibrationScores:
     """Calibration scores in a form that does not depend on the order of the rows.
 
     There are G strata: one, or one for each class under class-conditional calibration.
@@ -31,8 +31,8 @@ class Summary:
     def by_class(self) -> bool:
         return len(self.counts) > 1
 
-    def to(self, device: torch.device) -> "Summary":
-        return Summary(*(to_device(values, device) for values in vars(self).values()))
+    def to(self, device: torch.device) -> "CalibrationScores":
+        return CalibrationScores(*(to_device(values, device) for values in vars(self).values()))
 
     def stratum_sums(self, values: Tensor) -> Tensor:
         """Sum (n,) values, in the order of `scores`, within each stratum."""
@@ -53,12 +53,12 @@ def summarize(
     expected: Tensor | None = None,
     labels: Tensor | None = None,
     num_classes: int = 0,
-) -> Summary:
+) -> CalibrationScores:
     """Sort and sum the calibration scores.
 
     Args:
         scores: (n,) or (n, m) non-negative scores of the true labels.
-        needed: as in `Summary`. Without it, "rank_e" takes every row for a miss.
+        needed: as in `CalibrationScores`. Without it, "rank_e" takes every row for a miss.
         expected: (n,) each row's expected score under its label distribution. Their sum stands in
             for T, which is valid by Jensen's inequality since the e-value is convex in T.
         labels: (n,) the true labels, to calibrate each of `num_classes` classes on its own.
@@ -74,11 +74,13 @@ def summarize(
         scores = sort_columns(scores)
         summed = scores if expected is None else sort_columns(expected.unsqueeze(1))
         counts = torch.full((1,), len(scores), device=scores.device)
-        return Summary(scores, sort_columns(needed), counts, summed.sum(0, dtype=wide).unsqueeze(1))
+        return CalibrationScores(
+            scores, sort_columns(needed), counts, summed.sum(0, dtype=wide).unsqueeze(1)
+        )
     scores, needed = _sort_by_class(scores, labels), _sort_by_class(needed, labels)
     counts = _sum_by(torch.ones_like(labels), labels, num_classes)
     totals = _sum_by(scores.squeeze(1).to(wide), labels.sort().values, num_classes)
-    return Summary(scores, needed, counts, totals.unsqueeze(0))
+    return CalibrationScores(scores, needed, counts, totals.unsqueeze(0))
 
 
 def _sort_by_class(values: Tensor, labels: Tensor) -> Tensor:
@@ -86,8 +88,11 @@ def _sort_by_class(values: Tensor, labels: Tensor) -> Tensor:
     return values[by_value[labels[by_value].argsort(stable=True)]]
 
 
-def relative_error(summary: Summary) -> Tensor:
+def relative_error(summary: CalibrationScores) -> Tensor:
     """The approximate standard error of each stratum's score sum, as a share of that sum."""
     scores = summary.scores[:, 0].to(summary.totals.dtype)
     sums, squares = summary.stratum_sums(scores), summary.stratum_sums(scores.square())
     return (squares / sums.square() - 1 / summary.counts).nan_to_num(0, 0, 0).clamp(min=0).sqrt()
+
+
+Summary = CalibrationScores  # a released name

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional.findings import Findings
-from lightning_econformal.functional.settings import Settings
+from lightning_econformal.functional.input_faults import InputFaults
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import as_tensor, to_device
 
 
@@ -36,7 +36,7 @@ def unflatten(values: Tensor, like: Tensor) -> Tensor:
 
 
 def flatten_rows(
-    preds: Any, target: Any, settings: Settings, name: str = "preds"
+    preds: Any, target: Any, settings: ScoreSettings, name: str = "preds"
 ) -> tuple[Tensor, Tensor]:
     """Check the shapes, and give outputs (rows, K) and a target (rows, columns) beside them."""
     preds, target = as_tensor(preds, name), as_tensor(target, "target")
@@ -65,7 +65,7 @@ def _widen_unsigned(target: Tensor) -> Tensor:
     return target.long() if target.dtype in (torch.uint16, torch.uint32, torch.uint64) else target
 
 
-def _check_columns(outputs: int, columns: int, settings: Settings, shapes: str) -> None:
+def _check_columns(outputs: int, columns: int, settings: ScoreSettings, shapes: str) -> None:
     if settings.regression and columns > 1:
         raise ShapeError(f"Regression takes one real target for each row, but {shapes}.")
     if settings.target_type == "labels" and columns > 1:
@@ -79,7 +79,7 @@ def _check_columns(outputs: int, columns: int, settings: Settings, shapes: str) 
 
 
 @dataclass(frozen=True)
-class Truth:
+class WeightedTruth:
     """A checked target.
 
     Attributes:
@@ -92,7 +92,7 @@ class Truth:
     points: Tensor
     weights: Tensor | None = None
     keep: Tensor | None = None
-    findings: Findings = field(default_factory=dict)
+    findings: InputFaults = field(default_factory=dict)
 
     def average(self, at_points: Tensor) -> Tensor:
         """Each row's mean of values shaped like `points`. A lone column keeps its dtype."""
@@ -107,7 +107,7 @@ class Truth:
             return (sets[:, 0] <= values) & (values <= sets[:, 1])
         return self.average(sets.gather(1, self.points))
 
-    def drawn(self, uniforms: Tensor) -> "Truth":
+    def drawn(self, uniforms: Tensor) -> "WeightedTruth":
         """Draw one label for each column of `uniforms`, which lie in [0, 1)."""
         weights = self.weights
         if weights is None:
@@ -118,14 +118,14 @@ class Truth:
         return replace(self, points=points, weights=None)
 
 
-def read_truth(target: Tensor, num_classes: int, settings: Settings) -> Truth:
+def read_truth(target: Tensor, num_classes: int, settings: ScoreSettings) -> WeightedTruth:
     """Check a target that `flatten_rows` gave."""
     if settings.regression:
         values = target if target.dtype == torch.float64 else target.float()
-        return Truth(values, findings={"non_finite_target": ~values.isfinite().all()})
+        return WeightedTruth(values, findings={"non_finite_target": ~values.isfinite().all()})
     if settings.target_type == "distribution":
         return _read_distribution(target.float())
-    findings: Findings = {}
+    findings: InputFaults = {}
     labels = target.long()
     if target.is_floating_point():
         findings["fractional_label"] = (labels != target).any()
@@ -141,10 +141,10 @@ def read_truth(target: Tensor, num_classes: int, settings: Settings) -> Truth:
     if labels.numel():
         lowest, findings["highest_label"] = labels.aminmax()
         findings["negated_lowest_label"] = -lowest
-    return Truth(labels.clamp(0, num_classes - 1), weights, keep, findings)
+    return WeightedTruth(labels.clamp(0, num_classes - 1), weights, keep, findings)
 
 
-def _read_distribution(counts: Tensor) -> Truth:
+def _read_distribution(counts: Tensor) -> WeightedTruth:
     totals = counts.sum(dim=1, keepdim=True)
     findings = {
         "non_finite_target": ~totals.isfinite().all(),
@@ -152,7 +152,7 @@ def _read_distribution(counts: Tensor) -> Truth:
         "no_votes": (totals == 0).any(),
     }
     labels = torch.arange(counts.shape[1], device=counts.device).expand_as(counts)
-    return Truth(labels, counts / totals, findings=findings)
+    return WeightedTruth(labels, counts / totals, findings=findings)
 
 
 def _repeat_present_votes(votes: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
@@ -162,3 +162,6 @@ def _repeat_present_votes(votes: Tensor, present: Tensor) -> tuple[Tensor, Tenso
     present_first = (~present).to(torch.uint8).argsort(dim=1, stable=True)
     filled = (votes * present).gather(1, present_first.gather(1, columns % given))
     return filled, (columns < given).float() / given
+
+
+Truth = WeightedTruth  # a released name

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import PathLike
+from lightning_econformal._storage.files import PathLike
 from lightning_econformal.gate import verdicts
 from lightning_econformal.gate.result import FAIL, UNSURE, GateResult, Verdict
 from lightning_econformal.gate.rules import Rules

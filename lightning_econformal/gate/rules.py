@@ -6,8 +6,8 @@ from dataclasses import dataclass, field, fields
 from typing import Any
 
 from lightning_econformal._errors import InputError, check_number
-from lightning_econformal._files import MIB, PathLike
-from lightning_econformal._text import read_text
+from lightning_econformal._storage.files import MIB, PathLike
+from lightning_econformal._storage.text import read_text
 
 _OFF = ("off", "null", "none", "false", "~")
 _MAX_BYTES = MIB // 16

@@ -10,7 +10,7 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from lightning_econformal.functional import findings
+from lightning_econformal.functional import input_faults
 from lightning_econformal.functional.tensors import keeping_dtype, to_device
 from lightning_econformal.metrics._exchange import Exchange, make_exchange
 
@@ -84,15 +84,15 @@ class ConformalMetric(Metric):
     def check(self) -> dict[str, int]:
         """Raise for any bad input that `update` has seen. This waits for the device."""
         found = self._found()
-        findings.raise_faults(found, found["classes"])
+        input_faults.raise_faults(found, found["classes"])
         return found
 
     def _value(self) -> Any:
         raise NotImplementedError
 
     def _found(self) -> dict[str, int]:
-        values = self.findings.tolist() or [0] * len(findings.NAMES)
-        return dict(zip(findings.NAMES, values, strict=True))
+        values = self.findings.tolist() or [0] * len(input_faults.NAMES)
+        return dict(zip(input_faults.NAMES, values, strict=True))
 
     def _everywhere(self) -> Any:
         """A context in which the states are those of all ranks, as they are in `compute`."""
@@ -135,14 +135,14 @@ class ConformalMetric(Metric):
         if self._classes_seen is None:
             counts = {
                 "classes": num_classes,
-                "classes_from_ceiling": findings.CLASSES_CEILING - num_classes,
+                "classes_from_ceiling": input_faults.CLASSES_CEILING - num_classes,
             }
             found = {**found, **counts}
             self._classes_seen = num_classes
         elif num_classes != self._classes_seen:
-            raise findings.class_count_changed(self._classes_seen, num_classes)
+            raise input_faults.class_count_changed(self._classes_seen, num_classes)
         if found:
-            noted = findings.as_vector(found, device)
+            noted = input_faults.as_vector(found, device)
             vars(self)["findings"] = _combine(self.findings, noted, torch.maximum)
 
     def _reduce_states(self, incoming_state: Mapping[str, Any]) -> None:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from lightning_econformal._state_files import pack
+from lightning_econformal._storage.envelope import pack
 
 Exchange = Callable[[Mapping[str, Tensor]], list[dict[str, Tensor]]]
 

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.tensors import on_host
 
 # Above every key that `_draws.keys` gives.

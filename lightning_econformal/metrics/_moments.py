@@ -6,12 +6,12 @@ import torch
 from torch import Tensor
 
 from lightning_econformal.functional.sums import exact_sums, read_sums
-from lightning_econformal.functional.targets import Truth
+from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.metrics._base import ConformalMetric
 from lightning_econformal.metrics._sets import kept
 
 
-def power_sums(values: Tensor, truth: Truth | None) -> Tensor:
+def power_sums(values: Tensor, truth: WeightedTruth | None) -> Tensor:
     """The exact sums of 1, x and x² over the rows that count."""
     return exact_sums(kept(torch.stack([torch.ones_like(values), values, values.square()]), truth))
 
@@ -32,7 +32,7 @@ class Moments(ConformalMetric):
         super().__init__(**kwargs)
         self._add_totals("sums")
 
-    def update(self, values: Tensor, truth: Truth | None = None) -> None:
+    def update(self, values: Tensor, truth: WeightedTruth | None = None) -> None:
         self._grow("sums", power_sums(values, truth))
 
     def _value(self) -> tuple[Tensor, Tensor]:

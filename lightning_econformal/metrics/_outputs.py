@@ -6,19 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError, check_whole, warn
-from lightning_econformal.functional.findings import LOOKS_LIKE_PROBS, looks_like_probs
-from lightning_econformal.functional.scored import Scored, input_kind_findings, score_outputs
-from lightning_econformal.functional.settings import Settings
-from lightning_econformal.functional.targets import Truth, flatten_rows, read_truth
+from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional.scored import BatchScores, input_kind_findings, score_outputs
+from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional.targets import WeightedTruth, flatten_rows, read_truth
 from lightning_econformal.metrics._base import ConformalMetric
 
 
 class OutputMetric(ConformalMetric):
     """A metric that scores a model's outputs, and draws at random by row id."""
 
-    def __init__(self, settings: Settings, seed: int, more: object, **kwargs: Any) -> None:
+    def __init__(self, settings: ScoreSettings, seed: int, more: object, **kwargs: Any) -> None:
         super().__init__((settings, seed, more), **kwargs)
         self._settings = settings
         self._seed = check_whole("seed", seed)
@@ -31,7 +31,7 @@ class OutputMetric(ConformalMetric):
 
     def _read(
         self, preds: Any, target: Any, row_ids: Ids | None
-    ) -> tuple[Tensor, Scored, Truth, Ids]:
+    ) -> tuple[Tensor, BatchScores, WeightedTruth, Ids]:
         outputs, target = flatten_rows(preds, target, self._settings)
         if row_ids is None:
             row_ids = interleave_ranks(self._rows_seen + np.arange(len(outputs), dtype=np.int64))

@@ -9,9 +9,14 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._shortcuts import PLAIN
-from lightning_econformal.functional.findings import Findings
-from lightning_econformal.functional.settings import Settings, make_settings
-from lightning_econformal.functional.targets import Truth, flatten_outputs, flatten_rows, read_truth
+from lightning_econformal.functional.input_faults import InputFaults
+from lightning_econformal.functional.settings import ScoreSettings, make_settings
+from lightning_econformal.functional.targets import (
+    WeightedTruth,
+    flatten_outputs,
+    flatten_rows,
+    read_truth,
+)
 from lightning_econformal.functional.tensors import as_tensor, on_host
 from lightning_econformal.metrics._base import ConformalMetric
 
@@ -36,7 +41,7 @@ class SetMetric(ConformalMetric):
     ) -> None:
         settings = make_settings(task=task, target_type=target_type, ignore_index=ignore_index)
         super().__init__(settings, **kwargs)
-        self._settings: Settings = settings
+        self._settings: ScoreSettings = settings
         self._plain = settings == PLAIN
 
     def _takes_shortcut(self, total: Tensor) -> bool:
@@ -52,10 +57,10 @@ class SetMetric(ConformalMetric):
         total: Tensor = vars(self)[name]
         return total.numpy()
 
-    def _read(self, sets: Any, target: Any, **more: Tensor) -> tuple[Tensor, Truth | None]:
+    def _read(self, sets: Any, target: Any, **more: Tensor) -> tuple[Tensor, WeightedTruth | None]:
         """Give (rows, K) sets and their truth, which the caller may have checked already."""
-        settings, found = self._settings, Findings(more)
-        if target is None or isinstance(target, Truth):
+        settings, found = self._settings, InputFaults(more)
+        if target is None or isinstance(target, WeightedTruth):
             sets = flatten_outputs(as_tensor(sets, "sets"), "sets")
         else:
             sets, target = flatten_rows(sets, target, settings, "sets")
@@ -75,7 +80,9 @@ class SetMetric(ConformalMetric):
         self._note(found, num_classes, sets.device)
         return sets, target
 
-    def _read_labelled(self, sets: Any, target: Any, **more: Tensor) -> tuple[Tensor, Truth]:
+    def _read_labelled(
+        self, sets: Any, target: Any, **more: Tensor
+    ) -> tuple[Tensor, WeightedTruth]:
         if target is None:
             raise InputError(f"{type(self).__name__} needs a `target`.")
         sets, truth = self._read(sets, target, **more)
@@ -87,14 +94,14 @@ class SetMetric(ConformalMetric):
             raise InputError(f"{type(self).__name__} is for classification, not for regression.")
 
 
-def kept(values: Tensor, truth: Truth | None) -> Tensor:
+def kept(values: Tensor, truth: WeightedTruth | None) -> Tensor:
     """Zero the (..., rows) values of ignored rows."""
     if truth is None or truth.keep is None:
         return values
     return torch.where(truth.keep, values, values.new_zeros(()))
 
 
-def row_weights(sets: Tensor, truth: Truth | None) -> Tensor:
+def row_weights(sets: Tensor, truth: WeightedTruth | None) -> Tensor:
     """1 for each row that counts, and 0 for the others."""
     if truth is None or truth.keep is None:
         return torch.ones(len(sets), dtype=torch.int64, device=sets.device)

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_econformal._errors import InputError, check_number
 from lightning_econformal.functional.fixed_size import miss_ratios
 from lightning_econformal.functional.sums import ratio
-from lightning_econformal.functional.targets import Truth
+from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.functional.tensors import as_tensor, tally, to_device
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._moments import mean_and_variance, power_sums
@@ -57,7 +57,7 @@ class AlphaTilde(SetMetric):
                 f"Expected one `alpha_tilde` for each set, but got {len(levels)} values and "
                 f"`sets` shaped {tuple(sets.shape)}."
             )
-        checked = isinstance(target, Truth)
+        checked = isinstance(target, WeightedTruth)
         faults = {} if checked else {"bad_alpha_tilde": ~(levels >= 0).all()}
         sets, truth = self._read_labelled(sets, target, **faults)
         # A level on an edge, such as a grid's, goes to the bin below it despite rounding.

@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lightning_econformal import _shortcuts
-from lightning_econformal._draws import Ids
 from lightning_econformal._errors import InputError, StateError, check_whole
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.rows import calibration_rows, summarize_rows
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings

@@ -6,9 +6,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal import _draws
 from lightning_econformal._errors import InputError, StateError, check_whole
 from lightning_econformal.anytime.stream import Betting, Stream
+from lightning_econformal.functional import _draws
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.rows import draw_votes
 from lightning_econformal.functional.scored import score_outputs, set_sizes

@@ -6,7 +6,13 @@ from pathlib import Path
 from typing import TYPE_CHECKING
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import MIB, PathLike, check_format, read_limited, write_atomically
+from lightning_econformal._storage.files import (
+    MIB,
+    PathLike,
+    check_format,
+    read_limited,
+    write_atomically,
+)
 from lightning_econformal.report.codec import decode, encode
 from lightning_econformal.report.model import Report
 

@@ -4,14 +4,14 @@ import math
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING
 
-from lightning_econformal._files import PathLike
+from lightning_econformal._storage.files import PathLike
 
 if TYPE_CHECKING:
     from lightning_econformal.calibration import Calibration
 
 
 @dataclass(frozen=True)
-class Setup:
+class ComparedSettings:
     """What two reports must share before they can be compared."""
 
     alpha: float
@@ -131,7 +131,7 @@ class Report:
     `methods[0]` is the chosen method, to which the other fields belong.
     """
 
-    setup: Setup
+    setup: ComparedSettings
     stage: str
     epoch: int | None
     calibration_rows: int
@@ -190,3 +190,6 @@ class Report:
         from lightning_econformal.report.folder import read_report
 
         return read_report(path)
+
+
+Setup = ComparedSettings  # a released name

@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import PathLike, read_limited
+from lightning_econformal._storage.files import PathLike, read_limited
 
 _MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),

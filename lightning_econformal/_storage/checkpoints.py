@@ -7,9 +7,9 @@ from typing import Any
 import torch
 
 from lightning_econformal._errors import InputError, StateError
-from lightning_econformal._files import PathLike, check_format
-from lightning_econformal._state_files import reading
-from lightning_econformal._weights import fingerprint, same_weights
+from lightning_econformal._storage.envelope import reading
+from lightning_econformal._storage.files import PathLike, check_format
+from lightning_econformal._storage.fingerprints import fingerprint, same_weights
 
 FORMAT, VERSION = "checkpoint state", 1
 RECALIBRATE = (

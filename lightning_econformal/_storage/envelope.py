@@ -12,7 +12,7 @@ import safetensors.torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import PathLike, check_format, write_atomically
+from lightning_econformal._storage.files import PathLike, check_format, write_atomically
 
 _HEADER_KEY = "lightning_econformal"
 _LENGTH_BYTES = 8

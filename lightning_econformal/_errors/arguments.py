@@ -1,30 +1,11 @@
-"""The errors and the warning that the package raises, and checks of plain arguments."""
+"""Checks of plain arguments."""
 
 import math
-import warnings
 from collections.abc import Collection
 from numbers import Integral
 from typing import Any
 
-
-class InputError(ValueError):
-    """An argument, a tensor or a file is not what the call needs."""
-
-
-class NonFiniteError(InputError):
-    """The model's outputs hold NaN or infinity, as they do after training diverges."""
-
-
-class StateError(RuntimeError):
-    """A call came out of order, or the calibration belongs to other weights."""
-
-
-class EConformalWarning(UserWarning):
-    """The result is valid, but probably not what was meant."""
-
-
-def warn(message: str) -> None:
-    warnings.warn(message, EConformalWarning, stacklevel=3)
+from lightning_econformal._errors.kinds import InputError
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

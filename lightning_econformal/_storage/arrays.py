@@ -11,9 +11,9 @@ import safetensors.torch
 import torch
 from numpy.typing import NDArray
 
-from lightning_econformal._checkpoints import load_torch_file
 from lightning_econformal._errors import InputError
-from lightning_econformal._files import MIB, PathLike, check_format, check_size
+from lightning_econformal._storage.checkpoints import load_torch_file
+from lightning_econformal._storage.files import MIB, PathLike, check_format, check_size
 
 DEFAULT_MAX_MB = 4096.0
 OUTPUTS_VERSION = 1

@@ -1,0 +1,1 @@
+"""Bytes in and out: atomic writes, safetensors, checkpoints, tables and text."""

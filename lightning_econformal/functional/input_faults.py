@@ -1,0 +1,111 @@
+"""Input checks that need the values: noted on the device, and raised when someone reads them.
+
+A finding is a scalar tensor that combines across batches and ranks by its maximum, so the batch
+path never has to wait for the device.
+"""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._errors import InputError, NonFiniteError, warn
+from lightning_econformal.functional.tensors import on_host
+
+InputFaults = dict[str, Tensor]
+
+# The maximum of (CLASSES_CEILING - K) gives the smallest class count seen.
+CLASSES_CEILING = 2**40
+
+_TARGET_FAULTS = {
+    "fractional_label": (
+        "Expected whole-number labels in `target`, but got fractions or NaN. For real-valued "
+        "targets pass task='regression'; for soft labels pass target_type='distribution'."
+    ),
+    "non_finite_target": "Expected finite values in `target`, but got NaN or infinity.",
+    "negative_count": "Expected counts or probabilities in `target`, but some are negative.",
+    "no_votes": "An example in `target` has no votes. Drop it, or give it at least one.",
+}
+_OUTPUT_FAULTS = {
+    "not_probs": (
+        "inputs='probs' needs rows that lie in [0, 1] and sum to 1, and these outputs do not. "
+        "If they are logits or log-probabilities, pass inputs='logits'."
+    ),
+    "negative_score": "`score` returned a negative value. E-values need scores of at least 0.",
+    "bad_scale": "Expected a positive scale in the outputs' second column, but got 0 or less.",
+    "not_mask": "Expected `sets` to be a mask of True and False, but it holds other values.",
+    "bad_alpha_tilde": "Expected `alpha_tilde` to be 0 or more, but got a negative value or NaN.",
+}
+LOOKS_LIKE_PROBS = (
+    "The outputs look like probabilities, but they are read as logits. "
+    "If they are probabilities, pass inputs='probs'."
+)
+NON_FINITE = "The model's outputs or their scores hold NaN or infinity. Has training diverged?"
+
+NAMES = (
+    *_TARGET_FAULTS,
+    *_OUTPUT_FAULTS,
+    "non_finite",
+    "highest_label",
+    "negated_lowest_label",
+    "classes",
+    "classes_from_ceiling",
+    "like_probs",
+    "unlike_probs",
+)
+
+
+def as_vector(found: Mapping[str, Tensor | int], device: torch.device) -> Tensor:
+    """The findings in the order of NAMES, with 0 for those not given."""
+    if device.type == "cpu" and all(type(v) is int or on_host(v) for v in found.values()):
+        return torch.tensor([int(found.get(name, 0)) for name in NAMES], device=device)
+    vector = torch.zeros(len(NAMES), dtype=torch.int64, device=device)
+    for name, value in found.items():
+        on_device = value if isinstance(value, Tensor) else vector.new_full((), value)
+        vector.select(0, NAMES.index(name)).copy_(on_device)
+    return vector
+
+
+def raise_faults(found: Mapping[str, int], num_classes: int) -> None:
+    """Raise the error for the first fault in findings that have been read to the host."""
+    fewest = CLASSES_CEILING - found.get("classes_from_ceiling", 0)
+    if fewest < num_classes:
+        raise class_count_changed(fewest, num_classes)
+    for name, message in _TARGET_FAULTS.items():
+        if found.get(name):
+            raise InputError(message)
+    _check_labels(-found.get("negated_lowest_label", 0), found.get("highest_label", 0), num_classes)
+    if found.get("non_finite"):
+        raise NonFiniteError(NON_FINITE)
+    for name, message in _OUTPUT_FAULTS.items():
+        if found.get(name):
+            raise InputError(message)
+
+
+def looks_like_probs(found: Mapping[str, int]) -> bool:
+    return bool(found.get("like_probs") and not found.get("unlike_probs"))
+
+
+def check_now(findings: InputFaults, num_classes: int) -> None:
+    """Read the findings at once, for calls that may wait for the device."""
+    found = {name: int(value) for name, value in findings.items()}
+    raise_faults(found, num_classes)
+    if looks_like_probs(found):
+        warn(LOOKS_LIKE_PROBS)
+
+
+def class_count_changed(earlier: int, now: int) -> InputError:
+    return InputError(f"The class count changed between batches: {earlier} classes, then {now}.")
+
+
+def _check_labels(lowest: int, highest: int, num_classes: int) -> None:
+    expected = f"Expected labels in 0..{num_classes - 1} for {num_classes} classes, but got"
+    if lowest < 0:
+        raise InputError(f"{expected} {lowest}. To skip such rows, pass ignore_index={lowest}.")
+    if highest >= num_classes > 0:
+        hint = "If it marks rows to skip, pass it as `ignore_index`."
+        if highest == num_classes:
+            hint = f"If the labels run 1..{num_classes}, subtract 1."
+        elif num_classes == 2:
+            hint = "For real-valued targets pass task='regression'."
+        raise InputError(f"{expected} {highest}. {hint}")
