@@ -23,17 +23,19 @@ class Outputs(L.LightningModule):
     def validation_step(self, batch, batch_idx, dataloader_idx=0):
         return batch[0]
 
+    test_step = validation_step
 
-def quiet_trainer(*callbacks):
+
+def quiet_trainer(*callbacks, **options):
     logging.disable(logging.INFO)
     warnings.simplefilter("ignore")
-    return L.Trainer(
-        accelerator="cpu",
-        callbacks=list(callbacks),
-        logger=False,
-        enable_checkpointing=False,
-        enable_progress_bar=False,
-    )
+    quiet = {
+        "logger": False,
+        "enable_checkpointing": False,
+        "enable_progress_bar": False,
+        "enable_model_summary": False,
+    }
+    return L.Trainer(accelerator="cpu", callbacks=list(callbacks), **quiet | options)
 
 
 def resident_mib(field):

@@ -4,18 +4,23 @@ import json
 import statistics
 import subprocess
 import sys
+import tempfile
+from functools import partial
 
 import torch
+from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import peers
 from benchmarks.common import interleaved, load, machine, median_ratio, show
-from benchmarks.scaling import BATCH, quiet_trainer
+from benchmarks.counting import Counting, on_fake_cuda
+from benchmarks.scaling import BATCH, Outputs, quiet_trainer
 from lightning_econformal import AnytimeCallback, EConformalCallback, calibrate
 from lightning_econformal import functional as F
 from lightning_econformal.models import LeNet
 
-ROWS = 25_000
+ROWS, EPOCHS = 25_000, 5
+UNITS = ("TorchCP", "log_softmax")
 # Scores this near the threshold are ties, given float32's rounding.
 TIE = 1e-6
 
@@ -76,69 +81,112 @@ def agreement():
         raise SystemExit("The sets differ, so the timings would not compare like with like.")
 
 
-def race(classes, aps=False):
+def race(classes):
+    """The default callback through a Trainer, less a bare Trainer, beside the peers."""
     logits, labels = synthetic(2 * ROWS, classes)
     halves = list(zip(logits.chunk(2), labels.chunk(2), strict=True))
     held, new = (list(zip(x.split(BATCH), y.split(BATCH), strict=True)) for x, y in halves)
+    loader = DataLoader(held + new, None)
     contenders = {
-        "ours, p": lambda: peers.ours(held, new, "p", "aps" if aps else "cross_entropy"),
-        "TorchCP": lambda: peers.torchcp(held, new, "aps" if aps else "lac"),
+        "bare": validation(Outputs(), loader),
+        "the callback": validation(Outputs(), loader, EConformalCallback()),
+        "TorchCP": lambda: peers.torchcp(held, new),
+        "the metrics": lambda: peers.ours(held, new, "e"),
+        "log_softmax": lambda: all(x.log_softmax(1) is not None for x, _ in held + new),
     }
-    if not aps:
-        contenders |= {
-            "ours, e": lambda: peers.ours(held, new, "e"),
-            "log_softmax, by batch": lambda: all(
-                x.log_softmax(1) is not None for x, _ in held + new
-            ),
-            "log_softmax, at once": lambda: logits.log_softmax(1),
-        }
     if classes < 100:
         contenders["MAPIE"] = lambda: peers.mapie(*((x.numpy(), y.numpy()) for x, y in halves))
-    times = interleaved(contenders, 5 if aps else 21)
-    own = [name for name in times if name.startswith("ours")]
+    times = interleaved(contenders, 21)
+    times["the callback"] = added(times["the callback"], times.pop("bare"))
     rows = [
         [
             name,
-            f"{statistics.median(seconds) * 1e3:.1f}",
-            *(
-                f"{median_ratio(seconds, times[o]):.2f} ({median_ratio(times[o], seconds):.2f})"
-                for o in own
-            ),
+            milliseconds(seconds),
+            *(f"{median_ratio(seconds, times[unit]):.2f}" for unit in UNITS),
         ]
         for name, seconds in times.items()
     ]
-    title = f"{ROWS:,} + {ROWS:,} rows of {classes} classes" + ", APS" * aps
-    show(title, [["", "median ms", *(f"over {name} (and inverse)" for name in own)], *rows])
+    show(
+        f"{2 * ROWS:,} rows of {classes} classes",
+        [["", "median ms", *(f"over {unit}" for unit in UNITS)], *rows],
+    )
+
+
+def validation(model, loader, *callbacks, **options):
+    trainer = quiet_trainer(*callbacks, **options)
+    return lambda: trainer.validate(model, loader, verbose=False)
+
+
+def added(seconds, bare):
+    return [own - other for own, other in zip(seconds, bare, strict=True)]
+
+
+def milliseconds(seconds):
+    return f"{statistics.median(seconds) * 1e3:.0f}"
+
+
+def operations():
+    logits, labels = synthetic(2 * ROWS, 1000)
+    loader = DataLoader(list(zip(logits.split(BATCH), labels.split(BATCH), strict=True)), None)
+    counts = []
+    for callbacks in ([], [EConformalCallback()], [EConformalCallback(), AnytimeCallback()]):
+        with Counting() as counting:
+            validation(Outputs(), loader, *callbacks)()
+        counts.append(counting.operations / len(loader))
+    rows = [
+        ["EConformalCallback, epoch end included", f"{counts[1] - counts[0]:.0f}"],
+        ["with AnytimeCallback", f"{counts[2] - counts[0]:.0f}"],
+        [
+            "EConformalCallback on fake CUDA, the batches of a test",
+            f"{on_fake_cuda(len(loader), 1000):.0f}",
+        ],
+    ]
+    show("Tensor operations for each batch of 512 x 1,000", rows)
 
 
 def overhead():
     images = TensorDataset(torch.rand(50_000, 1, 28, 28), torch.randint(62, (50_000,)))
     model, loader = LeNet(), DataLoader(images, BATCH)
-    trainers = {
-        "no callbacks": quiet_trainer(),
-        "both callbacks": quiet_trainer(
-            EConformalCallback(plot_every_n_epochs=0), AnytimeCallback(plot_every_n_epochs=0)
-        ),
-    }
-    times = interleaved(
-        {
-            name: lambda t=t: t.validate(model, loader, verbose=False)
-            for name, t in trainers.items()
-        },
-        31,
-    )
+    both = validation(model, loader, EConformalCallback(), AnytimeCallback())
+    times = interleaved({"none": validation(model, loader), "both": both}, 41)
     rows = [
-        [
-            name,
-            f"{statistics.median(seconds) * 1e3:.0f}",
-            f"{median_ratio(seconds, times['no callbacks']) - 1:+.1%}",
-        ]
+        [name, milliseconds(seconds), f"{median_ratio(seconds, times['none']) - 1:+.1%}"]
         for name, seconds in times.items()
     ]
-    show(
-        "LeNet validation on 50,000 images, figures off",
-        [["", "median ms", "over no callbacks"], *rows],
-    )
+    show("LeNet validation on 50,000 images", [["callbacks", "median ms", "over none"], *rows])
+
+
+def drawing():
+    """What the folder and the figures add to a lone validation, and to each epoch of a fit."""
+    logits, labels = synthetic(10_000, 62)
+    loader = DataLoader(list(zip(logits.split(BATCH), labels.split(BATCH), strict=True)), None)
+    images = DataLoader(TensorDataset(torch.rand(5000, 1, 28, 28), labels[:5000]), 64)
+    with tempfile.TemporaryDirectory() as folder:
+
+        def trainer(kind, **options):
+            logger = TensorBoardLogger(folder) if kind == "TensorBoard" else False
+            callback = EConformalCallback(dirpath=folder if kind == "dirpath" else None)
+            return quiet_trainer(callback, logger=logger, num_sanity_val_steps=0, **options)
+
+        kinds = ("neither", "dirpath", "TensorBoard")
+        alone = {
+            kind: partial(trainer(kind).validate, Outputs(), loader, verbose=False)
+            for kind in kinds
+        }
+        fits = {
+            kind: lambda kind=kind: trainer(kind, max_epochs=EPOCHS).fit(LeNet(), images, images)
+            for kind in kinds
+        }
+        alone, fits = interleaved(alone, 11), interleaved(fits, 5)
+    rows = [
+        [
+            kind,
+            milliseconds(added(alone[kind], alone["neither"])),
+            milliseconds([s / EPOCHS for s in added(fits[kind], fits["neither"])]),
+        ]
+        for kind in kinds[1:]
+    ]
+    show("Median ms added", [["", "to a validation", "to an epoch of a fit"], *rows])
 
 
 def scaling():
@@ -175,7 +223,8 @@ PARTS = {
     "agreement": agreement,
     "1000": lambda: race(1000),
     "62": lambda: race(62),
-    "aps": lambda: race(1000, aps=True),
+    "operations": operations,
+    "drawing": drawing,
     "overhead": overhead,
     "scaling": scaling,
 }

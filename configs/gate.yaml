@@ -8,13 +8,21 @@ false_alarm_rate: 0.05
 coverage_tolerance: 0
 fit_tolerance: 0.05
 
-# Against the baseline. The first is a share of its set size; the others are differences.
+# Against the baseline. These are shares of its figure.
 set_size_tolerance: 0.02
+classical_size_tolerance: 0.02
+score_tolerance: 0.02
+error_tolerance: 0.02
+
+# And these are differences from it.
+accuracy_tolerance: 0.001
 alpha_tilde_tolerance: 0.005
 worst_class_tolerance: 0.05
+worst_stratum_tolerance: 0.05
 
 # Absolute limits.
 min_coverage: off
 max_set_size: off
 max_alpha_tilde: off
 min_class_coverage: off
+min_stratum_coverage: off

@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from lightning_econformal.anytime import AnytimePredictor
     from lightning_econformal.calibration import Calibration, calibrate
     from lightning_econformal.callbacks import AnytimeCallback, EConformalCallback, OutputWriter
+    from lightning_econformal.drift import DriftAlarm
     from lightning_econformal.gate import check
     from lightning_econformal.report import Report
     from lightning_econformal.serving import ConformalModel
@@ -18,6 +19,7 @@ __all__ = [
     "AnytimePredictor",
     "Calibration",
     "ConformalModel",
+    "DriftAlarm",
     "EConformalCallback",
     "EConformalWarning",
     "InputError",
@@ -34,6 +36,7 @@ _HOMES = {
     "AnytimePredictor": "anytime",
     "Calibration": "calibration",
     "ConformalModel": "serving",
+    "DriftAlarm": "drift",
     "EConformalCallback": "callbacks",
     "OutputWriter": "callbacks",
     "Report": "report",

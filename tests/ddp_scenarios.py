@@ -33,7 +33,7 @@ def trainer(*callbacks, **options):
 
 def outcome(conformal):
     summary = {
-        name: values.tolist() for name, values in vars(conformal.calibration.summary).items()
+        name: values.tolist() for name, values in conformal.calibration.summary.tensors().items()
     }
     return {"report": plain(conformal.report), "calibration": summary}
 
@@ -90,6 +90,22 @@ def distributions():
     )
 
 
+def examples_of_every_kind():
+    """Groups span batches and ranks, and strata are strings."""
+    logits, labels = synthetic(499 * 3)
+    tokens = logits.view(499, 3, 6).movedim(-1, 1), labels.view(499, 3)
+    sites = {"strata": lambda batch: [f"site {g % 2}" for g in batch[2].tolist()]}
+    kinds = [
+        (tokens, {"class_conditional": True}),
+        ((LOGITS, LABELS), {"unit": "group", "groups": 2, "method": "tight_e"}),
+        ((LOGITS, LOGITS.roll(1, 0) > 0), {"task": "multilabel", **sites}),
+        ((LOGITS, LOGITS.roll(1, 0)), {"task": "regression", "stratum_conditional": True, **sites}),
+    ]
+    return [
+        validated(rows(*columns, torch.arange(499) * 7 % 97), options) for columns, options in kinds
+    ]
+
+
 def users_own_shuffling_sampler():
     sampler = DistributedSampler(TensorDataset(LOGITS, LABELS), SIZE, RANK)
     return validated(loader(LOGITS, LABELS, batch_size=BATCH_SIZE, sampler=sampler))
@@ -106,7 +122,8 @@ def ranks_with_no_rows():
     run = trainer(OutputWriter("empty.npz"), AnytimeCallback(), first, second)
     run.validate(Scaled(), [DataLoader(shard, BATCH_SIZE) for shard in shards], verbose=False)
     assert len(second.report.anytime.covered) == -(-199 // BATCH_SIZE)
-    return [plain(callback.report) | {"anytime": None} for callback in (first, second)]
+    numbered_by_rank = dict.fromkeys(("anytime", "paired", "shown"))
+    return [plain(callback.report) | numbered_by_rank for callback in (first, second)]
 
 
 def fit_then_test():
@@ -214,6 +231,7 @@ SCENARIOS = [
     sorted_set_with_groups,
     calibration_loader,
     distributions,
+    examples_of_every_kind,
     users_own_shuffling_sampler,
     iterable_shards,
     ranks_with_no_rows,

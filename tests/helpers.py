@@ -41,8 +41,8 @@ def validate(callback, loaders=None, model=None, **options):
 
 
 def plain(report):
-    """Comparable with ==, although it may hold NaN."""
-    return encode(report)
+    """Comparable with ==, although it may hold NaN. How the outputs were found is left out."""
+    return {name: value for name, value in encode(report).items() if name != "source"}
 
 
 def run_python(*arguments, timeout=300, env=None):

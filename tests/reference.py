@@ -55,3 +55,34 @@ def product_sets(batches, alpha, bet=1):
         chosen = [wealth * factor < 1 / exact(alpha) for factor in factors]
         wealth *= factors[label]
         yield chosen, wealth
+
+
+def pooled_p_value(examples, score):
+    """Each example is a list of scores, which share its weight equally."""
+    above = sum(Fraction(sum(value >= score for value in one), len(one)) for one in examples)
+    return (1 + above) / (len(examples) + 1)
+
+
+def pooled_e_value(examples, score):
+    return e_value([sum(map(Fraction, one)) / len(one) for one in examples], score)
+
+
+def tight_e_value(p, levels):
+    """1/α_j where p lies in (c α_{j-1}, c α_j], and 0 above the last."""
+    levels = [exact(level) for level in levels]
+    scale = 1 / sum((high - low) / high for low, high in zip([0, *levels], levels, strict=False))
+    return next((1 / level for level in levels if p <= scale * level), Fraction(0))
+
+
+def drift_path(reference_bins, bins, uniforms):
+    """M after each row, in plain floats."""
+    bets = [sign * size for size in (0.05, 0.1, 0.2, 0.4, 0.8) for sign in (1, -1)]
+    bag, wealth = list(reference_bins), [0.0] * len(bets)
+    for t, (own, uniform) in enumerate(zip(bins, uniforms, strict=True), 1):
+        bag.append(own)
+        p = (sum(other > own for other in bag) + uniform * bag.count(own)) / len(bag)
+        prior = 1000 / ((t + 999) * (t + 1000))
+        wealth = [
+            (a + prior) * (1 + bet * (1 - 2 * p)) for a, bet in zip(wealth, bets, strict=True)
+        ]
+        yield sum(wealth) / len(bets) + 1000 / (t + 1000)

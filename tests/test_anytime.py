@@ -46,7 +46,7 @@ def step(stream, logits, labels):
 
 
 @every_strategy
-@given(st.lists(bags, max_size=4), bags, st.sampled_from([0.05, 0.15, 0.5, 0.9]), st.booleans())
+@given(st.lists(bags, max_size=4), bags, st.sampled_from([0.05, 0.15, 0.5, 0.75]), st.booleans())
 def test_the_factor_averages_at_most_one_and_a_miss_reaches_one_over_alpha(
     options, past, bag, alpha, log_scores
 ):

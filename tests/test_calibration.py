@@ -169,7 +169,7 @@ def test_pixels_are_flattened_and_ignored_ones_dropped():
     labels, logits = LABELS.clone(), LOGITS.clone()
     labels[::3], logits[::3] = 255, math.nan
     pixels = logits.reshape(20, 4, 5, 6).movedim(-1, 1)
-    got = calibrate(pixels, labels.reshape(20, 4, 5), ignore_index=255)
+    got = calibrate(pixels, labels.reshape(20, 4, 5), ignore_index=255, unit="position")
     expected = calibrate(LOGITS[labels != 255], LABELS[labels != 255])
     new = NEW.reshape(2, 5, 5, 6).movedim(-1, 1)
     assert got.n == expected.n

@@ -62,7 +62,9 @@ def test_a_split_gives_what_the_functions_give(method, options):
         LOGITS[~chosen],
         LABELS[~chosen],
     )
-    assert [result.method for result in report.methods] == list(dict.fromkeys([method, "e", "p"]))
+    assert [result.method for result in report.methods] == list(
+        dict.fromkeys([method, "e", "p", "tight_e"])
+    )
 
 
 @pytest.mark.parametrize("index", [0, 1])
@@ -129,7 +131,7 @@ def test_tokens_stay_with_their_example_and_ignored_ones_count_nowhere():
         torch.from_numpy(_draws.calibrates(np.arange(100), 0, 0.5).repeat(4)),
         labels != -100,
     )
-    report = validate(EConformalCallback(ignore_index=-100), tokens)
+    report = validate(EConformalCallback(ignore_index=-100, unit="position"), tokens)
     calibration = calibrate(LOGITS[chosen & kept], LABELS[chosen & kept])
     assert_report_of(report, calibration, LOGITS[~chosen & kept], LABELS[~chosen & kept])
     assert len(validate(AnytimeCallback(ignore_index=-100), tokens).covered) == 7
@@ -250,26 +252,27 @@ def test_with_a_calibration_loader_memory_does_not_grow_with_rows():
     batch, sizes = synthetic(300, 1000), []
 
     def watch(trainer, module, outputs, _, batch_idx, dataloader_idx):
-        if dataloader_idx and batch_idx in (1, 11):
+        if dataloader_idx and batch_idx in (20, 40):
             sizes.append(tensor_bytes())
 
-    loaders = [DataLoader([batch] * count, None) for count in (2, 12)]
+    loaders = [DataLoader([batch] * count, None) for count in (2, 41)]
     conformal = EConformalCallback(
         calibration_loader_idx=0, max_held_mb=0.01, plot_every_n_epochs=0
     )
     make_trainer(conformal, LambdaCallback(on_validation_batch_end=watch)).validate(
         Scaled(), loaders, verbose=False
     )
-    assert sizes[1] <= sizes[0]
+    # The sample for the curves is bounded, and fills to within a quarter of its size.
+    assert sizes[1] <= sizes[0] + batch[0].nbytes
 
 
-def test_a_split_too_large_to_hold_is_refused_before_training():
-    model = Scaled()
-    with pytest.raises(InputError, match=r"past the limit.*calibration_loader_idx=0"):
-        make_trainer(EConformalCallback(max_held_mb=0.004)).fit(model, loader(), loader())
-    assert model.net.calls == 1
-    with pytest.raises(InputError, match="max_held_mb"):
-        validate(EConformalCallback(max_held_mb=0.004), DataLoader(Streamed(), 50))
+def test_a_split_too_large_to_hold_is_sampled_and_the_calibration_stays_whole():
+    whole, limited = EConformalCallback(), EConformalCallback(max_held_mb=0.004)
+    validate(whole)
+    with pytest.warns(EConformalWarning, match=r"random sample.*calibration_loader_idx=0"):
+        report = validate(limited, DataLoader(Streamed(), 50))
+    assert 50 < report.evaluation_rows < whole.report.evaluation_rows
+    assert torch.equal(limited.calibration.summary.scores, whole.calibration.summary.scores)
 
 
 def test_several_loaders_and_callbacks_keep_apart():

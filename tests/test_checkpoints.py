@@ -17,7 +17,7 @@ from lightning_econformal import (
     InputError,
     StateError,
 )
-from lightning_econformal._storage.fingerprints import fingerprint
+from lightning_econformal._storage.fingerprints import fingerprints
 from tests.helpers import Scaled, loader, make_trainer, synthetic
 
 LOGITS, LABELS = synthetic()
@@ -83,8 +83,12 @@ def test_a_weights_only_checkpoint_says_what_to_do():
     trainer, model, _ = fit(first)
     with pytest.raises(InputError, match=r"weights-only.*trainer\.validate"):
         Calibration.from_checkpoint(first.best_model_path)
+    trainer.save_checkpoint("last.ckpt")
+    later = make_trainer(EConformalCallback())
+    later.test(model, TEST, ckpt_path="last.ckpt", verbose=False)
     with pytest.raises(StateError, match=r"stale.*save_weights_only.*trainer\.validate"):
-        trainer.test(model, TEST, ckpt_path="best")
+        later.test(model, TEST, ckpt_path=first.best_model_path)
+    trainer.test(model, TEST, ckpt_path="best", verbose=False)  # it kept that epoch's calibration
     with pytest.raises(StateError, match="weights-only"):
         make_trainer(EConformalCallback()).test(Scaled(), TEST, ckpt_path=first.best_model_path)
     trainer.validate(model, loader(), ckpt_path="best", verbose=False)
@@ -156,10 +160,10 @@ def test_a_fingerprint_sees_small_changes_anywhere(dtype):
     for index in (0, 2**20 + 49):
         changes.append(weights.clone())
         changes[-1][index] *= -1
-    assert len({fingerprint([tensor]) for tensor in changes}) == len(changes)
-    assert len(fingerprint([weights[:0], weights[0], weights[:9:2], weights > 1])) == 4
+    assert len({fingerprints([tensor])[0] for tensor in changes}) == len(changes)
+    assert len(fingerprints([weights[:0], weights[0], weights[:9:2], weights > 1])[0]) == 4
     matrix = weights[:12].reshape(3, 4)
-    assert fingerprint([matrix.T.contiguous().T]) == fingerprint([matrix])
+    assert fingerprints([matrix.T.contiguous().T])[0] == fingerprints([matrix])[0]
 
 
 def test_a_calibration_with_no_fingerprint_still_comes_from_its_checkpoint():

@@ -60,7 +60,7 @@ def test_named_arrays_votes_groups_and_class_names():
         ],
         *["--class-names", "names.txt", "--strategy", "budget", "--max-size", "none"],
     )
-    assert [method.guarantee for method in report.methods] == [0.9, 0.9, 0.8]
+    assert [method.guarantee for method in report.methods] == [0.9] * 4
     assert (len(report.anytime.covered), report.fixed_size) == (4, None)
     assert report.classes.names == ["één", "b c", "3", "4", "5", "6"]
 
@@ -86,15 +86,15 @@ def test_an_earlier_calibration_is_tried_on_every_new_row(capsys):
     ("arguments", "message"),
     [
         ("absent.npz", "no file"),
-        ("names.npz", "no array 'logits' or 'probs'. It holds: 'scores', 'y'"),
+        ("names.npz", "no array 'logits' or 'probs'. It holds: 'one', 'other', 'y'"),
         ("good.npz --target votes", "no array 'votes'. It holds: 'logits', 'labels'"),
         ("cut.npz", "truncated"),
         ("cut.safetensors", "truncated"),
         ("objects.npz", "never unpickled"),
         ("trap.pt", "never unpickled"),
-        ("tensor.pt", "a dict of named tensors"),
-        ("table.csv", "Expected an .npz"),
-        ("bomb.npz --max-mb 1", "past the limit of 1.0 MiB"),
+        ("tensor.pt", "give its file with --labels"),
+        ("table.doc", "Expected an .npz"),
+        ("bomb.npz --max-mb 1", "past the limit of 1 MiB. Raise it with --max-mb"),
         ("empty.npz", "no rows"),
         ("short.npz", "lengths differ"),
         ("nan.npz", "NaN"),
@@ -106,7 +106,7 @@ def test_an_earlier_calibration_is_tried_on_every_new_row(capsys):
 )
 def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, capsys):
     np.savez("good.npz", **ARRAYS)
-    np.savez("names.npz", scores=LOGITS, y=LABELS)
+    np.savez("names.npz", one=LOGITS, other=LOGITS, y=LABELS)
     np.savez("objects.npz", logits=LOGITS, labels=np.array([Trap()]))
     np.savez("empty.npz", logits=LOGITS[:0], labels=LABELS[:0])
     np.savez("short.npz", logits=LOGITS, labels=LABELS[1:])
@@ -115,7 +115,7 @@ def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, capsys):
     torch.save(LOGITS, "tensor.pt")
     Path("cut.npz").write_bytes(Path("good.npz").read_bytes()[:999])
     Path("cut.safetensors").write_bytes(safetensors.torch.save(ARRAYS)[:999])
-    Path("table.csv").write_text("1,2")
+    Path("table.doc").write_text("1,2")
     with zipfile.ZipFile("bomb.npz", "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("logits.npy", bytes(2**21))
     assert main(["evaluate", "--out", "out", *arguments.split()]) == 2
@@ -146,6 +146,7 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "target_type": "labels",
         "ignore_index": -1,
         "seed": 4,
+        "unit": "example",
         "plot_every_n_epochs": 0,
     }
     conformal = shared | {
@@ -168,6 +169,11 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "max_held_mb": 5,
         "check_weights": False,
         "predict": False,
+        "attach_predictions": False,
+        "groups": None,
+        "strata": 1,
+        "stratum_conditional": False,
+        "levels": [0.1, 0.2],
     }
     anytime = shared | {
         "alpha": 0.3,

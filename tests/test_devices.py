@@ -1,5 +1,6 @@
 """With no GPU at hand: placement and the absence of host syncs, on fake CUDA tensors."""
 
+import math
 import sys
 
 import numpy as np
@@ -153,18 +154,32 @@ def test_prediction_stays_on_the_device(options):
             (3,),
         ),
         ({"calibration_loader_idx": 0, "score": "normalized_residual", "max_size": 2.0}, 2, ()),
+        ({"calibration_loader_idx": 0, "score": "quantile", "strata": 2}, 2, ()),
+        (
+            {"calibration_loader_idx": 0, "ignore_index": 255, "class_conditional": True},
+            20,
+            (70, 70),
+        ),
+        ({"calibration_loader_idx": 0, "task": "multilabel", "method": "tight_e"}, 500, (500,)),
+        ({"calibration_loader_idx": 0, "unit": "group", "groups": 2}, 500, ()),
     ],
 )
 def test_the_callbacks_batch_path_never_syncs(options, classes, target_shape):
     shared = {
-        key: options[key] for key in ("target_type", "ignore_index", "score") if key in options
+        key: options[key]
+        for key in ("target_type", "ignore_index", "score", "task")
+        if key in options
     }
     conformal, anytime = EConformalCallback(**options), AnytimeCallback(groups=2, **shared)
-    trainer, rows = make_trainer(conformal, anytime), 200_000 // classes
+    trainer, rows = (
+        make_trainer(conformal, anytime),
+        600_000 // classes // (math.prod(target_shape) if len(target_shape) == 2 else 1),
+    )
 
     def batch():
         labels = on_cuda(rows, *target_shape, dtype=torch.int64)
-        return on_cuda(rows, classes), labels, on_cuda(rows, dtype=torch.int64)
+        positions = target_shape if len(target_shape) == 2 else ()
+        return on_cuda(rows, classes, *positions), labels, on_cuda(rows, dtype=torch.int64)
 
     class Checked(Exception):
         pass
@@ -172,11 +187,18 @@ def test_the_callbacks_batch_path_never_syncs(options, classes, target_shape):
     class Driver(Scaled):
         """Its hook runs once the real Trainer has started the callbacks' epoch."""
 
+        def validation_step(self, batch, batch_idx, dataloader_idx=0):
+            outputs = self(batch[0])
+            if not {"target_type", "score", "task"} & set(options):
+                torch.nn.functional.cross_entropy(
+                    outputs, batch[1], ignore_index=options.get("ignore_index", -1)
+                )
+
         def on_validation_epoch_start(self):
             with FakeTensorMode(allow_non_fake_inputs=True), NoSync():
                 weight, self.net.weight = self.net.weight, torch.nn.Parameter(on_cuda())
                 for index in (0, 1):
-                    for number in range(8):
+                    for number in range(64):
                         made = batch()
                         for callback in (conformal, anytime):
                             callback.on_validation_batch_start(trainer, self, made, number, index)
@@ -185,13 +207,12 @@ def test_the_callbacks_batch_path_never_syncs(options, classes, target_shape):
                             callback.on_validation_batch_end(
                                 trainer, self, None, made, number, index
                             )
-                run = conformal._run
-                used = [run._calibrators[0], *anytime._run._martingales]
+                run = conformal._epoch.run
+                used = [run._calibrators[0], *anytime._run.martingales]
                 if "calibration_loader_idx" in options:
-                    tally = run._tallies[1]
-                    used += [tally.alpha_tilde, tally.true_e_values, *tally.strata]
+                    used.append(run._tallies[1].totals)
                 else:
-                    assert run._held[0][0].outputs.device.type == "cuda"
+                    assert next(run._held[0].release()).outputs.device.type == "cuda"
                 assert all(map(on_the_device, used))
             self.net.weight = weight
             raise Checked

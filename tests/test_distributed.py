@@ -10,7 +10,7 @@ from pathlib import Path
 
 import pytest
 
-from lightning_econformal import AnytimeCallback, EConformalCallback
+from lightning_econformal import AnytimeCallback, EConformalCallback, EConformalWarning
 from tests.conftest import ROOT
 from tests.helpers import Scaled, loader, make_trainer, plain, synthetic, validate
 
@@ -58,6 +58,7 @@ def results(tmp_path_factory):
         "sorted_set_with_groups",
         "calibration_loader",
         "distributions",
+        "examples_of_every_kind",
         "users_own_shuffling_sampler",
         "iterable_shards",
         "ranks_with_no_rows",
@@ -106,3 +107,6 @@ def test_ddp_spawn_returns_the_results_to_the_main_process(monkeypatch, tmp_path
     for run in (trainer, make_trainer(alone)):
         run.test(model, loader(*synthetic(seed=1)), verbose=False)
     assert plain(conformal.report) | {"anytime": None} == plain(alone.report)
+    model.net.weight.data += 1
+    with pytest.warns(EConformalWarning, match="stale"):
+        assert conformal.calibration

@@ -13,6 +13,7 @@ import torch
 from lightning_econformal import (
     AnytimePredictor,
     Calibration,
+    DriftAlarm,
     EConformalCallback,
     InputError,
     Report,
@@ -21,9 +22,11 @@ from lightning_econformal import (
 )
 from lightning_econformal import functional as F
 from lightning_econformal._storage.envelope import save_state
+from lightning_econformal.calibration._stored import calibration_state
 from lightning_econformal.cli import main
+from lightning_econformal.report.codec import encode
 from tests.fixtures import write
-from tests.helpers import Scaled, loader, make_trainer, plain, run_python, synthetic
+from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic
 
 LOGITS, LABELS = synthetic()
 RELEASED = sorted(Path(write.__file__).parent.glob("v[0-9]*"))
@@ -73,7 +76,7 @@ def test_truncated_foreign_damaged_and_newer_files_are_told_apart():
     calibration.save("whole")
     whole = Path("whole").read_bytes()
     AnytimePredictor().save("stream")
-    save_state("newer", calibration._state() | {"version": 2})
+    save_state("newer", calibration_state(calibration.rules, None) | {"version": 3})
     save_state("partial", {"format": "calibration", "version": 1})
     contents = [
         *((whole[:length], "truncated") for length in (0, 5, 100, len(whole) - 1)),
@@ -81,7 +84,7 @@ def test_truncated_foreign_damaged_and_newer_files_are_told_apart():
         (pickle.dumps(Trap()), "not a lightning_econformal calibration"),
         (safetensors.torch.save({"weight": LOGITS}), "not a lightning_econformal calibration"),
         (Path("stream").read_bytes(), "it holds a 'stream'"),
-        (Path("newer").read_bytes(), "version 2, newer.*Upgrade"),
+        (Path("newer").read_bytes(), "version 3, newer.*Upgrade"),
         (Path("partial").read_bytes(), "damaged.*scores"),
     ]
     for content, message in contents:
@@ -89,6 +92,13 @@ def test_truncated_foreign_damaged_and_newer_files_are_told_apart():
         with pytest.raises(InputError, match=message):
             Calibration.load("file")
     assert not Path("unpickled").exists()
+
+
+def holds(read, stored):
+    """Whether all that was stored is there. A later format may add fields."""
+    if isinstance(stored, dict):
+        return all(holds(read[key], value) for key, value in stored.items())
+    return read == stored
 
 
 def test_a_checkpoint_is_never_unpickled():
@@ -137,11 +147,20 @@ def test_files_of_each_released_format_still_open_whole(folder):
         assert write.go_on(AnytimePredictor.load(folder / name), logits, labels) == pytest.approx(
             path, rel=1e-5
         )
+    for name, evidence in expected.get("alarms", {}).items():
+        alarm = DriftAlarm.load(folder / name)
+        alarm.update(logits, labels)
+        assert alarm.log_martingale == pytest.approx(evidence, rel=1e-5)
+    for name, sets in expected.get("by_stratum", {}).items():
+        loaded = Calibration.load(folder / name)
+        assert loaded.predict(logits[:5], 0.3, "tight_e", strata=[0, 1, 0, 1, 0]).tolist() == sets
 
     stored = json.loads((folder / "report" / "report.json").read_text())
-    report = plain(Report.load(folder / "report"))
+    report = encode(Report.load(folder / "report"))
     assert all(
-        report[key] == value for key, value in stored.items() if key not in ("format", "version")
+        holds(report[key], value)
+        for key, value in stored.items()
+        if key not in ("format", "version")
     )
     assert check(folder / "report", folder / "report").exit_code == expected["exit_code"]
     assert main(["evaluate", str(folder / "outputs.npz"), "--out", "out"]) == 0

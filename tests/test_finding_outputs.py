@@ -65,12 +65,18 @@ def test_the_model_runs_once(step, expected):
 
 
 @pytest.mark.parametrize("reduction", ["mean", "none"])
-def test_a_step_that_skips_forward_costs_one_more_pass_and_one_notice(reduction, expected):
+def test_a_step_that_skips_forward_needs_no_second_pass(reduction, expected):
     model = module_with(lambda self, x, y: cross_entropy(self.net(x), y, reduction=reduction))
+    assert both_reports(model) == expected
+    assert model.net.calls == BATCHES
+
+
+def test_a_step_that_runs_nothing_costs_one_pass_and_one_notice(expected):
+    model = module_with(lambda self, x, y: None)
     with pytest.warns(EConformalWarning, match="second time") as seen:
         assert both_reports(model) == expected
     assert sum(warning.category is EConformalWarning for warning in seen) == 1
-    assert model.net.calls == 2 * BATCHES
+    assert model.net.calls == BATCHES
 
 
 def test_a_module_with_no_forward(expected):
@@ -146,8 +152,7 @@ def test_one_logit_is_told_from_one_loss_for_each_row():
                 run(self)(x), y, reduction="none"
             )
         )
-        with pytest.raises(InputError, match="a prediction or a loss"):
-            both_reports(leaky, rows)
+        assert both_reports(leaky, rows) == expected
 
 
 @pytest.mark.parametrize(
@@ -157,7 +162,7 @@ def test_one_logit_is_told_from_one_loss_for_each_row():
         (
             DataLoader([{"a": LOGITS[0], "b": LOGITS[1], "label": 0}] * 9, 4),
             Scaled(),
-            r"batch\['label'\]",
+            "what the model's outputs are",
         ),
         (loader(LOGITS, LOGITS, LABELS), Scaled(), "target_type"),
         (
@@ -168,11 +173,11 @@ def test_one_logit_is_told_from_one_loss_for_each_row():
     ],
 )
 @pytest.mark.filterwarnings("ignore:.*second time")
-def test_where_it_cannot_tell_the_error_shows_the_extract(rows, model, message):
+def test_where_it_cannot_tell_the_error_says_what_to_pass(rows, model, message):
     model = module_with(lambda self, *batch: None, type(model))
     with pytest.raises(InputError, match=message) as raised:
         validate(EConformalCallback(), rows, model)
-    assert "def extract(pl_module, outputs, batch):" in str(raised.value)
+    assert "(pl_module, outputs, batch)" in str(raised.value)
     assert "forward" not in vars(model)
 
 

@@ -1,3 +1,4 @@
+import itertools
 import math
 from dataclasses import replace
 from pathlib import Path
@@ -82,7 +83,7 @@ def test_standard_errors_match_the_spread_over_fresh_data(method):
 def test_the_same_model_passes_and_a_worse_one_fails(baseline):
     same = check(report(seed=1), baseline)
     assert same and same.exit_code == 0
-    assert len(same.verdicts) == 5
+    assert len(same.verdicts) == 7
     worse = check(report(noisy(LOGITS, 1, seed=1), seed=1), baseline)
     assert not worse and worse.exit_code == 1
     assert {"set size", "alpha~"} <= set(failed(worse))
@@ -227,7 +228,7 @@ def test_the_command_its_exit_codes_and_its_files(baseline, capsys):
         == 0
     )
     assert "PASSED" in capsys.readouterr().out
-    assert ElementTree.parse("out/j.xml").find("testsuite").get("tests") == "5"
+    assert ElementTree.parse("out/j.xml").find("testsuite").get("tests") == "7"
     assert "| worst class | pass |" in Path("out/m.md").read_text()
     assert main(["check", "base", "--rules", "rules.yaml"]) == 1
     assert main(["check", "base", "--rules", "rules.yaml", "--max-set-size", "off"]) == 0
@@ -260,3 +261,88 @@ def test_false_alarms_and_power_on_femnist(femnist, method):
     ]
     assert same.count(0) >= 9
     assert worse.count(1) >= 9
+
+
+def statuses(result):
+    return {verdict.check: verdict.status for verdict in (*result.verdicts, *result.not_made)}
+
+
+def test_full_sets_hide_no_worse_model_and_never_pass():
+    old, same, worse = (
+        report(noisy(LOGITS, sd, 0), seed=seed, method="e", score="lac", max_size=None)
+        for seed, sd in ((0, 0), (1, 0), (1, 2))
+    )
+    assert old.set_size == worse.set_size == 10
+    assert {"accuracy", "mean score", "classical set size"} <= set(failed(check(worse, old)))
+    assert statuses(check(same, old))["set size"] == "too little data"
+    assert check(same, old, rules=Rules(set_size_tolerance=None, worst_class_tolerance=None))
+
+
+def test_the_same_rows_are_compared_in_pairs_and_others_are_not(baseline):
+    slightly = noisy(LOGITS, 0.45, 0)
+    assert "accuracy" in failed(paired := check(report(slightly, seed=1), baseline))
+    assert "paired on 12,000" in str(paired)
+    shuffled = check(report(slightly[::-1].copy(), LABELS[::-1].copy(), seed=1), baseline)
+    assert "unpaired" in str(shuffled) and "accuracy" not in failed(shuffled)
+
+
+def test_a_change_in_the_classes_shares_is_no_regression():
+    logits = np.where((LABELS < 5)[:, None], noisy(LOGITS, 3, 0), LOGITS)
+    easy, hard = (
+        np.flatnonzero((np.arange(12_000) % 4 == 0) | side) for side in (LABELS >= 5, LABELS < 5)
+    )
+    old = report(logits[easy], LABELS[easy])
+    result = check(report(logits[hard], LABELS[hard]), old)
+    assert result.exit_code == 3 and "at equal shares of the classes" in str(result)
+    assert "accuracy" in failed(check(report(noisy(logits, 2, 1)[hard], LABELS[hard]), old))
+
+
+@pytest.mark.parametrize("unit", ["example", "position"])
+def test_positions_that_say_the_same_raise_no_false_alarms(unit):
+    def pixels(seed):
+        logits, labels = (values.numpy() for values in synthetic(400, 10, seed, 3))
+        return report(
+            logits[..., None].repeat(30, 2), labels[:, None].repeat(30, 1), seed, unit=unit
+        )
+
+    reports = [pixels(seed) for seed in range(21)]
+    assert sum(check(new, old).exit_code == 1 for new, old in itertools.pairwise(reports)) <= 4
+
+
+def test_a_floor_is_held_against_a_class_of_few_rows():
+    def with_rare_class(rows):
+        kept = np.r_[np.flatnonzero(LABELS < 9), np.flatnonzero(LABELS == 9)[:rows]]
+        logits = LOGITS[kept] - 50 * (np.arange(10) == 9)
+        return check(report(logits, LABELS[kept]), rules=Rules(min_class_coverage=0.8))
+
+    assert [statuses(with_rare_class(rows))["class coverage limit"] for rows in (0, 16)] == [
+        "too little data",
+        "FAIL",
+    ]
+
+
+def test_checks_that_cannot_be_made_are_named_and_decide_nothing(baseline):
+    result = check(
+        baseline, replace(baseline, quality=None, precision=None, paired=None, unit=None)
+    )
+    assert result and [verdict.check for verdict in result.not_made] == ["accuracy", "mean score"]
+    suite = ElementTree.fromstring(result.junit()).find("testsuite")
+    assert (suite.get("skipped"), suite.get("time")) == (
+        "2",
+        "0",
+    ) and "version 1" in result.markdown()
+
+
+def test_a_regression_model_is_held_to_its_error():
+    values = LOGITS[:, 0] + LOGITS[:, 1]
+    old, new = (
+        report_for(noisy(LOGITS[:, 0], sd, 0), values, 0, "p", task="regression") for sd in (0, 1.5)
+    )
+    assert check(old, old) and "error" in failed(check(new, old))
+
+
+def test_the_page_shows_both_reports_and_keeps_names_as_text(baseline):
+    baseline.save("base")
+    assert main(["check", "base", "--baseline", "base", "--html", "both.html"]) == 0
+    page = Path("both.html").read_text("utf-8")
+    assert page.count("Guaranteed:") == 2 and "PASSED" in page and "<script" not in page

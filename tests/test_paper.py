@@ -48,7 +48,7 @@ def test_the_femnist_tables_through_a_trainer(femnist):
             [
                 value
                 for report in reports[:2]
-                for m in report.methods
+                for m in report.methods[:2]
                 for value in (m.coverage, m.set_size)
             ]
             + [
@@ -89,6 +89,7 @@ def test_the_first_order_bound_really_fails_and_the_guaranteed_ratio_does_not(ci
     assert ratio <= 1
 
 
+@pytest.mark.filterwarnings("ignore:.*round to 1")
 def test_a_very_confident_model_is_covered():
     with np.load(data_file("mnist_outputs.npz")) as mnist:
         probs, labels = mnist["probs"], mnist["labels"]
@@ -140,7 +141,7 @@ def test_reproduce_ambiguous():
         assert near(rows[key]["coverage"], coverage, 0.003)
         assert near(rows[key]["mean size"], size, 0.03)
     assert rows["rank_e", "20"]["mean size"]["mean"] <= 1.7
-    assert rows["p", "20"]["guaranteed"] == ">= 0.40"
+    assert rows["p", "20"]["guaranteed"] == ">= 0.70"
 
 
 def test_reproduce_names_what_is_missing(capsys):

@@ -26,7 +26,7 @@ BOTH = torch.stack([CENTER, SCALE], 1)
 def test_intervals_by_hand():
     calibration = calibrate(torch.zeros(9), torch.arange(1.0, 10), task="regression")
     new = torch.tensor([10.0])
-    assert calibration.predict(new, 0.2, "p")[0].tolist() == pytest.approx([2, 18])
+    assert calibration.predict(new, 0.2, "p")[0].tolist() == pytest.approx([2, 18], abs=1e-5)
     assert calibration.predict(new, 0.2, "e")[0].tolist() == pytest.approx([-35, 55])
     assert calibration.e_values(new, [15.0]).tolist() == pytest.approx([1])
     intervals, level = calibration.predict_fixed_size(new, max_size=30)

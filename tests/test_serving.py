@@ -63,8 +63,10 @@ def test_predict_takes_the_outputs_that_calibrated_whatever_its_step_returns():
         joined(trainer.predict(model, loader(NEW)), "sets")["sets"],
         conformal.calibration.predict(NEW),
     )
-    with pytest.raises(InputError, match="these outputs are probabilities"):
-        trainer.predict(Hidden(), loader(NEW))
+    assert torch.equal(
+        joined(trainer.predict(Hidden(), loader(NEW)), "sets")["sets"],
+        conformal.calibration.predict(NEW),
+    )
 
 
 def test_predict_with_several_loaders_callbacks_and_a_writer():

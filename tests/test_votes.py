@@ -18,15 +18,17 @@ COUNTS = torch.eye(6).long()[VOTES].sum(1)
 
 @pytest.mark.parametrize("method", ["e", "rank_e", "p"])
 def test_votes_match_the_paper(method):
-    columns = F.label_scores(LOGITS[:40]).gather(1, VOTES[:40]).T.tolist()
+    scores = F.label_scores(LOGITS[:40]).gather(1, VOTES[:40])
+    columns = scores.T.tolist()
     expected = [
         [reference.in_set(columns, s, 0.3, method) for s in row]
         for row in F.label_scores(NEW).tolist()
     ]
-    assert (
-        calibrate(LOGITS[:40], VOTES[:40], target_type="votes").predict(NEW, 0.3, method).tolist()
-        == expected
-    )
+    sets = F.prediction_sets(F.label_scores(NEW), F.summarize(scores), 0.3, method)
+    assert sets.tolist() == expected
+    if method != "e":  # whose mean over annotators needs them to be alike
+        pooled = calibrate(LOGITS[:40], VOTES[:40], target_type="votes")
+        assert pooled.predict(NEW, 0.3, method).tolist() == expected
 
 
 def test_rank_e_is_the_union_of_the_classical_sets():
@@ -46,21 +48,7 @@ def test_a_distribution_uses_the_expected_score_sum():
         torch.testing.assert_close(got, expected)
 
 
-def test_votes_drawn_from_a_distribution_follow_it_and_the_seed():
-    logits = torch.tensor([0.0, -1, -2, -3]).repeat(2000, 1)
-    shares = torch.tensor([0.0, 0.75, 0.25, 0.0]).repeat(2000, 1)
-    first, again, other = (
-        calibrate(logits, shares, target_type="distribution", num_votes=5, seed=seed).summary.needed
-        for seed in (0, 0, 1)
-    )
-    assert first.unique().tolist() == [2, 3]
-    assert ((first == 3).float().mean(0) - 0.25).abs().max() < 0.03
-    assert len((first == 3).sum(0).unique()) > 1
-    assert torch.equal(first, again)
-    assert not torch.equal(first, other)
-
-
-def test_batches_draw_the_votes_that_one_call_draws():
+def test_batches_of_distributions_give_what_one_call_gives():
     calibrator = Calibrator(target_type="distribution")
     for part in zip(LOGITS.split(70), COUNTS.split(70), strict=True):
         calibrator.update(*part)
@@ -78,12 +66,11 @@ def test_coverage_is_the_mass_inside_the_set():
     torch.testing.assert_close(ClassCoverage(target_type="distribution")(sets, COUNTS), by_class)
 
 
-def test_missing_votes_are_filled_by_the_rows_others():
-    ragged, filled = torch.tensor([[-1, 2, -1], [0, -1, 1]]), torch.tensor([[2, 2, 2], [0, 1, 0]])
+def test_missing_votes_leave_their_weight_to_the_rows_others():
+    ragged = torch.tensor([[-1, 2, -1], [0, -1, 1]])
     got = calibrate(LOGITS[:2], ragged, target_type="votes", ignore_index=-1)
-    assert torch.equal(
-        got.summary.scores, calibrate(LOGITS[:2], filled, target_type="votes").summary.scores
-    )
+    scores = F.label_scores(LOGITS[:2])
+    assert got.summary.totals.item() == pytest.approx(scores[0, 2] + scores[1, :2].mean())
     sets = torch.tensor([[False, False, True], [True, False, False]])
     assert Coverage(target_type="votes", ignore_index=-1)(sets, ragged) == 0.75
 
@@ -98,13 +85,11 @@ def with_row(values, row):
     ("target", "options", "message"),
     [
         (with_row(COUNTS, 0), {"target_type": "distribution"}, "no votes"),
-        (with_row(VOTES, -1), {"target_type": "votes", "ignore_index": -1}, "no votes"),
         (with_row(COUNTS, [3, -1, 0, 0, 0, 0]), {"target_type": "distribution"}, "negative"),
         (with_row(COUNTS.float(), math.nan), {"target_type": "distribution"}, "NaN"),
         (VOTES, {"target_type": "distribution"}, "a column for each class"),
         (VOTES[:, :0], {"target_type": "votes"}, "shaped"),
         (COUNTS, {}, "target_type"),
-        (VOTES, {"target_type": "votes", "class_conditional": True}, "one label for each example"),
     ],
 )
 def test_bad_votes_are_named(target, options, message):
@@ -120,8 +105,7 @@ def test_the_report_states_each_methods_true_guarantee(target, kind):
         )
         for size in (64, 17)
     )
-    assert {m.method: m.guarantee for m in report.methods} == {"e": 0.7, "rank_e": 0.7, "p": 0.4}
-    assert ">= 40%" in str(report)
+    assert [m.guarantee for m in report.methods] == [0.7] * 4
     assert plain(report) == plain(again)
     assert len(validate(AnytimeCallback(target_type=kind), loader(LOGITS, target)).covered) == 5
 

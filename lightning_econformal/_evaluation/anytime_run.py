@@ -2,48 +2,60 @@
 
 from lightning_econformal._errors import NonFiniteError
 from lightning_econformal._evaluation.ranks import Ranks
-from lightning_econformal._evaluation.rows import Rows
 from lightning_econformal._evaluation.run import Run
-from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._input_faults import LOOKS_LIKE_PROBS, looks_like_probs
 from lightning_econformal.metrics import Martingale
 from lightning_econformal.report import AnytimeReport
 
 
 class AnytimeRun(Run):
-    """Rows come with group ids. For a loader's own batches, the id is the batch's number."""
+    """Examples come with group ids. For a loader's own batches, the id is the batch's number."""
 
     def __init__(self, martingales: list[Martingale], ranks: Ranks) -> None:
         super().__init__(ranks)
-        self._martingales = martingales
+        self.martingales = martingales
+        self._sequential = False
 
     def finish(self) -> dict[int, AnytimeReport]:
-        self._close(range(len(self._martingales)))
-        return dict(enumerate(map(self._report, self._martingales)))
+        self._close(range(len(self.martingales)))
+        self._sequential = any(self.ranks.share(self._sequential))
+        return dict(enumerate(map(self._report, self.martingales)))
 
-    def _take(self, loader: int, rows: Rows) -> None:
-        self._martingales[loader].update(rows.outputs, rows.target, rows.groups, row_ids=rows.ids)
+    def _take(self, loader: int, examples: Examples) -> None:
+        self._sequential |= examples.sequential
+        self.martingales[loader].add(examples)
+
+    def _flush(self, loader: int) -> None:
+        """A martingale takes its examples at once."""
 
     def _discard(self, loader: int) -> None:
-        self._martingales[loader].reset()
+        self.martingales[loader].reset()
 
     def _report(self, martingale: Martingale) -> AnytimeReport:
         try:
-            self.ranks.merge([martingale])
-            path = martingale._path()
+            self.ranks.merge(martingale)
+            path = martingale.path()
         except NonFiniteError:
             path = None
-        betting, found = martingale._betting, martingale._found()
+        betting, settings, found = martingale.betting, martingale.settings, martingale.faults()
         if looks_like_probs(found):
             self.notes.append(LOOKS_LIKE_PROBS)
+        drawn = (
+            "label" if settings.multilabel else None if settings.target_type == "labels" else "vote"
+        )
+        if self._sequential:
+            drawn = "every position" if settings.unit == "position" else "position"
         return AnytimeReport(
             alpha=betting.alpha,
             strategy=betting.strategy,
             horizon=betting.horizon,
-            score=str(martingale._settings.score),
+            score=str(settings.score),
             num_classes=found["classes"],
             log_martingale=path.log_martingale.tolist() if path else [],
             set_sizes=path.set_size.tolist() if path else [],
             covered=path.covered.tolist() if path else [],
             first_miss=path.first_miss if path else None,
             diverged=path is None,
+            drawn=drawn,
         )

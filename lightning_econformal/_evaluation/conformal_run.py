@@ -1,65 +1,87 @@
 """Calibrate and evaluate in one pass."""
 
+from collections import defaultdict
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
 
 from lightning_econformal._errors import InputError, NonFiniteError
-from lightning_econformal._evaluation import results
-from lightning_econformal._evaluation.plan import Plan
+from lightning_econformal._evaluation import notes, results
+from lightning_econformal._evaluation.chunks import Chunker, cut
+from lightning_econformal._evaluation.held import BUFFER_SHARE, HeldExamples
+from lightning_econformal._evaluation.paired import PairedFigures
 from lightning_econformal._evaluation.ranks import Ranks
-from lightning_econformal._evaluation.rows import Rows
 from lightning_econformal._evaluation.run import Run
+from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.tally import Tally
-from lightning_econformal._storage.files import MIB, check_size
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._calibrate import settled
 from lightning_econformal.functional import _draws
-from lightning_econformal.functional.input_faults import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._input_faults import LOOKS_LIKE_PROBS, looks_like_probs
 from lightning_econformal.metrics import Calibrator
-from lightning_econformal.metrics._base import ConformalMetric
 from lightning_econformal.report import Report
+
+_UNSPLIT_GROUPS = (
+    "The rows exceed `max_held_mb`. Group ids on an accelerator cannot be read without a sync, so "
+    "every row waits for the epoch's end. Give the ids as strings, use a calibration loader, or "
+    "raise `max_held_mb`."
+)
 
 
 class Outcome(NamedTuple):
-    """`calibration` is None if the outputs that calibrated had diverged."""
+    """`calibration` is None if the outputs had diverged. `groups` are those that calibrated."""
 
     report: Report
     calibration: Calibration | None
+    groups: Tensor | None = None
 
 
 class ConformalRun(Run):
     """The calibration is `given`, or comes from `calibration_loader`, or from part of each loader.
 
-    Rows are tallied as they come once their calibration is known, and are held until then.
+    Examples are tallied as they come once their calibration is known, and are held until then.
+
+    Attributes:
+        names: the text of any string ids of strata, by their numbers.
     """
 
     def __init__(
         self,
-        plan: Plan,
+        settings: EvaluationSettings,
         loaders: int,
         ranks: Ranks,
         *,
         calibration_loader: int | None = None,
         given: Calibration | None = None,
+        given_groups: Tensor | None = None,
     ) -> None:
-        super().__init__(ranks)
-        self.plan = plan
-        self._source = calibration_loader
+        buffer_bytes = settings.split.max_held_bytes * BUFFER_SHARE
+        super().__init__(ranks, buffer_bytes)
+        self.settings = settings
+        self.names: dict[int, str] = {}
+        self._source, self._given_groups = calibration_loader, given_groups
         self._splitting = given is None and calibration_loader is None
         self._evaluated = [index for index in range(loaders) if index != calibration_loader]
-        sources = self._evaluated if self._splitting else [calibration_loader]
-        self._calibrators = {index: _calibrator(plan) for index in sources if index is not None}
-        self._calibrations: dict[int, Calibration] = {}
-        self._held: dict[int, list[Rows]] = {index: [] for index in self._evaluated}
-        self._held_bytes = 0
-        self._tallies = {index: Tally(given, plan) for index in self._evaluated} if given else {}
         self._source_closed = calibration_loader is None
+        self._calibrators: dict[int, Calibrator] = {}
+        self._held: dict[int, HeldExamples] = {}
+        self._unsplit: dict[int, HeldExamples] = {}
+        self._sampled: dict[int, HeldExamples] = {}
+        self._chunkers: defaultdict[int, Chunker] = defaultdict(lambda: Chunker(buffer_bytes))
+        self._paired: defaultdict[int, PairedFigures] = defaultdict(PairedFigures)
+        self._tallies = (
+            {i: Tally(given, settings, self._paired[i]) for i in self._evaluated} if given else {}
+        )
 
-    def expect(self, loader: int, nbytes: float) -> None:
-        """Refuse at once a loader of about this size, if it would not fit the limit later."""
-        if self._splitting:
-            self._check_held(nbytes * (1 - self.plan.calibration_fraction))
-        elif self._source is not None and loader < self._source:
-            self._check_held(nbytes)
+    def read_as(self, inputs: str) -> None:
+        """Say, before the first batch, that the outputs are logits or probabilities after all."""
+        self.settings = replace(
+            self.settings, scoring=replace(self.settings.scoring, inputs=inputs)
+        )
 
     def pass_source(self, loader: int | None = None) -> None:
         """Once `loader` lies past the calibration loader, calibrate. Every rank must call this.
@@ -80,82 +102,142 @@ class ConformalRun(Run):
         if self._splitting:
             for loader in self._evaluated:
                 self._calibrate(loader, [loader])
-        self.ranks.share()
-        self.ranks.merge([metric for tally in self._tallies.values() for metric in tally.metrics])
-        if self._source is not None and not self._calibrations:
+        sampled = {i: notes.sampled(held) for i, held in self._sampled.items()}
+        for names, by_loader in self.ranks.share([list(self.names.items()), list(sampled.items())]):
+            self.names |= dict(names)
+            sampled |= dict(by_loader)
+        if self._source is not None and not self._tallies:
             raise InputError(f"The calibration loader, number {self._source}, gave no rows.")
-        tallies = self._tallies or {i: Tally(c, self.plan) for i, c in self._calibrations.items()}
         return {
-            index: self._outcome(index, tally, stage, epoch) for index, tally in tallies.items()
+            i: self._outcome(i, tally, stage, epoch, sampled.get(i))
+            for i, tally in self._tallies.items()
         }
 
-    def _take(self, loader: int, rows: Rows) -> None:
-        if loader == self._source:
-            self._calibrators[loader].update(rows.outputs, rows.target.squeeze(1), row_ids=rows.ids)
-        elif loader in self._tallies:
-            self._tallies[loader].update(rows)
-        elif self._splitting:
-            chosen = _draws.calibrates(rows.ids, self.plan.seed, self.plan.calibration_fraction)
-            part = rows.where(chosen)
-            self._calibrators[loader].update(part.outputs, part.target.squeeze(1), row_ids=part.ids)
-            self._hold(loader, rows.where(~chosen))
+    def _take(self, loader: int, examples: Examples) -> None:
+        if loader == self._source or loader in self._tallies:
+            for chunk in self._chunkers[loader].add(examples):
+                self._use(loader, chunk)
+        elif not self._splitting:
+            self._holder(self._held, loader).add(examples)
+        elif isinstance(examples.groups, Tensor):
+            self._holder(self._unsplit, loader).add(examples)
+            if self._unsplit[loader].sampled:
+                raise InputError(_UNSPLIT_GROUPS)
         else:
-            self._hold(loader, rows.copy())
+            split, owners = self.settings.split, examples.groups
+            owners = _draws.row_and_position(examples.ids)[0] if owners is None else owners
+            calibrates = _draws.calibrates(owners, split.seed, split.fraction)
+            for chunk in self._chunkers[loader].add(examples, np.flatnonzero(calibrates)):
+                self._use(loader, chunk)
+            self._holder(self._held, loader).add(examples, np.flatnonzero(~calibrates))
 
-    def _hold(self, loader: int, rows: Rows) -> None:
-        self._held_bytes += rows.nbytes
-        self._check_held(self._held_bytes)
-        self._held[loader].append(rows._replace(ids=rows.ids[:0].copy()))
+    def _holder(self, holders: dict[int, HeldExamples], loader: int) -> HeldExamples:
+        if loader not in holders:
+            split = self.settings.split
+            waiting = len(self._evaluated) if self._source is None else self._source
+            holders[loader] = HeldExamples(
+                split.max_held_bytes / waiting, self.settings.scoring, split.seed
+            )
+        return holders[loader]
 
-    def _check_held(self, nbytes: float) -> None:
-        check_size(
-            "Holding the evaluation rows until the calibration is known",
-            nbytes,
-            self.plan.max_held_mb * MIB,
-            " Put a calibration loader first and pass calibration_loader_idx=0, which holds "
-            "nothing, or raise `max_held_mb`.",
-        )
+    def _use(self, loader: int, chunk: Examples) -> None:
+        if loader != self._source and loader in self._tallies:
+            self._tallies[loader].add(chunk)
+            return
+        for part in cut(chunk):
+            kept = self._calibrator(loader).add(part)
+            if self._splitting:
+                self._paired[loader].add_calibrating(part, kept, self.settings.scoring.regression)
+
+    def _calibrator(self, loader: int) -> Calibrator:
+        if loader not in self._calibrators:
+            scoring, tight = self.settings.scoring, self.settings.tight
+            options: dict[str, Any] = scoring.describe() | {
+                "score": scoring.score,
+                "task": scoring.task,
+            }
+            options |= {
+                "stratum_conditional": scoring.stratum_conditional,
+                "seed": self.settings.split.seed,
+            }
+            options.pop("multilabel", None)
+            self._calibrators[loader] = Calibrator(
+                **options, levels=tight.levels, max_size=tight.max_size
+            )
+        return self._calibrators[loader]
+
+    def _flush(self, loader: int) -> None:
+        for chunk in self._unsplit.pop(loader).release() if loader in self._unsplit else ():
+            assert isinstance(chunk.groups, Tensor)
+            self._take(loader, chunk._replace(groups=chunk.groups.cpu().numpy()))
+        for chunk in self._chunkers[loader].flush():
+            self._use(loader, chunk)
 
     def _discard(self, loader: int) -> None:
-        self._held[loader] = []
-        if loader in self._calibrators:
-            self._calibrators[loader].reset()
-        for metric in self._tallies[loader].metrics if loader in self._tallies else ():
-            metric.reset()
+        for kept in (self._held, self._calibrators, self._paired):
+            kept.pop(loader, None)
+        if loader in self._tallies:
+            self._tallies[loader] = Tally(
+                self._tallies[loader].calibration, self.settings, self._paired[loader]
+            )
 
     def _calibrate(self, source: int, loaders: list[int]) -> None:
-        calibrator = self._calibrators[source]
-        self.ranks.merge([calibrator])
+        if self.ranks.size > 1:  # a rank with no rows has not seen what the outputs are
+            self.read_as(max(self.ranks.share(self.settings.scoring.inputs)))
+        calibrator = self._calibrator(source)
+        self.ranks.merge(calibrator)
         if not calibrator.scores:
-            return
-        # One process knows the class count without reading the device.
-        num_classes = calibrator._classes_seen if self.ranks.size == 1 else None
-        if num_classes is None:
-            num_classes = calibrator._found()["classes"]
-        calibration = calibrator._calibration(num_classes)
-        self._calibrations[source] = calibration
-        self._tallies |= {loader: Tally(calibration, self.plan) for loader in loaders}
+            if self._splitting and any(
+                self.ranks.share(source in self._held and len(self._held[source].ids()) > 0)
+            ):
+                self._calibrate_on_nothing(source, calibrator)
+            if not calibrator.scores:
+                return
+        calibration = calibrator.unchecked_calibration(all_seen_here=self.ranks.size == 1)
+        for loader in loaders or [source]:
+            self._tallies[loader] = Tally(calibration, self.settings, self._paired[loader])
         with self.ranks.guard():
-            for loader in loaders:
-                while self._held[loader]:
-                    self._tallies[loader].update(self._held[loader].pop())
+            for loader in [loader for loader in loaders if loader in self._held]:
+                held = self._held.pop(loader)
+                self._tallies[loader].curve.expect(held.ids())
+                for chunk in held.release():
+                    self._tallies[loader].add(chunk)
+                if held.sampled:
+                    self._sampled[loader] = held
 
-    def _outcome(self, loader: int, tally: Tally, stage: str, epoch: int | None) -> Outcome:
-        blank = results.blank_report(self.plan, tally.calibration, stage, epoch)
+    def _calibrate_on_nothing(self, source: int, calibrator: Calibrator) -> None:
+        """No example of a tiny loader calibrated. The sets are full, and the report says so."""
+        calibrator.reset()
+        if source in self._held and (template := self._held[source].first()) is not None:
+            nothing = torch.zeros(
+                template.positions, dtype=torch.bool, device=template.outputs.device
+            )
+            calibrator.add(template.between(0, 1)._replace(counted=nothing))
+        self.ranks.merge(calibrator)
+
+    def _outcome(
+        self, loader: int, tally: Tally, stage: str, epoch: int | None, sampled: str | None
+    ) -> Outcome:
         source = self._calibrators.get(loader if self._source is None else self._source)
-        checked: list[ConformalMetric] = [tally.true_e_values]
+        self.ranks.merge(tally.totals)
+        sequential = any(self.ranks.share(tally.sequential))
+        calibration = tally.calibration
+        blank = results.blank_report(self.settings, calibration, stage, epoch, sequential)
         try:
-            found = [metric.check() for metric in ([source, *checked] if source else checked)]
+            found = [metric.check() for metric in (source, tally.totals) if metric is not None]
         except NonFiniteError:
             return Outcome(results.diverged_report(blank), None)
-        notes = [*self.notes, *results.shortfall_notes(self.plan, tally.calibration)]
-        if any(map(looks_like_probs, found)):
-            notes.append(LOOKS_LIKE_PROBS)
-        report = results.fill_report(blank, tally)
-        if self._evaluated and not report.evaluation_rows:
-            notes.append("No rows were left to evaluate on, so coverage and size are NaN.")
-        return Outcome(replace(report, notes=list(dict.fromkeys(notes))), tally.calibration)
-
-
-def _calibrator(plan: Plan) -> Calibrator:
-    return Calibrator(**vars(plan.settings), num_votes=plan.num_votes, seed=plan.seed)
+        groups = self._given_groups
+        if source is not None:
+            calibration = settled(calibration)
+            groups = torch.cat(source.groups).unique().cpu() if source.groups else None
+        totals = tally.totals.folded()
+        report = results.fill_report(
+            blank, tally, totals, calibration.rules, self.names, self.ranks
+        )
+        remarks = [*self.notes, *filter(None, [sampled])]
+        remarks += notes.about(
+            report, calibration.rules, totals, groups, expects_rows=bool(self._evaluated)
+        )
+        remarks += [LOOKS_LIKE_PROBS] * any(map(looks_like_probs, found))
+        return Outcome(replace(report, notes=list(dict.fromkeys(remarks))), calibration, groups)

@@ -1,7 +1,7 @@
 """The processes that evaluate together. With one process, nothing here communicates."""
 
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from typing import Any
 
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError
-from lightning_econformal.metrics._base import ConformalMetric, merge_ranks
+from lightning_econformal.metrics._base import ConformalMetric
 from lightning_econformal.metrics._exchange import make_exchange
 
 
@@ -20,7 +20,8 @@ class Ranks:
         self.rank = rank
         self.size = size
         self.error: Exception | None = None
-        self._exchange = make_exchange(device or torch.device("cpu"))
+        self._device = device or torch.device("cpu")
+        self._exchange = make_exchange(self._device)
 
     @contextmanager
     def guard(self) -> Iterator[None]:
@@ -53,6 +54,6 @@ class Ranks:
     def gather(self, tensors: Mapping[str, Tensor]) -> list[dict[str, Tensor]]:
         return self._exchange(tensors) if self.size > 1 else [dict(tensors)]
 
-    def merge(self, metrics: Sequence[ConformalMetric]) -> None:
+    def merge(self, metric: ConformalMetric) -> None:
         if self.size > 1:
-            merge_ranks(metrics, self._exchange)
+            metric.to(self._device).merge_ranks(self._exchange)

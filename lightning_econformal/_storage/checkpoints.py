@@ -1,6 +1,7 @@
 """Find the callback's state in a Lightning checkpoint, without running anything in the file."""
 
 import pickle
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -8,30 +9,41 @@ import torch
 
 from lightning_econformal._errors import InputError, StateError
 from lightning_econformal._storage.envelope import reading
-from lightning_econformal._storage.files import PathLike, check_format
-from lightning_econformal._storage.fingerprints import fingerprint, same_weights
+from lightning_econformal._storage.files import PathLike, check_format, is_folder, local_file
+from lightning_econformal._storage.fingerprints import fingerprints, same_weights
 
-FORMAT, VERSION = "checkpoint state", 1
+FORMAT, VERSION = "checkpoint state", 2
 RECALIBRATE = (
     "Calibrate these weights with trainer.validate(model, dataloaders, ckpt_path=...) and an "
     "EConformalCallback attached, then use the callback's `calibration`."
 )
 
 
-def load_torch_file(path: PathLike) -> Any:
+def load_torch_file(path: PathLike, shown_as: object = None) -> Any:
     """`torch.load` for tensors and plain values only."""
-    try:
-        return torch.load(path, map_location="cpu", weights_only=True)
-    except pickle.UnpicklingError as error:
+    if is_folder(path):
         raise InputError(
-            f"{path} is not a torch file of tensors and plain values, and other objects are "
-            "never unpickled. If you trust it, allow its classes with "
-            "torch.serialization.add_safe_globals."
+            f"{path} is a folder, as a sharded checkpoint of FSDP or DeepSpeed is. Merge it into "
+            "one file first, or load the calibration.safetensors of the callback's `dirpath`."
+        )
+    name = shown_as or path
+    try:
+        with local_file(path) as file:
+            return torch.load(file, map_location="cpu", weights_only=True)
+    except InputError:
+        raise
+    except pickle.UnpicklingError as error:
+        found = re.search(r"GLOBAL ([\w.]+)", str(error))
+        held = f"It holds a {found[1]}, perhaps among its hyperparameters. " if found else ""
+        raise InputError(
+            f"{name} is not a torch file of tensors and plain values, and other objects are "
+            f"never unpickled. {held}If you trust the file, load it within "
+            f"torch.serialization.safe_globals([{found[1] if found else 'its classes'}])."
         ) from error
     except (FileNotFoundError, PermissionError):
         raise
     except Exception as error:  # a damaged archive fails in many ways
-        raise InputError(f"{path} is truncated, or is not a torch file.") from error
+        raise InputError(f"{name} is truncated, or is not a torch file.") from error
 
 
 def callback_states(checkpoint: Mapping[str, Any], source: object) -> list[dict[str, Any]]:
@@ -66,9 +78,9 @@ def read_calibration_state(path: PathLike, name: str | None) -> Mapping[str, Any
             raise InputError(f"Choose one of the calibrations in {path} by `name`: {list(states)}.")
         state: Mapping[str, Any] = states[name or first]
         calibrated, weights = state["fingerprint"], checkpoint["state_dict"].values()
-        if calibrated is not None and not same_weights(tuple(calibrated), fingerprint(weights)):
+        if calibrated is not None and not same_weights(tuple(calibrated), fingerprints(weights)):
             raise StateError(
                 f"The calibration in {path} is stale: the weights changed between the last "
-                f"validation and the save. {RECALIBRATE}"
+                f"validation and the save, or validation ran with others. {RECALIBRATE}"
             )
     return state

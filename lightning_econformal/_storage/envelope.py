@@ -12,7 +12,13 @@ import safetensors.torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.files import PathLike, check_format, write_atomically
+from lightning_econformal._storage.files import (
+    PathLike,
+    check_format,
+    is_folder,
+    local_file,
+    write_atomically,
+)
 
 _HEADER_KEY = "lightning_econformal"
 _LENGTH_BYTES = 8
@@ -44,23 +50,34 @@ def save_state(path: PathLike, state: Mapping[str, Any]) -> None:
 
 
 def load_state(path: PathLike, kind: str, version: int) -> dict[str, Any]:
-    with Path(path).open("rb") as file:
-        opening = file.read(_LENGTH_BYTES + 1)
-    if len(opening) <= _LENGTH_BYTES:
-        raise InputError(f"{path} is truncated: it has only {len(opening)} bytes.")
-    if not opening.endswith(b"{"):
-        raise InputError(f"{path} is not a lightning_econformal {kind} file: not safetensors.")
-    try:
-        with safetensors.safe_open(path, framework="pt") as stored:
-            metadata = stored.metadata() or {}
-            header = json.loads(metadata.get(_HEADER_KEY, "null"))
-            check_format(header, kind, version, path)
-            tensors = {name: stored.get_tensor(name).clone() for name in list(stored.keys())}
-    except (safetensors.SafetensorError, json.JSONDecodeError) as error:
-        raise InputError(f"{path} is truncated or damaged ({error}).") from error
+    if is_folder(path):
+        raise InputError(f"{path} is a folder. Give the path of the {kind} file itself.")
+    with local_file(path) as file:
+        _check_opening(file, path, kind)
+        try:
+            with safetensors.safe_open(file, framework="pt") as stored:
+                metadata = stored.metadata() or {}
+                header = json.loads(metadata.get(_HEADER_KEY, "null"))
+                check_format(header, kind, version, path)
+                tensors = {name: stored.get_tensor(name).clone() for name in list(stored.keys())}
+        except (safetensors.SafetensorError, json.JSONDecodeError) as error:
+            raise InputError(f"{path} is truncated or damaged ({error}).") from error
     if metadata.get("sha256") != _checksum(header, tensors):
         raise InputError(f"{path} is damaged: its contents do not match their checksum.")
     return {**header, **tensors}
+
+
+def _check_opening(file: Path, path: PathLike, kind: str) -> None:
+    with file.open("rb") as stream:
+        opening = stream.read(_LENGTH_BYTES + 1)
+    if len(opening) <= _LENGTH_BYTES:
+        raise InputError(f"{path} is truncated: it has only {len(opening)} bytes.")
+    if not opening.endswith(b"{"):
+        zipped = opening.startswith(b"PK") and kind == "calibration"
+        hint = " For a Lightning checkpoint, use Calibration.from_checkpoint." * zipped
+        raise InputError(
+            f"{path} is not a lightning_econformal {kind} file: not safetensors.{hint}"
+        )
 
 
 @contextmanager

@@ -1,11 +1,16 @@
-"""Atomic writes, size limits and format versions, for every file that the package touches."""
+"""Paths and URLs, atomic writes, size limits and format versions, for every file that we touch.
 
+A place is taken as `ModelCheckpoint` takes it: `~` is the home folder, and a URL goes to fsspec.
+"""
+
+import io
 import os
 import secrets
+import tempfile
 from collections.abc import Iterator
 from contextlib import contextmanager
-from pathlib import Path
-from typing import BinaryIO
+from pathlib import Path, PurePosixPath
+from typing import Any, BinaryIO
 
 from lightning_econformal._errors import InputError
 
@@ -13,12 +18,83 @@ PathLike = str | os.PathLike[str]
 MIB = 2**20
 
 
+def locate(path: PathLike) -> Path | str:
+    """A local path, or else a URL."""
+    text = os.fspath(path)
+    if text.startswith("file://"):
+        return Path(_remote(text)[1])
+    return text if "://" in text else Path(text).expanduser()
+
+
+def _remote(url: str) -> tuple[Any, str]:
+    import fsspec  # late, since `econformal check` has to start quickly
+
+    try:
+        filesystem, path = fsspec.core.url_to_fs(url)
+    except (ImportError, ValueError) as error:
+        raise InputError(f"Cannot open {url}: {error}") from error
+    return filesystem, path
+
+
+def inside(folder: PathLike, name: str) -> Path | str:
+    place = locate(folder)
+    return place / name if isinstance(place, Path) else f"{place.rstrip('/')}/{name}"
+
+
+def suffix_of(path: PathLike) -> str:
+    return PurePosixPath(os.fspath(path)).suffix.lower()
+
+
+def is_file(path: PathLike) -> bool:
+    if isinstance(place := locate(path), Path):
+        return place.is_file()
+    filesystem, name = _remote(place)
+    return bool(filesystem.isfile(name))
+
+
+def is_folder(path: PathLike) -> bool:
+    if isinstance(place := locate(path), Path):
+        return place.is_dir()
+    filesystem, name = _remote(place)
+    return bool(filesystem.isdir(name))
+
+
+@contextmanager
+def local_file(path: PathLike, limit: float = float("inf"), remedy: str = "") -> Iterator[Path]:
+    """The file itself, or a copy of it from its URL, once its size is known to be allowed."""
+    if isinstance(place := locate(path), Path):
+        check_size(path, place.stat().st_size, limit, remedy)
+        yield place
+        return
+    filesystem, name = _remote(place)
+    check_size(path, filesystem.size(name) or 0, limit, remedy)
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder) / PurePosixPath(name).name
+        filesystem.get_file(name, str(copy))
+        yield copy
+
+
+def check_is_file(path: PathLike) -> None:
+    if not is_file(path):
+        folder = is_folder(path)
+        raise InputError(
+            f"{path} is a folder, not a file." if folder else f"There is no file {path}."
+        )
+
+
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once it is whole and on disk."""
-    final = Path(path)
+    final, mark = locate(path), f"{secrets.token_hex(4)}.partial"
+    if not isinstance(final, Path):
+        yield (buffer := io.BytesIO())
+        filesystem, name = _remote(final)
+        filesystem.makedirs(name.rpartition("/")[0], exist_ok=True)
+        filesystem.pipe_file(f"{name}.{mark}", buffer.getvalue())
+        filesystem.mv(f"{name}.{mark}", name)
+        return
     final.parent.mkdir(parents=True, exist_ok=True)
-    partial = final.with_name(f".{final.name}.{secrets.token_hex(4)}.partial")
+    partial = final.with_name(f".{final.name}.{mark}")
     try:
         with partial.open("x+b") as file:
             yield file
@@ -37,15 +113,14 @@ def write_atomically(path: PathLike, content: bytes | str) -> None:
 def check_size(what: object, size: float, limit: float, remedy: str = "") -> None:
     if size > limit:
         raise InputError(
-            f"{what} takes {size / MIB:,.1f} MiB, past the limit of {limit / MIB:,.1f} MiB.{remedy}"
+            f"{what} takes {size / MIB:,.2f} MiB, past the limit of {limit / MIB:,.6g} MiB.{remedy}"
         )
 
 
-def read_limited(path: Path, limit: int) -> bytes:
-    if not path.is_file():
-        raise InputError(f"There is no file {path}.")
-    check_size(path, path.stat().st_size, limit)
-    return path.read_bytes()
+def read_limited(path: PathLike, limit: int) -> bytes:
+    check_is_file(path)
+    with local_file(path, limit) as file:
+        return file.read_bytes()
 
 
 def check_format(header: object, kind: str, version: int, source: object) -> None:

@@ -1,7 +1,8 @@
 """Fingerprints that tie a calibration to the weights that it was made with."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -12,47 +13,72 @@ _WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int32, 16: to
 Fingerprint = tuple[int, ...]
 
 
-def weights_of(module: nn.Module) -> list[Tensor]:
-    """The parameters and buffers that a checkpoint holds. Metrics' states are neither."""
-    own = {id(tensor) for tensor in (*module.parameters(), *module.buffers())}
-    return [value for value in module.state_dict(keep_vars=True).values() if id(value) in own]
+class Checksum(NamedTuple):
+    """Of one tensor, left on its device so that nothing waits for it.
 
-
-def start_fingerprint(values: Iterable[object]) -> list[Tensor]:
-    """One checksum for each tensor, left on its device so that nothing waits for it.
-
-    Integer arithmetic makes the checksums the same on every device. Names are left out, because
-    wrapping or compiling a module changes them.
+    `rounded` takes float64 as float32, as which Lightning loads it. Version 1 files have `whole`.
     """
-    tensors = [value for value in values if isinstance(value, Tensor) and _is_plain(value)]
-    words = [
-        tensor.detach().contiguous().view(-1).view(_WORDS[tensor.element_size()])
-        for tensor in tensors
-    ]
-    longest = min(max(map(len, words), default=0), _BLOCK)
-    multipliers = {device: _multipliers(longest, device) for device in {w.device for w in words}}
-    checksums = []
-    for tensor in words:
-        checksum = tensor.new_full((), len(tensor), dtype=torch.int64)
-        for block in tensor.split(_BLOCK):
-            checksum = checksum * 1000003 + (block * multipliers[block.device][: len(block)]).sum()
-        checksums.append(checksum)
+
+    rounded: Tensor
+    whole: Tensor
+
+
+def weights_of(module: nn.Module, prefix: str = "", *, recurse: bool = True) -> dict[str, Tensor]:
+    """The parameters and buffers that a checkpoint holds. Metrics' states are neither."""
+    own = {id(tensor) for tensor in (*module.parameters(recurse), *module.buffers(recurse))}
+    if not own:
+        return {}
+    state = module.state_dict(prefix=prefix, keep_vars=True)
+    return {name: value for name, value in state.items() if id(value) in own}
+
+
+def is_sharded(module: nn.Module) -> bool:
+    """Whether reading the weights takes every rank."""
+    return any(hasattr(weights, "full_tensor") for weights in module.parameters())
+
+
+def start_fingerprint(weights: Mapping[str, object]) -> dict[str, Checksum]:
+    """Integer arithmetic makes the checksums the same on every device."""
+    tensors = {k: v for k, v in weights.items() if isinstance(v, Tensor) and _is_plain(v)}
+    longest = min(max((2 * tensor.numel() for tensor in tensors.values()), default=0), _BLOCK)
+    multipliers = {d: _multipliers(longest, d) for d in {t.device for t in tensors.values()}}
+    checksums = {}
+    for name, tensor in tensors.items():
+        values: Any = tensor.detach()
+        values = values.full_tensor() if hasattr(values, "full_tensor") else values
+        whole = rounded = _checksum(values, multipliers[tensor.device])
+        if values.dtype == torch.float64:
+            rounded = _checksum(values.float(), multipliers[tensor.device])
+        checksums[name] = Checksum(rounded, whole)
     return checksums
 
 
-def finish_fingerprint(checksums: Sequence[Tensor]) -> Fingerprint:
-    return tuple(int(checksum) for checksum in checksums)
+def _checksum(tensor: Tensor, multipliers: Tensor) -> Tensor:
+    tensor = torch.view_as_real(tensor) if tensor.element_size() > 8 else tensor
+    words = tensor.contiguous().view(-1).view(_WORDS[tensor.element_size()])
+    checksum: Any = len(words)
+    for block in words.split(len(multipliers) or 1):
+        checksum = checksum * 1000003 + (block * multipliers.narrow(0, 0, len(block))).sum()
+    result: Tensor = checksum
+    return result
 
 
-def fingerprint(values: Iterable[object]) -> Fingerprint:
-    return finish_fingerprint(start_fingerprint(values))
+def finish_fingerprint(checksums: Mapping[str, Checksum]) -> list[Fingerprint]:
+    """The fingerprint, then its version 1 form. Names are left out: wrapping changes them."""
+    return [tuple(int(pair[form]) for pair in checksums.values()) for form in (0, 1)]
 
 
-def same_weights(first: Fingerprint, second: Fingerprint) -> bool:
+def fingerprints(values: Iterable[object]) -> list[Fingerprint]:
+    return finish_fingerprint(start_fingerprint({str(i): value for i, value in enumerate(values)}))
+
+
+def same_weights(first: Fingerprint, forms: Iterable[Fingerprint]) -> bool:
     """Whether one holds all of the other, as a model does its inner network."""
-    if not first or not second:
-        return first == second
-    return Counter(first) <= Counter(second) or Counter(second) <= Counter(first)
+    own = Counter(first)
+    return any(
+        own <= other or other <= own if own and other else own == other
+        for other in map(Counter, forms)
+    )
 
 
 def _is_plain(tensor: Tensor) -> bool:

@@ -1,7 +1,7 @@
 """Read a text file that a person wrote, however their editor saved it."""
 
 import codecs
-from pathlib import Path
+import unicodedata
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import PathLike, read_limited
@@ -12,17 +12,30 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_PLAIN_MARKS = str.maketrans(
+    "\u2018\u2019\u201c\u201d\u2013\u2212", "''\"\"--", "\u200b\u2060\ufeff"
+)
 
 
-def read_text(path: PathLike, limit: int, *, strict: bool = True) -> str:
-    """Give the text with plain line ends. Without `strict`, undecodable bytes are replaced."""
-    content = read_limited(Path(path), limit)
+def read_text(path: PathLike, limit: int) -> str:
+    return decode_text(read_limited(path, limit), path)
+
+
+def decode_text(content: bytes, source: object) -> str:
+    """With plain line ends. What is not Unicode is taken for Windows-1252, as Excel writes it."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content:  # UTF-16 with no byte-order mark
-        encoding = "utf-16-be" if content[::2].count(0) > content[1::2].count(0) else "utf-16-le"
+    if encoding == "utf-8-sig" and b"\0" in content[:4096]:  # UTF-16 with no byte-order mark
+        opening = content[:4096]
+        encoding = "utf-16-be" if opening[::2].count(0) > opening[1::2].count(0) else "utf-16-le"
     try:
-        text = content.decode(encoding, "strict" if strict else "replace")
+        text = content.decode(encoding)
     except UnicodeDecodeError as error:
-        line = content[: error.start].count(b"\n") + 1
-        raise InputError(f"{path}, line {line}, is not UTF-8. Save the file as UTF-8.") from error
-    return text.replace("\r\n", "\n").replace("\r", "\n")
+        if encoding != "utf-8-sig":
+            raise InputError(f"{source} is damaged, or is not text.") from error
+        text = content.decode("cp1252", "replace")
+    return text.replace("\r\n", "\n").replace("\r", "\n").rstrip("\x1a")
+
+
+def with_plain_marks(text: str) -> str:
+    """Undo what a word processor or a web page does to spaces, quotes and minus signs."""
+    return unicodedata.normalize("NFKC", text).translate(_PLAIN_MARKS)

@@ -1,16 +1,17 @@
 """Anytime-valid sets in deployment, where the label comes after the set."""
 
 from dataclasses import dataclass
+from functools import reduce
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, StateError
+from lightning_econformal._errors import InputError, StateError, warn
 from lightning_econformal._storage.envelope import load_state, reading, save_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal.anytime.stream import Betting, Stream
-from lightning_econformal.functional.input_faults import check_now, class_count_changed
+from lightning_econformal.functional._input_faults import check_now, class_count_changed
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.scored import (
     ClassScores,
@@ -20,7 +21,7 @@ from lightning_econformal.functional.scored import (
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_rows, read_truth
-from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_device
+from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_device, value_dtype
 
 _FORMAT, _VERSION = "stream", 1
 _LARGEST_RAW_SCORE = 1e150
@@ -76,6 +77,11 @@ class AnytimePredictor:
         max_bet: float = 0.5,
     ) -> None:
         betting = Betting(alpha, strategy, horizon, bet, max_bet)
+        if task == "multilabel":
+            raise InputError(
+                "AnytimePredictor observes one label for each set. For task='multilabel' use "
+                "AnytimeCallback or metrics.Martingale, which draw one positive label of each row."
+            )
         self._stream = Stream(betting)
         self._settings = make_settings(
             score, task=task, inputs=inputs, default_score=betting.default_score
@@ -117,27 +123,37 @@ class AnytimePredictor:
         row, cal_preds = pred.reshape(1, -1), as_tensor(cal_preds, "cal_preds")
         if cal_preds.numel() == 0:
             cal_preds = row[:0]
+        if cal_preds.ndim > 2:
+            warn(
+                "The positions of a sequence or an image are not exchangeable with a new row, so "
+                "this set is only approximate. Pass one position of each, drawn at random."
+            )
         outputs, target = flatten_rows(cal_preds, cal_target, settings, "cal_preds")
         if outputs.shape[1] != row.shape[1]:
             raise InputError(
                 f"`cal_preds` has {outputs.shape[1]} columns, but `pred` has {row.shape[1]}."
             )
-        row = to_device(row, outputs.device).to(score_dtype(outputs))
-        scored, test = score_outputs(outputs, settings), score_outputs(row, settings)
+        if settings.regression and target.shape[1] > 1:
+            raise InputError("An anytime-valid interval is for one target. Pass one column.")
+        dtype = score_dtype(outputs)
+        if settings.regression:
+            dtype = reduce(torch.promote_types, map(value_dtype, (outputs, target, row)))
+        row, scored = to_device(row, outputs.device).to(dtype), score_outputs(outputs, settings)
         if self._num_classes not in (None, scored.num_classes):
             raise class_count_changed(self._num_classes or 0, scored.num_classes)
         truth = read_truth(target, scored.num_classes, settings)
         kind = input_kind_findings(outputs, settings) if self._num_classes is None else {}
-        check_now(truth.findings | scored.findings() | kind, scored.num_classes)
-        check_now(test.findings(), scored.num_classes)
-        calibration = scored.at(truth.points).flatten().cpu().double().numpy()
+        check_now(truth.faults | scored.faults() | kind, scored.num_classes)
+        calibration = scored.at(truth.points).flatten().clamp(min=0).cpu().double().numpy()
+        test = score_outputs(row, settings)
+        check_now(test.faults(), scored.num_classes)
         kept = test.all() if isinstance(test, ClassScores) else row
         pending = _Pending(calibration, kept.cpu().clone())
         threshold = self._threshold(pending)
         if isinstance(test, ClassScores):
             result = kept.cpu().double() <= threshold
         else:
-            result = test.sets(row.new_full((1,), threshold))
+            result = test.sets(test.bound(row.new_full((1, 1), threshold))).squeeze(1)
         self._pending, self._num_classes = pending, scored.num_classes
         return result[0].to(pred.device)
 
@@ -208,9 +224,9 @@ class AnytimePredictor:
         truth = read_truth(
             flatten_rows(test, value, self._settings)[1], num_classes, self._settings
         )
-        check_now(truth.findings, num_classes)
+        check_now(truth.faults, num_classes)
         if self._settings.regression:
-            return float(score_outputs(test, self._settings).at(truth.points))
+            return float(score_outputs(test, self._settings).at(truth.points).clamp(min=0))
         return float(test.gather(1, truth.points))
 
 

@@ -1,7 +1,7 @@
 """A martingale over batches of scores, and the record of its first miss."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass, fields
 from typing import Any
 
 import numpy as np
@@ -9,6 +9,7 @@ import torch
 
 from lightning_econformal._errors import InputError, check_choice, check_number, check_whole
 from lightning_econformal.anytime.strategies import AdaptiveProduct, Budget, Product
+from lightning_econformal.functional.levels import check_alpha
 from lightning_econformal.functional.martingale import Scores, log_factor
 from lightning_econformal.functional.scores import CrossEntropy, InversePower, Score
 
@@ -26,7 +27,7 @@ class Betting:
     def __post_init__(self) -> None:
         check_choice("strategy", self.strategy, ("product", "budget"))
         checked: dict[str, float] = {
-            "alpha": check_number("alpha", self.alpha, 0, 1),
+            "alpha": check_alpha(self.alpha),
             "max_bet": check_number("max_bet", self.max_bet, 0, 1, bounds="(]"),
         }
         if isinstance(self.bet, str):
@@ -81,10 +82,10 @@ class Stream:
             f"strategy.{name}": torch.from_numpy(value.copy())
             if isinstance(value, np.ndarray)
             else value
-            for name, value in vars(self.strategy).items()
+            for name, value in asdict(self.strategy).items()
         }
         return {
-            "betting": vars(self.betting),
+            "betting": asdict(self.betting),
             "log_martingale": self.log_martingale,
             "batches": self.batches,
             "first_miss": self.first_miss,
@@ -97,7 +98,7 @@ class Stream:
         stream.log_martingale = state["log_martingale"]
         stream.batches = state["batches"]
         stream.first_miss = state["first_miss"]
-        for name in vars(stream.strategy):
+        for name in (field.name for field in fields(stream.strategy)):
             value = state[f"strategy.{name}"]
             setattr(stream.strategy, name, value.numpy() if torch.is_tensor(value) else value)
         return stream

@@ -1,113 +1,181 @@
-"""Which rows of the data set a batch holds, so that no result depends on batch size or ranks."""
+"""The loaders of the running stage, and each batch's place in them."""
 
+import inspect
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any
+from typing import Any, NamedTuple
 
-import numpy as np
 from lightning.pytorch import Trainer
-from torch.utils.data import BatchSampler, DistributedSampler, RandomSampler, SequentialSampler
+from torch import Tensor
+from torch.utils.data import DistributedSampler, RandomSampler, SequentialSampler
 
+from lightning_econformal._capture.results import Captured
+from lightning_econformal._capture.structure import Field, Path, follow, read_field, tensors_in
+from lightning_econformal._errors import InputError
+from lightning_econformal.callbacks._row_numbers import RowCounter
 from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional._examples import Examples, make_examples
+from lightning_econformal.functional._ids import read_ids
+from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional.tensors import as_tensor
 
-_AHEAD = 2**14
-_PADDING = (
-    "The distributed sampler repeats a few rows to fill the last batches, and they could not be "
-    "told from the others, so they count twice. Use a plain batch_size with one output row for "
-    "each example, or a data set whose length the number of ranks divides."
+_SHORTEST = (
+    "The loaders of this CombinedLoader differ in length, and it cannot be told which of them the "
+    "step scores. So that no row counts twice, only as many batches as the shortest has are used."
+)
+_SKIPPED_BATCHES = (
+    "The step takes several batches from `dataloader_iter`, and a callback is shown only the last "
+    "of them. Take one batch in each step, or use `calibrate` and the metrics inside the step."
 )
 
 
-def _flatten(loaders: Any) -> list[Any]:
-    if isinstance(loaders, Mapping):
-        loaders = list(loaders.values())
-    nested = isinstance(loaders, (list, tuple)) and all(map(_holds_batches, loaders))
-    return [leaf for item in loaders for leaf in _flatten(item)] if nested else [loaders]
+class ReadBatch(NamedTuple):
+    """Only the first `len(ids)` rows are real. `shard` is as in `Run.add`."""
+
+    captured: Captured
+    batch: Any
+    number: int
+    loader: int
+    ids: Ids
+    shard: int | None
+    items: int | None
+
+    def field(self, field: Field | None, argument: str) -> Any:
+        if field is None:
+            return self.captured.groups if argument == "groups" else None
+        return read_field(self.batch, field, argument)
+
+    def id_field(
+        self, field: Field | None, argument: str, names: dict[int, str] | None = None
+    ) -> Tensor | Ids | None:
+        given = self.field(field, argument)
+        return None if given is None else read_ids(given, len(self.captured.preds), argument, names)
+
+    def examples(
+        self,
+        settings: ScoreSettings,
+        groups: Tensor | Ids | None,
+        strata: Tensor | Ids | None = None,
+    ) -> Examples:
+        captured = self.captured.as_inputs(settings.inputs, settings.task)
+        plain_labels = settings.target_type == "labels" and not settings.multilabel
+        if (
+            settings.multilabel
+            and captured.skip_label is not None
+            and settings.ignore_index is None
+        ):
+            target = as_tensor(captured.target, "target")
+            captured = captured.with_target(target * (target != captured.skip_label))
+        return make_examples(
+            captured.preds,
+            captured.target,
+            settings,
+            self.ids,
+            groups=groups,
+            strata=strata,
+            counted=captured.counted,
+            skip_label=captured.skip_label if plain_labels else None,
+        )
+
+
+class Loaders:
+    """One epoch's view of them.
+
+    Attributes:
+        batches: how many a full epoch takes from each.
+    """
+
+    def __init__(self, trainer: Trainer | None = None) -> None:
+        self.step_name, given, batches = ("", [], []) if trainer is None else _stage(trainer)
+        flat = _flatten(given)
+        flat = flat if len(flat) == len(batches) else [((), None)] * len(batches)
+        self.batches: list[float] = list(batches)
+        self.all = [loader for _, loader in flat]
+        self._paths = [path for path, _ in flat]
+        self._notes: list[str] = []
+        self._scored_part: int | None = None
+        self._steps: dict[int, int] | None = None
+        self._counters: list[RowCounter] = []
+        if trainer is not None:
+            self._counters = [
+                RowCounter(one, trainer.global_rank, trainer.world_size) for one in self.all
+            ]
+            step = getattr(trainer.lightning_module, self.step_name)
+            self._steps = {} if "dataloader_iter" in inspect.signature(step).parameters else None
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self._notes, *(counter.note for counter in self._counters if counter.note)]
+
+    def items(self, loader: int | None, batch_idx: int) -> int | None:
+        return None if self._combined(loader) else self._counters[loader or 0].items(batch_idx)
+
+    def repeats(self, batch_idx: int) -> bool:
+        """Whether a `CombinedLoader` has run out of the rows that the step scores."""
+        return self._scored_part is not None and batch_idx >= self.batches[self._scored_part]
+
+    def check_none_skipped(self, loader: int, batch_idx: int) -> None:
+        if self._steps is not None:
+            if batch_idx > self._steps.get(loader, 0):
+                raise InputError(_SKIPPED_BATCHES)
+            self._steps[loader] = batch_idx + 1
+
+    def read(self, captured: Captured, batch: Any, batch_idx: int, loader: int | None) -> ReadBatch:
+        if self._combined(loader) and self._scored_part is None:
+            self._scored_part = self._part_with(captured.target, batch)
+        counter = self._counters[self._scored_part or loader or 0]
+        shape = getattr(captured.preds, "shape", None)
+        ids = counter.take(
+            (len(captured.preds) if shape is None else shape[0] if shape else 0), batch_idx
+        )
+        items = self.items(loader, batch_idx)
+        return ReadBatch(captured, batch, batch_idx, loader or 0, ids, counter.shard, items)
+
+    def refer_to_dataset(self, loader: int) -> Callable[[], Any] | None:
+        """A weak reference, which keeps no data alive. None if a sampler may take only a part."""
+        whole = (type(None), SequentialSampler, RandomSampler, DistributedSampler)
+        if type(getattr(self.all[loader], "sampler", None)) not in whole:
+            return None
+        try:
+            return weakref.ref(getattr(self.all[loader], "dataset", self.all[loader]))
+        except TypeError:
+            return None
+
+    def has_dataset(self, reference: Callable[[], Any] | None) -> bool:
+        dataset = reference() if reference else None
+        return dataset is not None and any(
+            getattr(one, "dataset", one) is dataset for one in self.all
+        )
+
+    def _combined(self, loader: int | None) -> bool:
+        """Lightning names no loader when one batch holds a part from each."""
+        return loader is None and len(self.all) > 1 and self._steps is None
+
+    def _part_with(self, target: Any, batch: Any) -> int:
+        for number, path in enumerate(self._paths):
+            if any(tensor is target for _, tensor in tensors_in(follow(batch, path))):
+                return number
+        if len(set(self.batches)) > 1:
+            self._notes.append(_SHORTEST)
+        return self.batches.index(min(self.batches))
+
+
+def _stage(trainer: Trainer) -> tuple[str, Any, Any]:
+    if trainer.testing:
+        return "test_step", trainer.test_dataloaders, trainer.num_test_batches
+    if trainer.predicting:
+        return "predict_step", trainer.predict_dataloaders, trainer.num_predict_batches
+    return "validation_step", trainer.val_dataloaders, trainer.num_val_batches
+
+
+def _flatten(loaders: Any, path: Path = ()) -> list[tuple[Path, Any]]:
+    if not (isinstance(loaders, (list, tuple, Mapping)) and _holds_batches(loaders)):
+        return [(path, loaders)]
+    parts = loaders.items() if isinstance(loaders, Mapping) else enumerate(loaders)
+    return [leaf for key, part in parts for leaf in _flatten(part, (*path, key))]
 
 
 def _holds_batches(item: Any) -> bool:
     if isinstance(item, (list, tuple, Mapping)):
         return all(map(_holds_batches, item.values() if isinstance(item, Mapping) else item))
     return hasattr(item, "__iter__") and not hasattr(item, "shape")
-
-
-def current_loaders(trainer: Trainer) -> tuple[list[Any], list[float]]:
-    """The loaders of the running stage, and the batches that a full epoch takes from each."""
-    loaders: Any
-    if trainer.testing:
-        loaders, batches = trainer.test_dataloaders, trainer.num_test_batches
-    elif trainer.predicting:
-        loaders, batches = trainer.predict_dataloaders, trainer.num_predict_batches
-    else:
-        loaders, batches = trainer.val_dataloaders, trainer.num_val_batches
-    flat = _flatten(loaders)
-    return (flat if len(flat) == len(batches) else [None] * len(batches)), list(batches)
-
-
-def refer_to_dataset(loader: Any) -> Callable[[], Any] | None:
-    """A weak reference, which keeps no data alive. None if a sampler may take only part of it."""
-    whole = (type(None), SequentialSampler, RandomSampler, DistributedSampler)
-    if type(getattr(loader, "sampler", None)) not in whole:
-        return None
-    try:
-        return weakref.ref(getattr(loader, "dataset", loader))
-    except TypeError:
-        return None
-
-
-def has_dataset(loaders: list[Any], reference: Callable[[], Any] | None) -> bool:
-    dataset = reference() if reference else None
-    return dataset is not None and any(getattr(one, "dataset", one) is dataset for one in loaders)
-
-
-class RowCounter:
-    """Number one loader's rows as a single process would, and leave out a sampler's padding.
-
-    Attributes:
-        may_repeat: nothing is known to keep the ranks' rows apart.
-        note: a warning, if padding cannot be dropped.
-    """
-
-    def __init__(self, loader: Any, rank: int, world_size: int) -> None:
-        self._batcher: Any = getattr(loader, "batch_sampler", None)
-        sampler: Any = getattr(loader if self._batcher is None else self._batcher, "sampler", None)
-        self._sampler = sampler
-        self._distributed = isinstance(sampler, DistributedSampler)
-        self.may_repeat = world_size > 1 and not self._distributed
-        self.note: str | None = None
-        self._rank, self._stride, self._seen = rank, world_size, 0
-        self._ahead: Ids = np.zeros(0, dtype=np.int64)
-        self._total: int | None = None
-        self._shuffled: Ids | None = None
-        plain = self._distributed and type(sampler).__iter__ is DistributedSampler.__iter__
-        if plain or type(sampler).__name__ == "DistributedSamplerWrapper":
-            self._rank, self._stride = sampler.rank, sampler.num_replicas
-            self._total = len(sampler.dataset)
-            if plain and sampler.shuffle:  # it has its own generator, so it can be replayed
-                self._shuffled = np.fromiter(sampler, np.int64)
-
-    def take(self, count: int, batch_idx: int) -> Ids:
-        """The ids of the next `count` rows. Padding comes last, and is cut off."""
-        start, self._seen = self._seen, self._seen + count
-        if len(self._ahead) < count:  # slicing is cheaper than counting for each batch
-            self._ahead = (
-                start + np.arange(max(count, _AHEAD), dtype=np.int64)
-            ) * self._stride + self._rank
-        ids, self._ahead = self._ahead[:count], self._ahead[count:]
-        if seen := getattr(self._batcher, "seen_batch_indices", None):  # kept while predicting
-            own = np.asarray(seen[batch_idx])
-            if not self.may_repeat and own.shape == (count,) and own.dtype.kind in "iu":
-                return own.astype(np.int64)
-        if self._total is None or (self._stride == 1 and self._shuffled is None):
-            return ids
-        if self._batcher is None:  # the data set's items are whole batches
-            return ids if batch_idx * self._stride + self._rank < self._total else ids[:0]
-        one_for_one = type(self._batcher) is BatchSampler and self._seen == min(
-            (batch_idx + 1) * self._batcher.batch_size, len(self._sampler)
-        )
-        if not one_for_one:
-            if self._sampler.total_size > self._total:
-                self.note = _PADDING
-            return ids
-        real = ids < self._total
-        return (ids if self._shuffled is None else self._shuffled[start : self._seen])[real]

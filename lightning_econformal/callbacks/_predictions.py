@@ -1,19 +1,23 @@
 """Sets for the unlabelled rows of `trainer.predict`."""
 
 from collections import defaultdict
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import torch
+from lightning.pytorch import Trainer
 from torch import Tensor
 
+from lightning_econformal._capture.structure import Field
 from lightning_econformal._errors import InputError
-from lightning_econformal._evaluation.plan import Plan
 from lightning_econformal._evaluation.ranks import Ranks
 from lightning_econformal._storage.envelope import save_state
+from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional._draws import Ids
+from lightning_econformal.calibration._reading import read_outputs
+from lightning_econformal.callbacks._loaders import ReadBatch
+from lightning_econformal.functional.settings import SetSettings
+from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.serving import ConformalHead
 
 _FORMAT, _VERSION = "predictions", 1
@@ -22,32 +26,53 @@ _FORMAT, _VERSION = "predictions", 1
 class Predictions:
     """Each batch's results are kept on the host, as Lightning keeps the step's own."""
 
-    def __init__(self, calibration: Calibration, plan: Plan) -> None:
-        self._calibration, self._plan = calibration, plan
+    def __init__(self, calibration: Calibration, sets: SetSettings, strata: Field | None) -> None:
+        self._rules, self._sets = calibration.rules, sets
+        self._strata = strata if calibration.rules.settings.stratum_conditional else None
         self._head = ConformalHead(
-            calibration, plan.alpha, plan.method, plan.max_size, plan.grid, plan.keep_top
+            calibration, sets.alpha, sets.method, sets.max_size, sets.grid, sets.keep_top
         )
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
+        self._returned: list[list[Any]] = []
 
-    def add(self, loader: int, preds: Tensor, ids: Ids) -> None:
-        preds = preds[: len(ids)]
-        result = self._head.to(preds.device)(preds)
-        if not self._batches[loader] or not result["valid"].all():
-            self._calibration._read(preds, validate=True)  # raises with the cause
+    def remarks(self) -> list[str]:
+        return list(filter(None, [self._rules.shortfall(self._sets.alpha, self._sets.method)]))
+
+    def add(self, read: ReadBatch) -> None:
+        settings, real = self._rules.settings, len(read.ids)
+        preds = as_tensor(read.captured.as_inputs(settings.inputs, settings.task).preds, "preds")[
+            :real
+        ]
+        strata = read.field(self._strata, "strata")
+        strata = None if strata is None else strata[:real]
+        result = self._head.to(preds.device)(preds, strata)
+        if not self._batches[read.loader] or strata is not None or not result["valid"].all():
+            read_outputs(
+                self._rules, preds, strata, validate=True
+            )  # raises or warns with the cause
         del result["valid"]
         on_host = {name: values.cpu() for name, values in result.items()}
-        self._batches[loader].append({"rows": torch.tensor(ids), **on_host})
+        self._batches[read.loader].append({"rows": torch.tensor(read.ids), **on_host})
 
-    def replace(self, returned: list[list[Any]], name: str) -> None:
+    def finish(self, trainer: Trainer, folder: PathLike | None, loaders: int, ranks: Ranks) -> None:
+        ranks.share()
+        if folder is not None:
+            self._write(folder, loaders, ranks)
+            ranks.share()
+        if trainer.predict_loop.return_predictions:
+            returned = trainer.predict_loop.predictions
+            self._returned = [returned] if loaders == 1 else returned
+
+    def attach(self, name: str) -> None:
         """Turn each entry of what `trainer.predict` is about to return into a dict."""
-        for loader, entries in enumerate(returned):
+        for loader, entries in enumerate(self._returned):
             for index, (entry, own) in enumerate(zip(entries, self._batches[loader], strict=False)):
                 if isinstance(entry, dict) and entry.keys() >= {"output", "rows", "sets"}:
                     entry.update({f"{name}/{key}": values for key, values in own.items()})
                 else:
                     entries[index] = {"output": entry, **own}
 
-    def write(self, folder: Path, loaders: int, ranks: Ranks) -> None:
+    def _write(self, folder: PathLike, loaders: int, ranks: Ranks) -> None:
         """One file for each loader, in row order, written by rank zero."""
         for loader in range(loaders):
             own: dict[str, Tensor] = {}
@@ -57,11 +82,11 @@ class Predictions:
             with ranks.guard():
                 if ranks.rank == 0 and (whole := join(parts)):
                     first = torch.from_numpy(np.unique(whole["rows"].numpy(), return_index=True)[1])
-                    plan, suffix = self._plan, f"_{loader}" * (loader > 0)
-                    header = {"alpha": plan.alpha, "method": plan.method, "max_size": plan.max_size}
+                    sets, suffix = self._sets, f"_{loader}" * (loader > 0)
+                    header = {"alpha": sets.alpha, "method": sets.method, "max_size": sets.max_size}
                     state = {"format": _FORMAT, "version": _VERSION, **header}
                     tensors = {name: values[first] for name, values in whole.items()}
-                    save_state(folder / f"predictions{suffix}.safetensors", state | tensors)
+                    save_state(inside(folder, f"predictions{suffix}.safetensors"), state | tensors)
 
 
 def join(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:

@@ -1,29 +1,24 @@
 """What the two reporting callbacks share: key names, the figure interval, and `ddp_spawn`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_econformal._capture.results import Question
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks._base import OutputCallback
-from lightning_econformal.callbacks._finder import Extract
 from lightning_econformal.callbacks._handoff import Handoff
-from lightning_econformal.functional.input_faults import NON_FINITE
-from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional._input_faults import NON_FINITE
 
 
 class ReportingCallback(OutputCallback):
     _default_name: str
 
     def __init__(
-        self,
-        settings: ScoreSettings,
-        extract: Extract | None,
-        alpha: float,
-        name: str | None,
-        plot_every_n_epochs: int,
+        self, question: Question, alpha: float, name: str | None, plot_every_n_epochs: int
     ) -> None:
-        super().__init__(settings, extract)
+        super().__init__(question)
         if name is not None and not (isinstance(name, str) and name):
             raise InputError(f"Expected `name` to be a word for the logged keys, but got {name!r}.")
         self._alpha = alpha
@@ -37,24 +32,17 @@ class ReportingCallback(OutputCallback):
         super().setup(trainer, pl_module, stage)
         self._receive()
         self._validations = 0
-        names: list[str] = []
-        for other in self._siblings(trainer):
-            if isinstance(other, ReportingCallback):
-                name = other._given_name or other._default_name
-                if name in names and other._given_name is None:
-                    name = f"{name}_{other._alpha:g}"
-                if name in names:
-                    raise InputError(f"Two callbacks would log as {name!r}. Give each a `name`.")
-                names.append(name)
-                other._name = name
+        defaults = self._default_name, f"{self._default_name}_{self._alpha:g}"
+        self._name = self._team.claim_name(*([self._given_name] if self._given_name else defaults))
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._team.drawing.finish()
         if self._handoff.in_worker and trainer.is_global_zero:
             self._handoff.send(self._results())
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive()
-        return dict(vars(self))
+        return dict(self.__dict__)
 
     def _receive(self) -> None:
         if (results := self._handoff.receive()) is not None:
@@ -75,6 +63,10 @@ class ReportingCallback(OutputCallback):
         self._validations += 1
         return self._plot_interval > 0 and (self._validations - 1) % self._plot_interval == 0
 
+    def _draw(self, trainer: Trainer, job: Callable[[], None] | None) -> None:
+        if job is not None:
+            self._team.drawing.add(job, in_background=trainer.state.fn == "fit")
+
     def _diverged(self, trainer: Trainer) -> None:
         if trainer.state.fn != "fit":
             raise NonFiniteError(NON_FINITE)
@@ -84,3 +76,8 @@ class ReportingCallback(OutputCallback):
 
 def stage_of(trainer: Trainer) -> str:
     return "test" if trainer.testing else "val"
+
+
+def is_trial(trainer: Any) -> bool:
+    """Like checkpoints, files are left alone by `fast_dev_run`."""
+    return bool(trainer.fast_dev_run)

@@ -4,17 +4,18 @@ from collections.abc import Callable
 from functools import cached_property
 from typing import Any
 
+import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_econformal._capture.results import Extract
+from lightning_econformal._capture.structure import check_field
 from lightning_econformal._evaluation.anytime_run import AnytimeRun
-from lightning_econformal.callbacks import _logging
-from lightning_econformal.callbacks._batches import read_field
-from lightning_econformal.callbacks._finder import Extract, Found
+from lightning_econformal.callbacks import _logging, _media
+from lightning_econformal.callbacks._base import question_for
+from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._reporting import ReportingCallback
-from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.metrics import Martingale
-from lightning_econformal.metrics._groups import group_numbers
 from lightning_econformal.report import AnytimeReport
 from lightning_econformal.report.codec import decode, encode
 
@@ -31,12 +32,14 @@ class AnytimeCallback(ReportingCallback):
         groups: where the batch holds each row's group id: a key, a position, or a function of
             the batch. Rows that share an id form one batch. Without it the loader's batches do.
         score: as in `calibrate`. The default suits the strategy.
-        inputs: "logits" or "probs".
+        inputs: "logits" or "probs", where the step does not show which its outputs are.
         extract: a function of (pl_module, outputs, batch) that returns preds, (preds, target)
             or (preds, target, groups).
-        task: "classification" or "regression".
+        task: "classification", "multilabel" (one true label is drawn) or "regression".
         target_type: "labels", "votes" or "distribution". One vote is drawn for each row.
         ignore_index: the label of rows to skip.
+        unit: "example" draws one position of each sequence or image, and the guarantee is for
+            that one. "position" takes each for a row, and is only approximate.
         bet: the lambda of "product", in [0, 1], or "adaptive".
         max_bet: the largest adaptive lambda.
         seed: of the draw of each batch's test point.
@@ -60,6 +63,7 @@ class AnytimeCallback(ReportingCallback):
         task: str | None = None,
         target_type: str | None = None,
         ignore_index: int | None = None,
+        unit: str = "example",
         bet: float | str = 1.0,
         max_bet: float = 0.5,
         seed: int = 0,
@@ -76,16 +80,16 @@ class AnytimeCallback(ReportingCallback):
             "task": task,
             "target_type": target_type,
             "ignore_index": ignore_index,
+            "unit": unit,
             "bet": bet,
             "max_bet": max_bet,
             "seed": seed,
             "max_groups": max_groups,
         }
         checked = Martingale(**self._options)
-        super().__init__(
-            checked._settings, extract, checked._betting.alpha, name, plot_every_n_epochs
-        )
-        self._groups = groups
+        question = question_for(checked.settings, extract)
+        super().__init__(question, checked.betting.alpha, name, plot_every_n_epochs)
+        self._groups = check_field("groups", groups)
         self._run: AnytimeRun | None = None
         self._reports: dict[int, AnytimeReport] = {}
 
@@ -105,20 +109,29 @@ class AnytimeCallback(ReportingCallback):
         choices = {key: self._options[key] for key in ("alpha", "strategy", "horizon", "seed")}
         return self._generate_state_key(name=self._given_name, **choices)
 
-    def _start(self, trainer: Trainer, loaders: list[Any]) -> None:
-        self._run = AnytimeRun([Martingale(**self._options) for _ in loaders], self._ranks)
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        with self._ranks.guard():
+            if self._plots_due() and trainer.is_global_zero:
+                self._draw(
+                    trainer, _media.anytime_job(trainer, self._prefix(trainer), self._reports)
+                )
+        self._ranks.share()
 
-    def _take(
-        self, trainer: Trainer, found: Found, batch: Any, batch_idx: int, loader: int, ids: Ids
-    ) -> None:
+    on_test_end = on_validation_end
+
+    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        martingales = [Martingale(**self._options) for _ in self._loaders.all]
+        self._run = AnytimeRun(martingales, self._ranks)
+
+    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
         assert self._run is not None
-        given = found.groups if self._groups is None else read_field(batch, self._groups, "groups")
-        if given is None:
-            groups: Any = batch_idx * self._ranks.size + self._ranks.rank
-        else:
-            groups = group_numbers(given, len(found.preds))
-        rows = self._finder.rows(found, self._settings, ids).grouped(groups, len(ids))
-        self._run.add(loader, rows, may_repeat=self._counters[loader].may_repeat)
+        groups = read.id_field(self._groups, "groups")
+        if groups is None:
+            groups = np.full(len(read.ids), read.number * self._ranks.size + self._ranks.rank)
+        examples = read.examples(self._run.martingales[read.loader].settings, groups)
+        self._run.add(read.loader, examples, shard=read.shard)
 
     def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._run is not None
@@ -126,16 +139,14 @@ class AnytimeCallback(ReportingCallback):
         if trainer.sanity_checking:
             return
         self._reports = reports
-        for note in (*self._run.notes, *self._loader_notes()):
+        if self._is_first(trainer, AnytimeCallback):
+            self._team.anytime_reports = reports
+        for note in (*self._run.notes, *self._notes()):
             self._warn_once(trainer, note)
         if any(report.diverged for report in reports.values()):
             self._diverged(trainer)
         scalars = {loader: _logging.anytime_scalars(report) for loader, report in reports.items()}
         _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
-        with self._ranks.guard():
-            if self._plots_due() and trainer.is_global_zero:
-                _logging.log_anytime_media(trainer, self._prefix(trainer), reports)
-        self._ranks.share()
 
     def _clear(self) -> None:
         super()._clear()

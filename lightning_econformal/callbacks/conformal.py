@@ -1,38 +1,36 @@
 """The callback that calibrates, evaluates and predicts."""
 
-import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
-from torch import Tensor
 
-from lightning_econformal._errors import InputError, StateError, check_whole, warn
-from lightning_econformal._evaluation.conformal_run import ConformalRun
-from lightning_econformal._evaluation.plan import make_plan
-from lightning_econformal._storage import fingerprints
+from lightning_econformal._capture.results import Extract
+from lightning_econformal._capture.structure import check_field
+from lightning_econformal._errors import check_whole
+from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.callbacks import _logging
-from lightning_econformal.callbacks._finder import Extract, Found
-from lightning_econformal.callbacks._kept import MISSING, STALE, Kept
-from lightning_econformal.callbacks._loaders import has_dataset, refer_to_dataset
+from lightning_econformal.callbacks import _logging, _media
+from lightning_econformal.callbacks._base import question_for
+from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_caveat
+from lightning_econformal.callbacks._folder import ReportFolder
+from lightning_econformal.callbacks._keeper import Keeper
+from lightning_econformal.callbacks._kept import Kept, serves
+from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._predictions import Predictions
-from lightning_econformal.callbacks._reporting import ReportingCallback, stage_of
-from lightning_econformal.callbacks.anytime import AnytimeCallback
-from lightning_econformal.functional._draws import Ids
+from lightning_econformal.callbacks._reporting import ReportingCallback, is_trial, stage_of
+from lightning_econformal.functional._examples import check_ids
+from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.report import Report
 from lightning_econformal.report.codec import decode, encode
 
-_SAME_DATA = (
-    "The test data set is the one that validation calibrated on, so the observed coverage is "
-    "not an independent check."
-)
+_THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
 
 
 class EConformalCallback(ReportingCallback):
@@ -45,36 +43,41 @@ class EConformalCallback(ReportingCallback):
         alpha: the miss rate allowed.
         max_size: the most labels in a fixed-size set, or for regression its width. None leaves
             those sets out; "auto" is 3 for classification and None for regression.
-        method: "e" (the paper's), "rank_e" or "p" (classical).
+        method: "e" (the paper's), "tight_e", "rank_e" or "p" (classical).
         score: as in `calibrate`.
-        inputs: "logits" or "probs".
-        extract: a function of (pl_module, outputs, batch) that returns preds or (preds, target).
-        calibration_fraction: the chance that a validation row calibrates.
+        inputs: "logits" or "probs", where the step does not show which its outputs are.
+        extract: a function of (pl_module, outputs, batch) that returns preds, (preds, target)
+            or (preds, target, groups).
+        calibration_fraction: the chance that a validation example calibrates.
         calibration_loader_idx: the validation loader that calibrates, in place of a split.
-        seed: of the split, and of votes drawn from distributions.
-        dirpath: the folder for the latest report, its calibration, and predictions.
-        task: "classification" or "regression".
+        seed: of the split, and of other draws.
+        dirpath: the folder or URL for the latest report, its calibration, and predictions.
+        task: "classification", "multilabel" or "regression".
         target_type: "labels", "votes" or "distribution".
         class_conditional: calibrate each class on its own rows.
         ignore_index: the label of rows to skip, or the mark of a missing vote.
-        num_votes: labels to draw from each distribution.
+        unit: "example", "position" or "group", as in `calibrate`.
+        groups: where the batch holds each row's group id: a key, a position, or a function of
+            the batch.
+        strata: likewise for each row's subgroup, whose coverage is then reported.
+        stratum_conditional: also calibrate each stratum on its own rows.
+        levels: the levels that "tight_e" lets you choose from.
+        num_votes: has no effect, since a distribution counts as a whole.
         grid: levels to round alpha tilde up to.
         keep_top: put the top label in a set that would be empty.
-        class_names: for the report.
+        class_names: for the report: a list, or a dict in either direction.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures and writes of the folder. With 0 there
             are no logged figures, and the folder is written once, at the end.
-        max_held_mb: the most memory, on each rank, for rows that await their calibration.
+        max_held_mb: the most memory, on each rank, for rows that await their calibration. Past
+            it, a random sample of them is evaluated.
         check_weights: refuse a calibration that was made with other weights.
-        predict: add sets to what `trainer.predict` returns.
+        predict: make sets in `trainer.predict`.
+        attach_predictions: add those sets to what `trainer.predict` returns. Without it they are
+            only written to `dirpath`.
     """
 
     _default_name = "conformal"
-    # What lasts for one epoch.
-    _run: ConformalRun | None
-    _predictions: Predictions | None
-    _returned: list[list[Any]]
-    _checksums: list[Tensor] | None
 
     def __init__(
         self,
@@ -93,53 +96,62 @@ class EConformalCallback(ReportingCallback):
         target_type: str | None = None,
         class_conditional: bool = False,
         ignore_index: int | None = None,
+        unit: str = "example",
+        groups: int | str | Callable[[Any], Any] | None = None,
+        strata: int | str | Callable[[Any], Any] | None = None,
+        stratum_conditional: bool = False,
+        levels: Sequence[float] = DEFAULT_LEVELS,
         num_votes: int = 20,
         grid: Sequence[float] | None = None,
         keep_top: bool = False,
-        class_names: Sequence[str] | None = None,
+        class_names: Sequence[str] | dict[Any, Any] | None = None,
         name: str | None = None,
         plot_every_n_epochs: int = 1,
         max_held_mb: float = 1024,
         check_weights: bool = True,
         predict: bool = True,
+        attach_predictions: bool = True,
     ) -> None:
-        settings = make_settings(
+        scoring = make_settings(
             score,
             task=task,
             inputs=inputs,
             target_type=target_type,
             ignore_index=ignore_index,
             class_conditional=class_conditional,
+            unit=unit,
+            stratum_conditional=stratum_conditional,
         )
-        self._plan = make_plan(
-            settings,
+        self._settings = make_evaluation_settings(
+            scoring,
             alpha=alpha,
             method=method,
             max_size=max_size,
+            levels=levels,
             grid=grid,
             keep_top=keep_top,
             calibration_fraction=calibration_fraction,
-            num_votes=num_votes,
             seed=seed,
             class_names=class_names,
             max_held_mb=max_held_mb,
             curve=bool(plot_every_n_epochs) or dirpath is not None,
         )
-        super().__init__(settings, extract, self._plan.alpha, name, plot_every_n_epochs)
+        self._own_question = question_for(scoring, extract)
+        super().__init__(self._own_question, self._settings.sets.alpha, name, plot_every_n_epochs)
+        check_whole("num_votes", num_votes, 1)
+        check_ids(scoring, extract if groups is None and unit == "group" else groups, strata)
         if calibration_loader_idx is not None:
             calibration_loader_idx = check_whole(
                 "calibration_loader_idx", calibration_loader_idx, 0
             )
-        self._source = calibration_loader_idx
-        self._folder = None if dirpath is None else Path(dirpath)
-        self._check_weights = check_weights
-        self._predicts = predict
-        self._kept: Kept | None = None
-        self._module: weakref.ref[LightningModule] | None = None
-        self._calibrated_on: Callable[[], Any] | None = None
+        self._calibration_loader = calibration_loader_idx
+        self._fields = BatchFields(check_field("groups", groups), check_field("strata", strata))
+        self._folder = ReportFolder(dirpath)
+        self._keeper = Keeper(scoring, check_weights)
+        self._predicts, self._attaches = predict, attach_predictions
         self._reports: dict[int, Report] = {}
-        self._unwritten: dict[int, Calibration | None] = {}
-        self._clear()
+        self._epoch: EvaluationEpoch | None = None
+        self._predictions: Predictions | None = None
 
     @property
     def report(self) -> Report | None:
@@ -154,251 +166,186 @@ class EConformalCallback(ReportingCallback):
 
     @property
     def calibration(self) -> Calibration | None:
-        """The last calibration. Reading it checks the module's weights, and warns if they moved."""
+        """The calibration of the module's weights, or else the last one, with a warning."""
         self._receive()
-        module = self._module() if self._module and self._check_weights else None
-        if (
-            self._kept
-            and module is not None
-            and not self._kept.fits(fingerprints.fingerprint(fingerprints.weights_of(module)))
-        ):
-            warn(STALE)
-        return self._kept.calibration if self._kept else None
+        return self._keeper.checked_calibration()
 
     @cached_property  # the Trainer reads it at every hook
     def state_key(self) -> str:
-        plan = self._plan
+        sets = self._settings.sets
         return self._generate_state_key(
             name=self._given_name,
-            alpha=plan.alpha,
-            method=plan.method,
-            max_size=plan.max_size,
-            seed=plan.seed,
-            **plan.settings.describe(),
+            alpha=sets.alpha,
+            method=sets.method,
+            max_size=sets.max_size,
+            seed=self._settings.split.seed,
+            **self._settings.scoring.describe(),
         )
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
-        return self._kept.state(self._name) if self._kept else {}
+        kept = self._keeper.shelf.current
+        return kept.state(self._name) if kept else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive()
-        self._kept = Kept.restore(state_dict, self._settings) if state_dict else None
+        kept = Kept.restore(state_dict, self._settings.scoring) if state_dict else None
+        self._keeper.shelf.put(kept)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        savers = trainer.checkpoint_callbacks
+        self._keeper.shelf.note_best([getattr(saver, "best_model_path", "") for saver in savers])
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         """A calibration holds at any α and method, so one under another key serves too."""
         for state in callback_states(checkpoint, "The checkpoint"):
-            if state["calibration"]["settings"] == self._settings.describe():
+            if serves(state, self._settings.scoring):
                 self.load_state_dict(state)
                 return
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        self._module = weakref.ref(pl_module)
-        others = [
-            c
-            for c in self._siblings(trainer)
-            if isinstance(c, EConformalCallback) and c is not self
-        ]
-        if self._folder is not None:
-            if self._folder.is_file():
-                raise InputError(
-                    f"Expected `dirpath` to be a folder, but {self._folder} is a file."
-                )
-            if any(other._folder == self._folder for other in others):
-                raise InputError(f"Two callbacks would write to {self._folder}. Give each its own.")
+        self._keeper.follow(pl_module)
+        self._folder.claim(self._team)
+        self._team.before_finishing.append(partial(self._reach, None))
+
+    def on_validation_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        super().on_validation_batch_start(*args, **kwargs)
+        self._keeper.watch_weights(self._team.finder.watcher)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """By now an `AnytimeCallback` has finished too, wherever it stands in the list."""
         if trainer.sanity_checking:
             return
-        anytime = next((c for c in self._siblings(trainer) if isinstance(c, AnytimeCallback)), None)
-        paths = anytime.reports if anytime else {}
+        paths = self._team.anytime_reports
         self._reports = {i: replace(r, anytime=paths.get(i)) for i, r in self._reports.items()}
         due = self._plots_due()
         with self._ranks.guard():
             if due and trainer.is_global_zero:
-                _logging.log_conformal_media(trainer, self._prefix(trainer), self._reports)
-        if due or trainer.state.fn != "fit":
-            self._write_folder()
-        else:
-            self._ranks.share()
+                self._draw(
+                    trainer, _media.conformal_job(trainer, self._prefix(trainer), self._reports)
+                )
+        self._write_folder(trainer, due=due or trainer.state.fn != "fit")
 
+    on_test_batch_start = on_validation_batch_start
     on_test_end = on_validation_end
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._unwritten:
-            self._write_folder()
+        if self._folder.is_behind:
+            self._write_folder(trainer)
 
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._predicts:
             self.on_validation_epoch_start(trainer, pl_module)
 
     def on_predict_batch_start(self, *args: Any, **kwargs: Any) -> None:
-        if self._predicts:
+        if self._predictions is not None:
             self.on_validation_batch_start(*args, **kwargs)
 
     def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        if self._predicts:
+        if self._predictions is not None:
             self.on_validation_batch_end(*args, **kwargs)
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._predictions is None:
-            return
-        loaders = len(self._counters)
-        self._ranks.share()
-        if self._folder is not None:
-            self._predictions.write(self._folder, loaders, self._ranks)
-            self._ranks.share()
-        if trainer.predict_loop.return_predictions:
-            returned = trainer.predict_loop.predictions
-            self._returned = [returned] if loaders == 1 else returned
-        elif self._folder is None:
-            self._warn_once(trainer, "The sets are neither returned nor written. Pass `dirpath`.")
+        if self._predictions is not None:
+            folder = None if is_trial(trainer) else self._folder.place
+            self._predictions.finish(trainer, folder, len(self._loaders.all), self._ranks)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Prediction writers have had the step's own outputs by now."""
-        if self._predictions is not None:
-            self._predictions.replace(self._returned, self._name)
-            self._clear()
+        if self._predictions is not None and self._attaches:
+            self._predictions.attach(self._name)
+        self._clear()
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_module": None, "_calibrated_on": None}
+        self._keeper.follow_before_spawn(self)
+        return super().__getstate__()
 
-    def _start(self, trainer: Trainer, loaders: list[Any]) -> None:
-        if not (trainer.testing or trainer.predicting):
-            if self._source is not None and self._source >= len(loaders):
-                raise InputError(
-                    f"calibration_loader_idx={self._source}, but there are only {len(loaders)} "
-                    "validation loader(s), counted from 0."
-                )
-            self._calibrated_on = refer_to_dataset(loaders[self._source or 0])
-            self._run = ConformalRun(
-                self._plan, len(loaders), self._ranks, calibration_loader=self._source
-            )
+    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        returned = self._attaches and trainer.predicting and trainer.predict_loop.return_predictions
+        if trainer.predicting and not returned and self._folder.place is None:
+            self._warn_once(trainer, _THROWN_AWAY)
             return
-        if self._kept is None:
-            raise StateError(MISSING)
-        if self._kept.precision != trainer.precision:
-            self._warn_once(
-                trainer,
-                f"The calibration was made at precision {self._kept.precision}, but this run is "
-                f"at {trainer.precision}. Outputs that round differently loosen the guarantee.",
+        given, remarks = self._keeper.start(trainer, self._loaders, self._calibration_loader)
+        self._question = self._own_question if given is None else given.question(self._own_question)
+        if given is not None and trainer.predicting:
+            self._question = self._question._replace(labelled=False)
+            self._predictions = Predictions(
+                given.calibration, self._settings.sets, self._fields.strata
             )
-        calibration, self._prefer_forward = self._kept.calibration, self._kept.from_forward
-        if trainer.predicting:
-            self._predictions = Predictions(calibration, self._plan)
-            if shortfall := calibration._shortfall(self._plan.alpha, self._plan.method):
-                self._warn_once(trainer, shortfall)
-            return
-        self._run = ConformalRun(self._plan, len(loaders), self._ranks, given=calibration)
-        if has_dataset(loaders, self._calibrated_on):
-            self._run.notes.append(_SAME_DATA)
+            remarks += self._predictions.remarks()
+        else:
+            self._epoch = EvaluationEpoch(
+                self._settings,
+                self._fields,
+                self._loaders,
+                self._ranks,
+                self._calibration_loader,
+                given,
+            )
+        for remark in remarks:
+            self._doubt(trainer, remark)
 
     def _reach(self, loader: int | None) -> None:
-        if self._run is not None:
-            self._run.pass_source(loader)
+        if self._epoch is not None:
+            self._epoch.run.pass_source(loader)
 
-    def _take(
-        self, trainer: Trainer, found: Found, batch: Any, batch_idx: int, loader: int, ids: Ids
-    ) -> None:
-        if self._checksums is None:
-            # Not at either end of the epoch, where a weight-averaging callback swaps weights.
-            weights = (
-                fingerprints.weights_of(trainer.lightning_module) if self._check_weights else []
-            )
-            self._checksums = fingerprints.start_fingerprint(weights)
-            self._from_forward = found.from_forward
-            if self._predictions is not None:
-                self._check_fresh()
+    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
+        self._keeper.settle_weights(read.captured.call, check_now=self._predictions is not None)
         if self._predictions is not None:
-            self._predictions.add(loader, found.preds, ids)
-            return
-        assert self._run is not None
-        rows = self._finder.rows(found, self._settings, ids)
-        if batch_idx == 0 and self._batches[loader] < float("inf"):
-            self._run.expect(loader, rows.nbytes * (self._batches[loader] - 1))
-        self._run.add(loader, rows, may_repeat=self._counters[loader].may_repeat)
-
-    def _check_fresh(self) -> None:
-        checked = self._check_weights and self._checksums is not None
-        if (
-            checked
-            and self._kept
-            and not self._kept.fits(fingerprints.finish_fingerprint(self._checksums or []))
-        ):
-            raise StateError(STALE)
+            self._predictions.add(read)
+        elif self._epoch is not None:
+            self._epoch.add(read)
 
     def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._run is not None
-        with self._ranks.guard():
-            if trainer.testing:
-                self._check_fresh()
-        self._run.notes += self._loader_notes()
+        assert self._epoch is not None
+        if trainer.testing:
+            with self._ranks.guard():
+                self._keeper.check_fresh()
         epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
-        outcomes = self._run.finish(stage_of(trainer), epoch)
+        outcomes = self._epoch.finish(stage_of(trainer), epoch, self._notes())
         if trainer.sanity_checking:
             return
-        self._reports = {loader: outcome.report for loader, outcome in outcomes.items()}
-        self._unwritten = {loader: outcome.calibration for loader, outcome in outcomes.items()}
         if not trainer.testing:
-            self._keep(trainer)
+            caveat = selection_caveat(trainer, self._calibration_loader, self._prefix(trainer))
+            self._keeper.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
+        self._reports = {i: self._keeper.with_caveat(one.report) for i, one in outcomes.items()}
+        self._folder.expect({loader: outcome.calibration for loader, outcome in outcomes.items()})
         if any(report.diverged for report in self._reports.values()):
-            self._write_folder()  # or a gate would pass the report of an earlier epoch
+            self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
             self._diverged(trainer)
-        for report in self._reports.values():
-            for note in () if report.diverged else report.notes:
+        for outcome in outcomes.values():
+            for note in () if outcome.report.diverged else outcome.report.notes:
                 self._warn_once(trainer, note)
         scalars = {
-            loader: _logging.conformal_scalars(report, self._plan.max_size is not None)
+            loader: _logging.conformal_scalars(
+                report, self._settings, self._fields.strata is not None
+            )
             for loader, report in self._reports.items()
-            if trainer.testing or loader != self._source
+            if trainer.testing or loader != self._calibration_loader
         }
         _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
 
-    def _keep(self, trainer: Trainer) -> None:
-        own = None
-        if self._checksums is not None:
-            own = [fingerprints.finish_fingerprint(self._checksums), self._from_forward]
-        weights, from_forward = next(filter(None, self._ranks.share(own)), ([], False))
-        for calibration in filter(None, self._unwritten.values()):
-            calibration._fingerprint = tuple(weights) if self._check_weights else None
-        first = next(iter(self._unwritten.values()), None)
-        self._kept = Kept(first, from_forward, str(trainer.precision)) if first else None
-
-    def _write_folder(self) -> None:
-        unwritten, self._unwritten = self._unwritten, {}
+    def _write_folder(self, trainer: Trainer, *, due: bool = True) -> None:
         with self._ranks.guard():
-            if self._folder is not None and self._ranks.rank == 0:
-                for position, (loader, calibration) in enumerate(unwritten.items()):
-                    folder = self._folder / f"dataloader_idx_{loader}" if position else self._folder
-                    self._reports[loader].save(folder, calibration)
+            if due:
+                writes = trainer.is_global_zero and not is_trial(trainer)
+                self._draw(trainer, self._folder.write(self._reports if writes else {}))
         self._ranks.share()
 
     def _clear(self) -> None:
         super()._clear()
-        self._run = None
-        self._predictions = None
-        self._returned = []
-        self._checksums = None
-        self._from_forward = False
+        self._keeper.end_epoch()
+        self._epoch = self._predictions = None
 
     def _results(self) -> dict[str, Any]:
-        state = self._kept.state(self._name) if self._kept else {}
-        calibration = {
-            f"calibration.{key}": value for key, value in state.pop("calibration", {}).items()
-        }
         reports = [[loader, encode(report)] for loader, report in self._reports.items()]
-        return {"kept": state, "reports": reports, **calibration}
+        return {"reports": reports, **self._keeper.contents()}
 
     def _adopt(self, results: dict[str, Any]) -> None:
         self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
-        calibration = {
-            key.removeprefix("calibration."): value for key, value in results.items() if "." in key
-        }
-        state = results["kept"]
-        self._kept = (
-            Kept.restore({**state, "calibration": calibration}, self._settings) if state else None
-        )
+        self._keeper.refill(results)

@@ -9,14 +9,14 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
+from lightning_econformal._capture.results import Extract
+from lightning_econformal._capture.structure import check_field
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import OUTPUTS_VERSION
-from lightning_econformal._storage.files import atomic_file
-from lightning_econformal.callbacks._base import OutputCallback
-from lightning_econformal.callbacks._batches import read_field
-from lightning_econformal.callbacks._finder import Extract, Found
+from lightning_econformal._storage.files import atomic_file, locate, suffix_of
+from lightning_econformal.callbacks._base import OutputCallback, question_for
+from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._predictions import join
-from lightning_econformal.functional._draws import Ids
+from lightning_econformal.callbacks._reporting import is_trial
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import as_tensor, score_dtype
 
@@ -24,7 +24,8 @@ from lightning_econformal.functional.tensors import as_tensor, score_dtype
 class OutputWriter(OutputCallback):
     """Save the first loader's outputs after each validation and test epoch. The latest stays.
 
-    The file is an `.npz` of `logits` or `probs`, `labels`, and any `groups` and `extras`. Its
+    The file is an `.npz` of `logits` or `probs`, `labels`, and any `groups` and `extras`. If the
+    step left rows or positions out, `counted` marks the others. The
     rows are held on the host until the epoch ends, and under DDP they are gathered.
 
     Args:
@@ -44,26 +45,28 @@ class OutputWriter(OutputCallback):
         extras: Sequence[str] = (),
         extract: Extract | None = None,
     ) -> None:
-        super().__init__(make_settings(inputs=inputs), extract)
-        self._path = Path(path)
-        if self._path.suffix != ".npz":
+        super().__init__(question_for(make_settings(inputs=inputs), extract)._replace(task=None))
+        self._path = locate(path)
+        if suffix_of(path) != ".npz":
             raise InputError(f"Expected `path` to end in .npz, but got {path}.")
-        self._groups = groups
+        self._groups = check_field("groups", groups)
         self._extras = list(extras)
         self._parts: list[dict[str, Tensor]] = []
         self._names: list[str] = []
 
-    def _start(self, trainer: Trainer, loaders: list[Any]) -> None:
+    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._parts, self._names = [], []
 
-    def _take(
-        self, trainer: Trainer, found: Found, batch: Any, batch_idx: int, loader: int, ids: Ids
-    ) -> None:
-        if loader:
+    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
+        if read.loader:
             return
-        arrays = {self._settings.inputs: found.preds, "labels": found.target}
-        arrays |= {key: read_field(batch, key, "extras") for key in self._extras}
-        groups = found.groups if self._groups is None else read_field(batch, self._groups, "groups")
+        captured, ids = read.captured, read.ids
+        preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
+        task = "multilabel" if preds.shape == target.shape and captured.family == "binary" else None
+        preds = captured.as_inputs(self._question.inputs, task).preds
+        arrays = {self._question.inputs: preds, "labels": target, "counted": _counted(read)}
+        arrays |= {key: read.field(key, "extras") for key in self._extras}
+        groups = read.field(self._groups, "groups")
         if (
             groups is not None
             and not isinstance(groups, Tensor)
@@ -85,16 +88,31 @@ class OutputWriter(OutputCallback):
         names = [name for part in self._ranks.share(self._names) for name in part]
         parts = self._ranks.gather(own)
         with self._ranks.guard():
-            if trainer.is_global_zero and not trainer.sanity_checking and (whole := join(parts)):
+            writes = trainer.is_global_zero and not (trainer.sanity_checking or is_trial(trainer))
+            if writes and (whole := join(parts)):
                 arrays: dict[str, Any] = {name: values.numpy() for name, values in whole.items()}
                 if names:
                     arrays["groups"] = np.array(names)
-                order = arrays.pop("rows").argsort()
+                if arrays["counted"].all():
+                    del arrays["counted"]
+                rows = arrays.pop("rows")
+                order = np.unique(rows, return_index=True)[1]
                 with atomic_file(self._path) as file:
                     ordered = {name: values[order] for name, values in arrays.items()}
-                    np.savez(file, **ordered, format_version=OUTPUTS_VERSION)
+                    np.savez(file, **ordered, format_version=2 if "counted" in arrays else 1)
         self._ranks.share()
 
     def _clear(self) -> None:
         super()._clear()
         self._parts, self._names = [], []
+
+
+def _counted(read: ReadBatch) -> Tensor:
+    captured = read.captured
+    preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
+    counted = torch.ones(len(preds), *preds.shape[2:], dtype=torch.bool, device=preds.device)
+    if captured.counted is not None:
+        counted &= captured.counted.view(counted.shape)
+    if captured.skip_label is not None and target.numel() == counted.numel():
+        counted &= (target.long() != captured.skip_label).view(counted.shape).to(counted.device)
+    return counted

@@ -7,6 +7,7 @@ from typing import Any
 from lightning_econformal._storage.files import write_atomically
 from lightning_econformal.gate import Rules, check
 from lightning_econformal.gate.rules import parse_value
+from lightning_econformal.report import Report
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -15,6 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rules", metavar="FILE", help="a YAML file of rules; flags override it")
     parser.add_argument("--junit", metavar="FILE", help="also write the verdicts as JUnit XML")
     parser.add_argument("--markdown", metavar="FILE", help="also write them as Markdown")
+    parser.add_argument("--html", metavar="FILE", help="also write a page with both reports")
     group = parser.add_argument_group("rules", "Each takes a number, or `off`.")
     for rule in fields(Rules):
         default = "off" if rule.default is None else rule.default
@@ -34,4 +36,12 @@ def run(arguments: argparse.Namespace) -> int:
         write_atomically(arguments.junit, result.junit())
     if arguments.markdown:
         write_atomically(arguments.markdown, result.markdown())
+    if arguments.html:
+        from lightning_econformal.report.page import comparison_html  # matplotlib is slow to load
+
+        baseline = Report.load(arguments.baseline) if arguments.baseline else None
+        page = comparison_html(
+            Report.load(arguments.report), baseline, result.summary(), result.rows()
+        )
+        write_atomically(arguments.html, page)
     return result.exit_code

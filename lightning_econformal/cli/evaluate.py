@@ -1,42 +1,66 @@
-"""Make a report folder from saved outputs: `logits` or `probs`, `labels`, and any `groups`."""
+"""Make a report folder from saved outputs: logits or probabilities, and their labels."""
 
 import argparse
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole
+from lightning_econformal._evaluation.settings import list_class_names, make_evaluation_settings
+from lightning_econformal._storage import saved_outputs
 from lightning_econformal._storage.arrays import DEFAULT_MAX_MB, Arrays
-from lightning_econformal._storage.files import MIB
-from lightning_econformal._storage.text import read_text
+from lightning_econformal._storage.choosing import named
+from lightning_econformal._storage.files import inside
+from lightning_econformal._storage.saved_outputs import SavedOutputs, read_id_column
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional.input_faults import NON_FINITE
-from lightning_econformal.functional.levels import METHODS
-from lightning_econformal.functional.settings import TASKS, ScoreSettings, make_settings
+from lightning_econformal.functional._input_faults import NON_FINITE
+from lightning_econformal.functional.levels import DEFAULT_LEVELS, METHODS
+from lightning_econformal.functional.settings import TASKS, UNITS, ScoreSettings, make_settings
 
-_MAX_NAMES_BYTES = 16 * MIB
+_SCORING = (
+    "score",
+    "task",
+    "target_type",
+    "ignore_index",
+    "class_conditional",
+    "unit",
+    "stratum_conditional",
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument
-    add("outputs", metavar="OUTPUTS", help="an .npz, .safetensors or .pt file")
+    add(
+        "outputs",
+        metavar="OUTPUTS",
+        help="an .npz, .npy, .safetensors, .pt, CSV, TSV or Parquet file",
+    )
     add("--out", metavar="DIR", required=True, help="the report folder to write")
     add("--alpha", type=float, default=0.1, help="the miss rate allowed (default 0.1)")
     add("--method", choices=METHODS, default="e", help="(default e)")
+    add("--levels", type=_levels, nargs="+", metavar="X", help="of tight_e (default 0.01 0.05 0.1)")
     add("--max-size", type=_size, default="auto", help="of fixed-size sets, or `none` (default 3)")
     add(
         "--score",
         help="cross_entropy (the default), inverse_power, lac, aps, raps or margin; "
-        "absolute_residual or normalized_residual for regression",
+        "absolute_residual, normalized_residual or quantile for regression",
     )
     add("--task", choices=TASKS, help="(default: that of the score)")
     add("--seed", type=int, default=0, help="of every random draw (default 0)")
     add("--calibration", metavar="FILE", help="evaluate every row under this earlier calibration")
+    add(
+        "--in-order",
+        action="store_true",
+        help="with it, the drift alarm takes the rows as a time series",
+    )
     add("--calibration-fraction", type=float, default=0.5, metavar="X", help="(default 0.5)")
+    add("--unit", choices=UNITS, help="what is exchangeable (default example)")
     add("--class-conditional", action="store_true", default=None, help="calibrate each class apart")
+    add("--stratum-conditional", action="store_true", default=None, help="and each stratum")
     add("--keep-top", action="store_true", help="put the top label in an empty set")
-    add("--class-names", metavar="FILE", help="one name a line (default: the array `class_names`)")
+    add("--class-names", metavar="FILE", help="one name a line, or JSON (default: the file's own)")
     add(
         "--max-mb",
         type=float,
@@ -44,13 +68,21 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="the largest file, unpacked (default %(default)g)",
     )
-    add = parser.add_argument_group("arrays").add_argument
-    add("--preds", metavar="NAME", help="the outputs (default: logits or probs)")
+    add = parser.add_argument_group(
+        "arrays or columns", "Name one, a prefix of several, or a list with commas."
+    ).add_argument
+    add("--preds", metavar="NAME", help="the outputs (default: by the usual names)")
     add("--inputs", choices=("logits", "probs"), help="what they are (default: by their name)")
-    add("--target", metavar="NAME", default="labels", help="the truth (default: labels)")
+    add("--labels", metavar="FILE", help="another file, which holds the truth")
+    add("--target", metavar="NAME", help="the truth (default: by the usual names)")
     add("--target-type", choices=("labels", "votes", "distribution"), help="what it is")
     add("--ignore-index", type=int, metavar="N", help="the label of rows or votes to skip")
-    add("--groups", metavar="NAME", help="each row's batch for the martingale (default: groups)")
+    add(
+        "--groups",
+        metavar="NAME",
+        help="each row's id, for --unit group and the martingale (default: groups)",
+    )
+    add("--strata", metavar="NAME", help="each row's subgroup, whose coverage is then reported")
     add = parser.add_argument_group("the martingale").add_argument
     add("--anytime-alpha", type=float, default=0.15, metavar="X", help="(default 0.15)")
     add("--strategy", choices=("product", "budget"), default="product", help="(default product)")
@@ -59,49 +91,69 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(arguments: argparse.Namespace) -> int:
-    arrays = Arrays(arguments.outputs, check_number("--max-mb", arguments.max_mb, 0))
-    preds, inputs = arrays.outputs(arguments.preds, arguments.inputs)
-    target = arrays[arguments.target]
-    # Late, so that a mistake in the file is reported before torchmetrics has loaded.
-    from lightning_econformal._evaluation.plan import make_plan
-    from lightning_econformal._evaluation.saved import evaluate_arrays
-    from lightning_econformal.metrics import Martingale
-
+    limit = check_number("--max-mb", arguments.max_mb, 0)
+    arrays = Arrays(arguments.outputs, limit)
+    labels = None if arguments.labels is None else Arrays(arguments.labels, limit)
     given = None if arguments.calibration is None else Calibration.load(arguments.calibration)
-    settings = _settings(arguments, inputs, given)
-    plan = make_plan(
-        settings,
+    saved = _read(arguments, arrays, labels, _scoring(arguments, None, given))
+    scoring = _scoring(arguments, saved.inputs, given)
+    levels = [level for part in arguments.levels or () for level in part]
+    if given is not None and levels and tuple(sorted(levels)) != given.rules.tight.levels:
+        raise InputError(
+            f"{arguments.calibration} fixed its levels at {given.rules.tight.levels}. "
+            "Leave --levels out."
+        )
+    settings = make_evaluation_settings(
+        scoring,
         alpha=arguments.alpha,
         method=arguments.method,
         max_size=arguments.max_size,
+        levels=levels or DEFAULT_LEVELS,
         keep_top=arguments.keep_top,
         calibration_fraction=arguments.calibration_fraction,
         seed=arguments.seed,
-        class_names=_class_names(arguments.class_names, arrays),
+        class_names=saved.class_names,
     )
-    martingale = Martingale(
-        arguments.anytime_alpha,
-        arguments.strategy,
-        arguments.horizon,
-        score=settings.score if settings.regression else None,
-        inputs=inputs,
-        target_type=settings.target_type,
-        ignore_index=settings.ignore_index,
-        seed=arguments.seed,
+    files = [arrays] if labels is None else [arrays, labels]
+    groups = _ids(
+        files,
+        arguments.groups or "groups",
+        needed=bool(arguments.groups) or scoring.unit == "group",
     )
-    if arguments.groups is not None or "groups" in arrays:
-        groups = arrays[arguments.groups or "groups"]
-    else:
-        groups = np.arange(len(preds) if preds.ndim else 0) // check_whole(
-            "--batch-size", arguments.batch_size, 1
+    counted = _ids(files, "counted", needed=False)
+    rows = len(saved.preds) if saved.preds.ndim else 0
+    # Late, so that a mistake in the file is reported before torchmetrics has loaded.
+    from lightning_econformal._evaluation.drift_path import NO_PATH, drift_path
+    from lightning_econformal._evaluation.saved import evaluate_arrays
+
+    report, calibration, _ = evaluate_arrays(
+        saved.preds,
+        saved.target,
+        settings,
+        given=given,
+        groups=groups if scoring.unit == "group" else None,
+        strata=None if arguments.strata is None else _ids(files, arguments.strata, needed=True),
+        counted=counted,
+        martingale=_martingale(arguments, scoring, saved),
+        batches=np.arange(rows) // check_whole("--batch-size", arguments.batch_size, 1)
+        if groups is None
+        else groups,
+    )
+    report = replace(report, source=saved.source)
+    if given is not None and not report.diverged:
+        kept = slice(None) if counted is None or counted.ndim > 1 else counted.astype(bool)
+        path = drift_path(
+            given,
+            saved.preds[kept],
+            saved.target[kept],
+            arguments.seed,
+            in_order=arguments.in_order,
         )
-    report, calibration = evaluate_arrays(
-        preds, target, plan, given=given, martingale=martingale, groups=groups
-    )
+        report = replace(report, drift=path, notes=report.notes + [NO_PATH] * (path is None))
     report.save(arguments.out, calibration)
     if report.diverged:
         raise NonFiniteError(f"{NON_FINITE} The report in {arguments.out} will fail any check.")
-    print(f"{report}\n\nWrote {Path(arguments.out) / 'report.html'}")
+    print(f"{report}\n\nWrote {inside(arguments.out, 'report.html')}")
     return 0
 
 
@@ -114,28 +166,79 @@ def _size(text: str) -> float | str | None:
         raise argparse.ArgumentTypeError(f"expected a number or `none`, but got {text!r}") from None
 
 
-def _settings(
-    arguments: argparse.Namespace, inputs: str, given: Calibration | None
+def _levels(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",") if part]
+    except ValueError:
+        raise argparse.ArgumentTypeError(
+            f"expected numbers such as 0.01, but got {text!r}"
+        ) from None
+
+
+def _read(
+    arguments: argparse.Namespace, arrays: Arrays, labels: Arrays | None, scoring: ScoreSettings
+) -> SavedOutputs:
+    names: Any = None
+    if arguments.class_names is not None:
+        names = saved_outputs.read_class_names(arguments.class_names)
+    elif (own := named(arrays, "class_names")) is not None and not arrays.is_table:
+        names = arrays[own].ravel().tolist()
+    return saved_outputs.read_outputs(
+        arrays,
+        labels,
+        preds=arguments.preds,
+        target=arguments.target,
+        inputs=arguments.inputs,
+        regression=scoring.regression,
+        class_names=list_class_names(names),
+        ignore_index=scoring.ignore_index,
+        reserved=list(filter(None, (arguments.groups or "groups", arguments.strata))),
+    )
+
+
+def _ids(files: list[Arrays], name: str, *, needed: bool) -> NDArray[Any] | None:
+    holder = next((arrays for arrays in files if named(arrays, name) is not None), None)
+    return read_id_column(holder or files[0], name) if holder or needed else None
+
+
+def _scoring(
+    arguments: argparse.Namespace, inputs: str | None, given: Calibration | None
 ) -> ScoreSettings:
-    names = ("score", "task", "target_type", "ignore_index", "class_conditional")
-    chosen: dict[str, Any] = {
-        n: getattr(arguments, n) for n in names if getattr(arguments, n) is not None
+    chosen: dict[str, Any] = {name: getattr(arguments, name) for name in _SCORING} | {
+        "inputs": inputs
     }
-    chosen["inputs"] = inputs
+    chosen = {name: value for name, value in chosen.items() if value is not None}
     if given is None:
         return make_settings(**chosen)
-    saved = {**vars(given._settings), "score": given.score.name, "task": given.score.task}
+    saved = given.rules.settings
     for name, value in chosen.items():
-        if value != saved[name]:
+        if value != (stored := saved.score.name if name == "score" else getattr(saved, name)):
             raise InputError(
-                f"{arguments.calibration} was made with {name}={saved[name]!r}, "
+                f"{arguments.calibration} was made with {name}={stored!r}, "
                 f"which does not fit {name}={value!r} here."
             )
-    return given._settings
+    return saved
 
 
-def _class_names(path: str | None, arrays: Arrays) -> list[str] | None:
-    if path is not None:
-        lines = (line.strip() for line in read_text(path, _MAX_NAMES_BYTES).split("\n"))
-        return [line for line in lines if line]
-    return list(map(str, arrays["class_names"].ravel())) if "class_names" in arrays else None
+def _martingale(arguments: argparse.Namespace, scoring: ScoreSettings, saved: SavedOutputs) -> Any:
+    """An anytime-valid interval is for one target, so several columns have none."""
+    from lightning_econformal.metrics import Martingale
+
+    if (
+        scoring.regression
+        and saved.target.ndim == saved.preds.ndim
+        and saved.target.shape[1:2] > (1,)
+    ):
+        return None
+    return Martingale(
+        arguments.anytime_alpha,
+        arguments.strategy,
+        arguments.horizon,
+        score=scoring.score if scoring.regression else None,
+        task=scoring.task,
+        inputs=scoring.inputs,
+        target_type=scoring.target_type,
+        ignore_index=scoring.ignore_index,
+        unit="position" if scoring.unit == "position" else "example",
+        seed=arguments.seed,
+    )

@@ -2,7 +2,6 @@
 
 import argparse
 from importlib import import_module
-from pathlib import Path
 
 import numpy as np
 
@@ -37,6 +36,6 @@ def run(arguments: argparse.Namespace) -> int:
         arrays, runs, np.random.default_rng(check_whole("--seed", arguments.seed, 0))
     )
     print(result)
-    result.save(Path(arguments.out))
+    result.save(arguments.out)
     print(f"\nWrote results.json and {len(result.figures)} figures to {arguments.out}")
     return 0

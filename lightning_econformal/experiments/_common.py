@@ -4,7 +4,6 @@ import json
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,7 +15,8 @@ from tqdm.auto import tqdm
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.arrays import Arrays
-from lightning_econformal._storage.files import write_atomically
+from lightning_econformal._storage.choosing import choose_outputs, kind_of
+from lightning_econformal._storage.files import PathLike, inside, write_atomically
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.report.codec import encode
@@ -33,13 +33,13 @@ class Outputs(NamedTuple):
 
 
 def read_outputs(arrays: Arrays, target_name: str, target_type: str = "labels") -> Outputs:
-    preds, inputs = arrays.outputs()
+    chosen = choose_outputs(arrays, None, None, [target_name])
+    preds = chosen.values()
+    inputs = kind_of(chosen, preds)
     if preds.ndim != 2 or preds.shape[1] < 2:
         raise InputError(f"Expected {inputs} shaped (N, K), but got {preds.shape}.")
     target = arrays[target_name]
-    calibrate(
-        preds, target, inputs=inputs, target_type=target_type, num_votes=1
-    )  # checks every row
+    calibrate(preds, target, inputs=inputs, target_type=target_type)  # checks every row
     if target_type == "labels":
         target = target.reshape(-1).astype(np.int64)
     return Outputs(as_tensor(preds, inputs), inputs, target)
@@ -76,12 +76,14 @@ class Result:
         legend = "Figures with ± are observed means over the runs, with their standard errors."
         return "\n".join([self.title, "", align(table, "  "), "", legend, *self.remarks])
 
-    def save(self, folder: Path) -> None:
+    def save(self, folder: PathLike) -> None:
         rows = [{name: encode(cell) for name, cell in row.items()} for row in self.rows]
         document = {"format": _FORMAT, "version": _VERSION, "title": self.title, "rows": rows}
         for name, figure in self.figures.items():
-            write_atomically(folder / f"{name}.png", render(figure, "png"))
-        write_atomically(folder / "results.json", json.dumps(document, allow_nan=False, indent=1))
+            write_atomically(inside(folder, f"{name}.png"), render(figure, "png"))
+        write_atomically(
+            inside(folder, "results.json"), json.dumps(document, allow_nan=False, indent=1)
+        )
 
 
 def progress(runs: int, name: str) -> Iterable[int]:

@@ -3,8 +3,10 @@
 from collections import defaultdict
 
 import numpy as np
+import torch
 from matplotlib.figure import Figure
 
+from lightning_econformal import functional
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.arrays import Arrays
 from lightning_econformal.calibration import calibrate
@@ -42,6 +44,7 @@ def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
             f"The experiment needs {_FEWEST_ROWS} ambiguous rows, but there are {len(preds)}."
         )
     shares = counts / counts.sum(axis=1, keepdims=True)
+    scores = functional.label_scores(preds, inputs=inputs)
     done: Runs = defaultdict(list)
     guarantees = {}
     for _ in progress(runs, "ambiguous"):
@@ -49,8 +52,11 @@ def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
         for count in _VOTES:
             votes = rng.multinomial(1, shares[held, None], size=(len(held), count)).argmax(axis=2)
             calibration = calibrate(preds[held], votes, inputs=inputs, target_type="votes")
+            by_annotator = functional.summarize(scores[held].gather(1, torch.from_numpy(votes)))
             for name, (method, alpha) in _METHODS.items():
                 sets = calibration.predict(preds[test], alpha, method).numpy()
+                if method == "e":
+                    sets = functional.prediction_sets(scores[test], by_annotator, alpha).numpy()
                 done[name, count].append(
                     ((sets * shares[test]).sum(axis=1).mean(), sets.sum(axis=1).mean())
                 )
@@ -70,7 +76,11 @@ def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
             }
             for (name, count), pairs in sorted(done.items())
         ],
-        ["The paper's column is the coverage and size that its own EfficientNet gives."],
+        [
+            "The paper's column is the coverage and size that its own EfficientNet gives.",
+            "Here e is the paper's mean over annotators. Its guarantee assumes that an image's "
+            "votes are independent draws from one distribution, as these simulated ones are.",
+        ],
         {f"coverage_and_size_{name}": _histograms(done, name) for name in ("e", "p", "rank_e")},
     )
 

@@ -10,7 +10,7 @@ from lightning_econformal.functional.fixed_size import (
     rank_alpha_tilde,
     top_sets,
 )
-from lightning_econformal.functional.levels import e_values, prediction_sets, threshold
+from lightning_econformal.functional.levels import e_values, p_values, prediction_sets, threshold
 from lightning_econformal.functional.scored import label_scores
 from lightning_econformal.functional.scores import (
     APS,
@@ -21,6 +21,7 @@ from lightning_econformal.functional.scores import (
     InversePower,
     Margin,
     NormalizedResidual,
+    Quantile,
     Score,
 )
 from lightning_econformal.functional.summary import CalibrationScores, Summary, summarize
@@ -36,6 +37,7 @@ __all__ = [
     "InversePower",
     "Margin",
     "NormalizedResidual",
+    "Quantile",
     "Score",
     "Summary",
     "approximate_coverage_bound",
@@ -44,6 +46,7 @@ __all__ = [
     "fixed_size_sets",
     "label_scores",
     "make_grid",
+    "p_values",
     "post_hoc_ratio",
     "prediction_sets",
     "rank_alpha_tilde",

@@ -7,7 +7,9 @@ touched. The draws are made on the host, from ids known there, so they never wai
 from enum import IntEnum
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
 Ids = NDArray[np.int64]
 
@@ -20,6 +22,10 @@ class Purpose(IntEnum):
     SPLIT = 1
     TEST_POINT = 2
     VOTE = 3
+    POSITION = 4
+    SAMPLE = 5
+    HELD = 6
+    DRIFT = 7
 
 
 def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
@@ -49,6 +55,19 @@ def token_ids(examples: Ids, tokens: int) -> Ids:
     return (examples[:, None] + (np.arange(tokens) << _EXAMPLE_BITS)).ravel()
 
 
+def row_and_position(ids: Ids) -> tuple[Ids, Ids]:
+    """Undo `token_ids`."""
+    return ids & (2**_EXAMPLE_BITS - 1), ids >> _EXAMPLE_BITS
+
+
 def calibrates(ids: Ids, seed: int, fraction: float) -> NDArray[np.bool_]:
-    """Which rows calibrate. The tokens of one example stay together."""
-    return keys(ids & (2**_EXAMPLE_BITS - 1), seed, Purpose.SPLIT) < int(fraction * 2**62)
+    """Which rows or groups calibrate."""
+    return keys(ids, seed, Purpose.SPLIT) < int(fraction * 2**62)
+
+
+def spread(row_keys: Tensor, columns: int) -> Tensor:
+    """From each row's key, uniform integers below 2^40 on its device, (rows, columns)."""
+    words = row_keys.unsqueeze(1) + torch.arange(columns, device=row_keys.device)
+    for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F):
+        words = (words ^ ((words >> 31) & (2**33 - 1))) * multiplier  # wraps at 2^64
+    return (words >> 24) & (2**40 - 1)

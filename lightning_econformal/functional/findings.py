@@ -1,6 +1,6 @@
-"""The released import path of `input_faults`."""
+"""The released import path of `_input_faults`."""
 
-from lightning_econformal.functional.input_faults import *  # noqa: F403
-from lightning_econformal.functional.input_faults import InputFaults
+from lightning_econformal.functional._input_faults import *  # noqa: F403
+from lightning_econformal.functional._input_faults import InputFaults
 
 Findings = InputFaults

@@ -1,22 +1,24 @@
 """Sets of at most C labels, their level α̃, and what α̃ says about coverage."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_choice, check_number
-from lightning_econformal.functional.levels import e_values, threshold
+from lightning_econformal.functional.levels import e_values, thresholds
 from lightning_econformal.functional.summary import CalibrationScores
+from lightning_econformal.functional.sums import ratio
 from lightning_econformal.functional.tensors import kth_smallest, largest_below, to_device
 
 PAPER_GRID = tuple(step / 100 for step in range(1, 31))
+LEVEL_BINS = 1000
 
 
 class Grid(NamedTuple):
-    """Rising levels, and the threshold of each: on scores, or on e-values if by class."""
+    """Rising levels, and the threshold of each: on scores, or with several cells on e-values."""
 
     levels: Tensor
     thresholds: Tensor
@@ -26,9 +28,9 @@ def check_fixed_size_method(method: str, grid: Sequence[float] | None) -> None:
     if method == "p":
         raise InputError(
             "method='p' has no guarantee at a level chosen from the data. "
-            "For sets of a fixed size use method='e' or method='rank_e'."
+            "For sets of a fixed size use method='e', 'tight_e' or 'rank_e'."
         )
-    check_choice("method", method, ("e", "rank_e"))
+    check_choice("method", method, ("e", "rank_e", "tight_e"))
     if grid is not None and method != "e":
         raise InputError(f"`grid` is for method='e', but the method is {method!r}.")
 
@@ -42,22 +44,32 @@ def check_grid(levels: Sequence[float]) -> tuple[float, ...]:
 def make_grid(summary: CalibrationScores, levels: Sequence[float]) -> Grid:
     rising, dtype = check_grid(levels), summary.scores.dtype
     exact = torch.tensor(rising, dtype=torch.float64)
-    if summary.by_class:
-        thresholds = to_device(largest_below(1 / exact, dtype), summary.scores.device)
+    if len(summary.counts) > 1:
+        limits = to_device(largest_below(1 / exact, dtype), summary.scores.device)
     else:
-        thresholds = torch.cat([threshold(summary, level) for level in rising])
-    return Grid(to_device(exact.to(dtype), summary.scores.device), thresholds)
+        limits = thresholds(summary, [(level, 0) for level in rising], "e").squeeze(1)
+    return Grid(to_device(exact.to(dtype), summary.scores.device), limits)
 
 
 def snap_to_grid(cut: Tensor, alpha_tilde: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
     """The first level that leaves `cut` out, and its threshold; past the grid, no change."""
-    step = (grid.thresholds >= cut.unsqueeze(1)).sum(dim=1)
+    step = (grid.thresholds >= cut.unsqueeze(-1)).sum(dim=-1)
     beyond = step == len(grid.levels)
     step = step.clamp(max=len(grid.levels) - 1)
     return (
-        torch.where(beyond, alpha_tilde, grid.levels[step]),
-        torch.where(beyond, torch.inf, grid.thresholds[step]),
+        torch.where(beyond, alpha_tilde, grid.levels.take(step)),
+        torch.where(beyond, torch.inf, grid.thresholds.take(step)),
     )
+
+
+def e_level(
+    cut: Tensor, e_value: Tensor, grid: Grid | None
+) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
+    """α̃ of the e-set that leaves out `cut`, whose e-value is given, and a test of what it holds."""
+    if grid is None:
+        return 1 / e_value, lambda keys: keys < cut
+    alpha_tilde, ceiling = snap_to_grid(cut, 1 / e_value, grid)
+    return alpha_tilde, lambda keys: (keys < cut) & (keys <= ceiling)
 
 
 def top_sets(scores: Tensor, max_size: int) -> Tensor:
@@ -92,20 +104,36 @@ def fixed_size_sets(
     # Each class has its own n and T, so only their e-values can be compared.
     by_class = len(counts) > 1
     keys = e_values(scores, totals, counts) if by_class else scores
-    cut = kth_smallest(keys, max_size + 1)
-    alpha_tilde = 1 / (cut if by_class else e_values(cut, totals, counts))
-    sets = keys < cut.unsqueeze(1)
-    if grid is not None:
-        alpha_tilde, ceiling = snap_to_grid(cut, alpha_tilde, grid)
-        sets &= keys <= ceiling.unsqueeze(1)
-    return sets, alpha_tilde
+    cut = kth_smallest(keys, max_size + 1).unsqueeze(1)
+    alpha_tilde, inside = e_level(cut, cut if by_class else e_values(cut, totals, counts), grid)
+    return inside(keys), alpha_tilde.squeeze(1)
+
+
+def top_set_misses(summary: CalibrationScores, max_size: float) -> Tensor:
+    """The sum over each cell's examples of the share that the top-C set misses, (G,)."""
+    return summary.stratum_sums((summary.needed > max_size).to(summary.totals.dtype).mean(dim=1))
 
 
 def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:
-    """(misses + 1) / (n + 1) for the top-C set: the mean over annotators, at the worst class."""
-    missed = (summary.needed > max_size).to(summary.totals.dtype).mean(dim=1)
-    levels = (summary.stratum_sums(missed) + 1) / (summary.counts + 1)
+    """(misses + 1) / (n + 1) for the top-C set, at the worst class."""
+    levels = (top_set_misses(summary, max_size) + 1) / (summary.counts + 1)
     return levels.amax().to(summary.scores.dtype)
+
+
+def level_bins(alpha_tilde: Tensor) -> Tensor:
+    """Bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and the last of 1,001 holds α̃ ≥ 1."""
+    # A level on an edge, such as a grid's, goes to the bin below it despite rounding.
+    bins = (alpha_tilde.float().nan_to_num(1).clamp(0, 1) * LEVEL_BINS - 1e-3).long()
+    return torch.where(alpha_tilde >= 1, LEVEL_BINS, bins)
+
+
+def level_quantile(counts: Tensor, share: float) -> Tensor:
+    """A quantile of α̃ from the counts of its bins, rounded up to 0.001. Of none it is NaN."""
+    reached = ratio(counts.cumsum(dim=0), counts.sum())
+    below = ((reached < share) | (reached == 0)).sum()
+    return torch.where(
+        counts.any(), (below + 1).clamp(max=LEVEL_BINS) / LEVEL_BINS, torch.nan
+    ).float()
 
 
 def miss_ratios(covered: Tensor, alpha_tilde: Tensor) -> Tensor:

@@ -1,124 +1,272 @@
-"""E-values, and the score threshold of each method at a level α."""
+"""E-values, p-values, and the score threshold of each method at a level α."""
 
 import math
+from collections.abc import Sequence
 from fractions import Fraction
+from functools import lru_cache
+from itertools import pairwise
+from numbers import Real
+from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import check_choice, check_number
+from lightning_econformal._errors import InputError, check_choice, check_number, warn
 from lightning_econformal.functional.summary import CalibrationScores, relative_error
-from lightning_econformal.functional.tensors import largest_below, sort_columns
+from lightning_econformal.functional.tensors import largest_below, sort_columns, sum_by
 
-METHODS = ("e", "rank_e", "p")
+METHODS = ("e", "rank_e", "p", "tight_e")
+DEFAULT_LEVELS = (0.01, 0.05, 0.1)
 _MAX_DENOMINATOR = 2**30
 _BISECTIONS = 64
+# From here up, a level is more likely a confidence than a miss rate.
+_LIKELY_CONFIDENCE = 0.8
+# Sums of weights such as 1/3 round. They are trusted to this share of their total.
+_WEIGHT_TOLERANCE = 1e-12
+
+
+def check_alpha(alpha: Any, name: str = "alpha") -> float:
+    """Check a level that a user gave, and say so if it looks like a confidence."""
+    meaning = f"`{name}` is the miss rate, not a confidence or a percentage"
+    if isinstance(alpha, Real) and 1 < float(alpha) < 100:
+        share = min(float(alpha), 100 - float(alpha)) / 100
+        raise InputError(f"{meaning}, and lies in (0, 1). Got {alpha}: did you mean {share:g}?")
+    level = check_number(name, alpha, 0, 1)
+    if level >= _LIKELY_CONFIDENCE:
+        warn(f"{meaning}. For a coverage of {level:g}, pass {name}={1 - level:.6g}.")
+    return level
+
+
+def check_levels(levels: Sequence[float]) -> tuple[float, ...]:
+    if isinstance(levels, str) or not hasattr(levels, "__len__") or len(levels) == 0:
+        raise InputError(f"Expected `levels` to list levels, like (0.05, 0.1), but got {levels!r}.")
+    return tuple(sorted({float(exact_alpha(check_alpha(level, "levels"))) for level in levels}))
 
 
 def exact_alpha(alpha: float) -> Fraction:
-    """α as the fraction it stands for: 0.18 is 9/50. Any other float is rounded down."""
-    alpha = check_number("alpha", alpha, 0, 1)
+    """α as the fraction it stands for: 0.18 is 9/50, and 1 − 0.9 is 1/10. Else rounded down."""
+    return _as_fraction(check_number("alpha", alpha, 0, 1))
+
+
+@lru_cache(maxsize=1024)
+def _as_fraction(alpha: float) -> Fraction:
+    short = Fraction(alpha).limit_denominator(10**6)
+    if 0 < short < 1 and abs(short - alpha) <= 2**-52:
+        return short
     simple = Fraction(alpha).limit_denominator(_MAX_DENOMINATOR)
-    if float(simple) == alpha:
-        return simple
-    return Fraction(math.floor(alpha * _MAX_DENOMINATOR), _MAX_DENOMINATOR)
+    return simple if float(simple) == alpha else _rounded_down(Fraction(alpha))
 
 
-def rows_needed(alpha: float, method: str) -> int:
-    """The fewest calibration rows with which a set can leave a label out."""
-    inverse = 1 / (exact_alpha(alpha) or Fraction(alpha))
+def _rounded_down(level: Fraction) -> Fraction:
+    if level.denominator <= _MAX_DENOMINATOR:
+        return level
+    return Fraction(math.floor(level * _MAX_DENOMINATOR), _MAX_DENOMINATOR)
+
+
+@lru_cache(maxsize=1024)
+def classical_level(alpha: float, method: str, levels: tuple[float, ...]) -> Fraction:
+    """The level of the classical set that `method` gives. For "tight_e" it is c α_j, or 0."""
+    if method != "tight_e":
+        return exact_alpha(alpha)
+    steps = [Fraction(0), *sorted(map(exact_alpha, levels))]
+    scale = 1 / sum((high - low) / high for low, high in pairwise(steps) if high)
+    return _rounded_down(Fraction(scale) * max(s for s in steps if s <= exact_alpha(alpha)))
+
+
+def rows_needed(alpha: float, method: str, levels: tuple[float, ...] = DEFAULT_LEVELS) -> int:
+    """The fewest calibration examples with which a set can leave a label out."""
+    inverse = 1 / (classical_level(alpha, method, levels) or Fraction(alpha))
     return math.floor(inverse) if method == "e" else math.ceil(inverse) - 1
 
 
 def guaranteed_coverage(alpha: float, method: str, votes: int = 1) -> float:
-    """1 − α, except that pooling several votes by "p" guarantees only 1 − 2α."""
-    factor = 2 if method == "p" and votes > 1 else 1
-    return max(float(1 - factor * exact_alpha(alpha)), 0.0)
+    """1 − α, for every method and any number of votes."""
+    check_choice("method", method, METHODS)
+    return float(1 - exact_alpha(alpha))
 
 
 def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
-    """The mean over annotators of E = (n + 1) s / (T + s), where 0/0 is 1.
+    """E = (n + 1) s / (T + s), where 0/0 is 1. With several sums T, the mean of their e-values.
 
     Args:
-        scores: (N, K) candidates' scores s.
+        scores: (N, K) candidates' scores s. A negative one counts as 0.
         totals: the sums T, as in `CalibrationScores`.
-        counts: the row counts n, as in `CalibrationScores`.
+        counts: the example counts n, as in `CalibrationScores`.
 
     Example:
         >>> e_values(torch.tensor([[0.0, 2.0, 6.0]]), torch.tensor([[6.0]]), torch.tensor([3]))
         tensor([[0., 1., 2.]])
     """
-    mean = torch.zeros_like(scores)
+    scores, summed = scores.clamp(min=0), None
     for total in totals.to(scores.dtype).unbind():  # one annotator at a time: no (N, K, m) tensor
         bag = total + scores
-        mean += torch.where(bag == 0, 1, scores / bag * (counts + 1))
-    return mean / len(totals)
+        values = torch.where(bag == 0, 1, scores / bag * (counts + 1))
+        summed = values if summed is None else summed + values
+    assert summed is not None
+    return summed if len(totals) == 1 else summed / len(totals)
+
+
+def p_values(scores: Tensor, summary: CalibrationScores, cells: Tensor | None = None) -> Tensor:
+    """p = (1 + the weight of the calibration scores at or above s) / (n + 1), in float64.
+
+    The classical set at α holds just the labels with p > α.
+
+    Args:
+        scores: (N, K) candidates' scores s.
+        summary: from `summarize`, or a calibration's.
+        cells: each score's cell. By default that is its column, if `summary` is by class.
+
+    Example:
+        >>> from lightning_econformal.functional import summarize
+        >>> p_values(torch.tensor([[0.5, 2.0, 9.0]]), summarize(torch.tensor([1.0, 2.0, 3.0])))
+        tensor([[1.0000, 0.7500, 0.2500]], dtype=torch.float64)
+    """
+    known, votes, wide = summary.scores.flatten(), summary.scores.shape[1], summary.totals.dtype
+    if cells is None:
+        cells = torch.arange(len(summary.counts), device=scores.device)
+    # One search serves every cell, in keys of the cell and the score's rank among all.
+    pooled, span = known.sort().values.to(scores.dtype), len(known) + 1
+    own_cells = summary.cells().repeat_interleave(votes)
+    keys = (own_cells * span + torch.searchsorted(pooled, known.to(scores.dtype))).sort().values
+    first = torch.searchsorted(keys, cells * span + torch.searchsorted(pooled, scores.contiguous()))
+    last = (summary.cell_lengths().cumsum(dim=0) * votes).take(cells)
+    bag = (summary.counts.take(cells) + 1).to(wide)
+    if summary.weights is None:
+        return (votes + last - first).to(wide) / (votes * bag)
+    running, tolerance = _running_weights(summary.weights)
+    return (1 + running.take(last) - running.take(first) - tolerance) / bag
 
 
 def threshold(
-    summary: CalibrationScores, alpha: float, method: str = "e", *, shift: float = 0
+    summary: CalibrationScores,
+    alpha: float,
+    method: str = "e",
+    *,
+    shift: float = 0,
+    levels: Sequence[float] = DEFAULT_LEVELS,
 ) -> Tensor:
     """The t, shaped (G,), for which the set is {s ≤ t}. Infinity admits every label.
 
     Args:
         summary: from `summarize`.
         alpha: the level.
-        method: "e", "rank_e" or "p".
+        method: "e", "tight_e", "rank_e" or "p".
         shift: move t by about this many of its standard errors, to measure how much a result
-            owes to the draw of the calibration rows. A shifted t has no guarantee.
+            owes to the draw of the calibration examples. A shifted t has no guarantee.
+        levels: those of "tight_e", fixed before the data was seen.
 
     Example:
         >>> from lightning_econformal.functional import summarize
         >>> threshold(summarize(torch.arange(1.0, 10.0)), 0.7, "p")
         tensor([3.])
     """
+    return thresholds(summary, [(alpha, shift)], method, tuple(levels))[0]
+
+
+def thresholds(
+    summary: CalibrationScores,
+    wanted: Sequence[tuple[float, float]],
+    method: str,
+    levels: tuple[float, ...] = DEFAULT_LEVELS,
+) -> Tensor:
+    """`threshold` at each (α, shift) in one go, (L, G)."""
     check_choice("method", method, METHODS)
-    level = exact_alpha(alpha)
+    exact = [classical_level(check_number("alpha", a, 0, 1), method, levels) for a, _ in wanted]
+    columns = torch.tensor([[level.numerator, level.denominator] for level in exact])
+    top, bottom = columns.to(summary.counts.device, non_blocking=True).split(1, dim=1)
+    shifts = None
+    if any(shift for _, shift in wanted):
+        shifts = torch.tensor([[shift] for _, shift in wanted], dtype=summary.totals.dtype)
+        shifts = shifts.to(top.device, non_blocking=True)
     if method == "e":
-        bound = _e_bound(summary, level)
-        if shift:
-            bound = bound * (shift * relative_error(summary)).exp()
+        bound = _e_bound(summary, top, bottom)
+        if shifts is not None:
+            bound = bound * (shifts * relative_error(summary)).exp()
         # A score of 0 has E <= 1, so it is in the set even when T = 0.
         return largest_below(bound, summary.scores.dtype).clamp(min=0)
-    if method == "p" and summary.scores.shape[1] > 1:
+    if len(summary.scores) == 0:
+        return summary.scores.new_full((len(wanted), len(summary.counts)), torch.inf)
+    if summary.weights is not None:
+        pooled = _weighted_quantile(summary, top, bottom, shifts)
+        if method != "rank_e" or summary.votes is None:
+            return pooled
+        gaps = summary.votes.isnan().any(dim=1).long()
+        rows = torch.arange(len(gaps), device=gaps.device)
+        cells = torch.searchsorted(summary.counts.cumsum(dim=0), rows, right=True)
+        complete = sum_by(gaps, cells, len(summary.counts) + 1)[:-1] == 0
+        union = _order_statistic(summary.votes, summary.counts, top, bottom, 1, shifts)
+        return torch.where(complete, union, pooled)
+    if method != "rank_e" and (votes := summary.scores.shape[1]) > 1:
         pooled = sort_columns(summary.scores.reshape(-1, 1))
-        return _order_statistic(pooled, summary.counts, level, summary.scores.shape[1], shift)
-    return _order_statistic(summary.scores, summary.counts, level, 1, shift)
+        return _order_statistic(pooled, summary.counts, top, bottom, votes, shifts)
+    return _order_statistic(summary.scores, summary.counts, top, bottom, 1, shifts)
 
 
 def prediction_sets(
-    scores: Tensor, summary: CalibrationScores, alpha: float, method: str = "e"
+    scores: Tensor,
+    summary: CalibrationScores,
+    alpha: float,
+    method: str = "e",
+    *,
+    levels: Sequence[float] = DEFAULT_LEVELS,
 ) -> Tensor:
     """The bool sets, (N, K), of the candidates' `scores`."""
-    return scores <= threshold(summary, alpha, method)
+    return scores <= threshold(summary, alpha, method, levels=levels)
 
 
-def _e_bound(summary: CalibrationScores, level: Fraction) -> Tensor:
-    """Solve mean E(s) = 1/α. For one annotator, s = T / ((n + 1)α − 1)."""
-    totals, bag = summary.totals, summary.counts + 1
-    excess = bag * level.numerator - level.denominator
-    roots = totals * level.denominator / excess.clamp(min=1)
+# Below, α is `top / bottom`, in whole numbers shaped (L, 1), so that ranks are exact.
+
+
+def _e_bound(summary: CalibrationScores, top: Tensor, bottom: Tensor) -> Tensor:
+    """Solve mean E(s) = 1/α. For one sum T, s = T / ((n + 1)α − 1)."""
+    totals, bag = summary.totals.unsqueeze(1), summary.counts + 1
+    excess = bag * top - bottom
+    roots = totals * bottom / excess.clamp(min=1)
     low, high = roots.amin(dim=0), roots.amax(dim=0)
     for _ in range(_BISECTIONS if len(totals) > 1 else 0):
         middle = (low + high) / 2
-        inside = (middle / (totals + middle)).mean(dim=0) * bag * float(level) < 1
+        inside = (middle / (totals + middle)).mean(dim=0) * bag * top < bottom
         low, high = torch.where(inside, middle, low), torch.where(inside, high, middle)
     # At (n + 1)α = 1 only E = n + 1 is left out, and that needs T = 0.
     everything = (excess < 0) | ((excess == 0) & (totals.amax(dim=0) > 0))
     return torch.where(everything, torch.inf, high)
 
 
+def _rank_error(counts: Tensor, top: Tensor, bottom: Tensor) -> Tensor:
+    return (counts * (top / bottom) * (1 - top / bottom)).sqrt()
+
+
 def _order_statistic(
-    scores: Tensor, counts: Tensor, level: Fraction, pooled: int, shift: float
+    scores: Tensor, counts: Tensor, top: Tensor, bottom: Tensor, pooled: int, shifts: Tensor | None
 ) -> Tensor:
-    """The ⌈pooled (1 − α)(n + 1)⌉-th smallest score of each stratum, at its largest column."""
-    if len(scores) == 0:
-        return scores.new_full(counts.shape, torch.inf)
+    """The ⌈pooled (1 − α)(n + 1)⌉-th smallest score of each cell, at its largest column."""
     bag, available = (counts + 1) * pooled, counts * pooled
-    rank = bag - bag * level.numerator // level.denominator
+    rank = bag - bag * top // bottom
     too_few = rank > available
-    if shift:
-        spread = (counts * float(level * (1 - level))).sqrt() * pooled
-        rank = torch.minimum(rank + (shift * spread).round().long(), available).clamp(min=1)
-    rows = (available.cumsum(dim=0) - available + rank - 1).clamp(max=len(scores) - 1)
-    return torch.where(too_few, torch.inf, scores.index_select(0, rows).amax(dim=1))
+    if shifts is not None:
+        moved = (shifts * _rank_error(counts, top, bottom) * pooled).round().long()
+        rank = torch.minimum(rank + moved, available).clamp(min=1)
+    rows = (available.cumsum(dim=0) - available + rank - 1).clamp(0, len(scores) - 1)
+    chosen = scores.index_select(0, rows.flatten()).amax(dim=1).view_as(rows)
+    return torch.where(too_few, torch.inf, chosen)
+
+
+def _running_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
+    """The weight before each score and after the last, and the rounding to allow in it."""
+    running = torch.cat([weights.new_zeros(1), weights.cumsum(dim=0)])
+    return running, running.narrow(0, len(weights), 1) * _WEIGHT_TOLERANCE
+
+
+def _weighted_quantile(
+    summary: CalibrationScores, top: Tensor, bottom: Tensor, shifts: Tensor | None
+) -> Tensor:
+    """The smallest t with 1 + (the weight of the scores above t) ≤ α (n + 1), in each cell."""
+    assert summary.weights is not None
+    running, tolerance = _running_weights(summary.weights)
+    lengths, excess = summary.cell_lengths(), (summary.counts + 1) * top - bottom
+    ends, allowed = lengths.cumsum(dim=0), excess.to(running.dtype) / bottom
+    if shifts is not None:
+        allowed = (allowed - shifts * _rank_error(summary.counts, top, bottom)).clamp(min=0)
+    rows = torch.searchsorted(running, running.take(ends) - allowed - tolerance) - 1
+    rows = torch.minimum(torch.maximum(rows, ends - lengths), ends - 1).clamp(min=0)
+    return torch.where(excess < 0, torch.inf, summary.scores.take(rows))

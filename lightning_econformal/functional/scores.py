@@ -23,6 +23,9 @@ class Score:
     name: ClassVar[str]
     task: ClassVar[str] = "classification"
     takes_logs: ClassVar[bool] = False
+    # Whether a label's score falls with its own probability, and depends on no other.
+    elementwise: ClassVar[bool] = False
+    bounded: ClassVar[bool] = False
 
     def of_all(self, probs: Tensor) -> Tensor:
         """Score every label, (N, K). May overwrite `probs`, which are logs if `takes_logs`."""
@@ -32,9 +35,16 @@ class Score:
         """The entries of `of_all` at `labels`, (N, m), leaving `probs` as they are."""
         return self.of_all(probs.gather(1, labels))
 
+    def fit(self, probs: Tensor) -> Tensor:
+        """A matrix in which `fit >= floor(t)` just where the score is at most t."""
+        return self.of_all(probs.clone()).neg_()
+
+    def floor(self, threshold: Tensor) -> Tensor:
+        return -threshold
+
     def describe(self) -> dict[str, Any]:
         """The name and parameters, as JSON values."""
-        return {"name": self.name, **vars(self)}
+        return {"name": self.name, **dataclasses.asdict(self)}  # type: ignore[call-overload]
 
     def __str__(self) -> str:
         parameters = [f"{key}={value}" for key, value in self.describe().items() if key != "name"]
@@ -47,9 +57,17 @@ class CrossEntropy(Score):
 
     name = "cross_entropy"
     takes_logs = True
+    elementwise = True
 
     def of_all(self, probs: Tensor) -> Tensor:
         return probs.neg_().clamp_(0, LOG_LIMIT)
+
+    def fit(self, probs: Tensor) -> Tensor:
+        return probs  # negation is exact, so the threshold is negated in place of every score
+
+    def floor(self, threshold: Tensor) -> Tensor:
+        floor = torch.where(threshold >= LOG_LIMIT, -torch.inf, -threshold)
+        return torch.where(threshold < 0, torch.inf, floor)
 
 
 @dataclass(frozen=True)
@@ -58,6 +76,7 @@ class InversePower(Score):
 
     exponent: float = 0.25
     name = "inverse_power"
+    elementwise = True
     takes_logs = True
 
     def __post_init__(self) -> None:
@@ -72,6 +91,8 @@ class LAC(Score):
     """1 − p (Sadinle, Lei and Wasserman, 2019)."""
 
     name = "lac"
+    elementwise = True
+    bounded = True
 
     def of_all(self, probs: Tensor) -> Tensor:
         return probs.neg_().add_(1).clamp_(min=0)
@@ -82,6 +103,7 @@ class Margin(Score):
     """1 + the largest other probability − p. The 1 keeps the score non-negative."""
 
     name = "margin"
+    bounded = True
 
     def of_all(self, probs: Tensor) -> Tensor:
         first, second = probs.topk(2, dim=1).values.split(1, dim=1)
@@ -102,6 +124,7 @@ class APS(Score):
     randomized: bool = False
     seed: int = 0
     name = "aps"
+    bounded = True
 
     def __post_init__(self) -> None:
         check_choice("randomized", self.randomized, (False, True))
@@ -165,7 +188,7 @@ def _row_uniform(probs: Tensor, seed: int) -> Tensor:
 
 @dataclass(frozen=True)
 class AbsoluteResidual(Score):
-    """|y − prediction|, for outputs shaped (N,) or (N, 1)."""
+    """|y − prediction|, for outputs shaped (N,), or (N, D) with a threshold for each column."""
 
     name = "absolute_residual"
     task = "regression"
@@ -176,6 +199,18 @@ class NormalizedResidual(Score):
     """|y − prediction| / scale, for outputs shaped (N, 2): the prediction, then the scale."""
 
     name = "normalized_residual"
+    task = "regression"
+
+
+@dataclass(frozen=True)
+class Quantile(Score):
+    """max(low − y, y − high), for outputs shaped (N, 2): a low and a high quantile.
+
+    This is conformalized quantile regression (Romano, Patterson and Candès, arXiv:1905.03222).
+    The score is negative between the quantiles, and "e" takes its positive part.
+    """
+
+    name = "quantile"
     task = "regression"
 
 
@@ -213,6 +248,7 @@ _BUILT_IN: dict[str, type[Score]] = {
         Margin,
         AbsoluteResidual,
         NormalizedResidual,
+        Quantile,
     )
 }
 

@@ -1,49 +1,91 @@
-"""All that prediction needs to know of the calibration rows."""
+"""All that prediction needs to know of the calibration examples."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields, replace
 
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional.tensors import sort_columns, to_device, widest_float
+from lightning_econformal.functional.tensors import sort_columns, sum_by, to_device, widest_float
 
 
 @dataclass(frozen=True)
 class CalibrationScores:
-    """Calibration scores in a form that does not depend on the order of the rows.
+    """Calibration scores in a form that does not depend on the order of the examples.
 
-    There are G strata: one, or one for each class under class-conditional calibration.
+    There are G cells, each with a threshold of its own: one for each class under
+    class-conditional calibration, or for each column in regression, and that many for each of
+    the `strata`, followed by as many empty ones for a stratum that was never seen.
 
     Attributes:
-        scores: (n, m) for m annotators. Each column is sorted within each stratum.
-        needed: (n, m) the size of the smallest top set, or the width of the narrowest
-            interval, that holds the truth. Sorted in the same way.
-        counts: (G,) the rows of each stratum.
+        scores: (M, 1), sorted within each cell. In the paper's form for m annotators, (n, m).
+        needed: shaped like `scores`: the size of the smallest top set, or the width of the
+            narrowest interval, that holds the truth.
+        counts: (G,) the examples of each cell.
         totals: (J, G) score sums, one for each e-value that is averaged.
+        weights: (M,) each score's share of its example, or None if each is a whole example.
+        lengths: (G,) with `weights`, the scores of each cell. Any past the last count nothing.
+        squares: (G,) with `weights`, the sum over examples of their mean score squared.
+        votes: (n, m) each annotator's scores, sorted within each cell, with NaN for a gap.
+        surprises: (G,) the score sum of fixed-size sets by "tight_e".
+        strata: (S,) the ids of the strata, rising.
     """
 
     scores: Tensor
     needed: Tensor
     counts: Tensor
     totals: Tensor
+    weights: Tensor | None = None
+    lengths: Tensor | None = None
+    squares: Tensor | None = None
+    votes: Tensor | None = None
+    surprises: Tensor | None = None
+    strata: Tensor | None = None
 
     @property
     def by_class(self) -> bool:
-        return len(self.counts) > 1
+        return self.columns > 1
+
+    @property
+    def columns(self) -> int:
+        """The cells of each stratum."""
+        return len(self.counts) // (1 if self.strata is None else len(self.strata) + 1)
+
+    def tensors(self) -> dict[str, Tensor]:
+        present = {field.name: getattr(self, field.name) for field in fields(self)}
+        return {name: values for name, values in present.items() if values is not None}
 
     def to(self, device: torch.device) -> "CalibrationScores":
-        return CalibrationScores(*(to_device(values, device) for values in vars(self).values()))
+        return replace(self, **{k: to_device(v, device) for k, v in self.tensors().items()})
+
+    def cell_lengths(self) -> Tensor:
+        return self.counts if self.lengths is None else self.lengths
+
+    def cells(self) -> Tensor:
+        """The cell of each row of `scores`, or G past the last."""
+        rows = torch.arange(len(self.scores), device=self.scores.device)
+        return torch.searchsorted(self.cell_lengths().cumsum(dim=0), rows, right=True)
 
     def stratum_sums(self, values: Tensor) -> Tensor:
-        """Sum (n,) values, in the order of `scores`, within each stratum."""
-        strata = torch.repeat_interleave(self.counts, output_size=len(values))
-        return _sum_by(values, strata, len(self.counts))
+        """Sum (M,) values, in the order of `scores` and by their weights, within each cell."""
+        if self.weights is not None:
+            values = torch.where(self.weights > 0, values * self.weights, 0)
+        if len(self.counts) == 1:
+            return values.sum().reshape(1)
+        return sum_by(values, self.cells(), len(self.counts) + 1)[:-1]
 
 
-def _sum_by(values: Tensor, strata: Tensor, count: int) -> Tensor:
-    if count == 1:
-        return values.sum().reshape(1)
-    return values.new_zeros(count).index_add_(0, strata, values)
+def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
+    """The place of each id among the rising `known` ones, or their number if it is new."""
+    if not len(known):
+        return torch.zeros_like(ids)
+    places = torch.searchsorted(known, ids).clamp(max=len(known) - 1)
+    return torch.where(known.index_select(0, places) == ids, places, len(known))
+
+
+def for_rows(per_cell: Tensor, columns: int, index: Tensor | None) -> Tensor:
+    """(..., G) values as (..., rows or 1, columns), by each row's `stratum_index`."""
+    table: Tensor = per_cell.unflatten(-1, (-1, columns))
+    return table if index is None else table.index_select(-2, index)
 
 
 def summarize(
@@ -56,11 +98,14 @@ def summarize(
 ) -> CalibrationScores:
     """Sort and sum the calibration scores.
 
+    With m columns this is the paper's form for m annotators, whose e-value is the mean over the
+    columns. That is an e-value only if an example's votes are independent draws from one
+    distribution. `calibrate` assumes no such thing, and pools the votes within each example.
+
     Args:
-        scores: (n,) or (n, m) non-negative scores of the true labels.
+        scores: (n,) or (n, m) scores of the true labels.
         needed: as in `CalibrationScores`. Without it, "rank_e" takes every row for a miss.
-        expected: (n,) each row's expected score under its label distribution. Their sum stands in
-            for T, which is valid by Jensen's inequality since the e-value is convex in T.
+        expected: (n,) each row's expected score under its label distribution, to sum as T.
         labels: (n,) the true labels, to calibrate each of `num_classes` classes on its own.
 
     Example:
@@ -74,25 +119,27 @@ def summarize(
         scores = sort_columns(scores)
         summed = scores if expected is None else sort_columns(expected.unsqueeze(1))
         counts = torch.full((1,), len(scores), device=scores.device)
-        return CalibrationScores(
-            scores, sort_columns(needed), counts, summed.sum(0, dtype=wide).unsqueeze(1)
-        )
-    scores, needed = _sort_by_class(scores, labels), _sort_by_class(needed, labels)
-    counts = _sum_by(torch.ones_like(labels), labels, num_classes)
-    totals = _sum_by(scores.squeeze(1).to(wide), labels.sort().values, num_classes)
+        totals = summed.clamp(min=0).sum(0, dtype=wide).unsqueeze(1)
+        return CalibrationScores(scores, sort_columns(needed), counts, totals)
+    scores, needed = sort_within(scores, labels), sort_within(needed, labels)
+    counts = sum_by(torch.ones_like(labels), labels, num_classes)
+    totals = sum_by(scores.squeeze(1).clamp(min=0).to(wide), labels.sort().values, num_classes)
     return CalibrationScores(scores, needed, counts, totals.unsqueeze(0))
 
 
-def _sort_by_class(values: Tensor, labels: Tensor) -> Tensor:
-    by_value = values.squeeze(1).argsort()
-    return values[by_value[labels[by_value].argsort(stable=True)]]
+def sort_within(values: Tensor, cells: Tensor) -> Tensor:
+    """Sort each column of (n, m) values by the rows' cell, and then by value."""
+    ordered, by_value = values.sort(dim=0)
+    by_cell = cells.unsqueeze(1).expand_as(values).gather(0, by_value).argsort(dim=0, stable=True)
+    return ordered.gather(0, by_cell)
 
 
 def relative_error(summary: CalibrationScores) -> Tensor:
-    """The approximate standard error of each stratum's score sum, as a share of that sum."""
-    scores = summary.scores[:, 0].to(summary.totals.dtype)
-    sums, squares = summary.stratum_sums(scores), summary.stratum_sums(scores.square())
-    return (squares / sums.square() - 1 / summary.counts).nan_to_num(0, 0, 0).clamp(min=0).sqrt()
+    """The approximate standard error of each cell's score sum, as a share of that sum."""
+    scores = summary.scores[:, 0].clamp(min=0).to(summary.totals.dtype)
+    squares = summary.stratum_sums(scores.square()) if summary.squares is None else summary.squares
+    excess = squares / summary.stratum_sums(scores).square() - 1 / summary.counts
+    return excess.nan_to_num(0, 0, 0).clamp(min=0).sqrt()
 
 
 Summary = CalibrationScores  # a released name

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional.tensors import widest_float
+from lightning_econformal.functional.tensors import sum_by, widest_float
 
 _EXPONENTS = 256
 _MANTISSA_BITS = 23
@@ -17,7 +17,7 @@ def exact_sums(values: Tensor) -> Tensor:
     bits = values.float().contiguous().view(torch.int32).long() & 0x7FFFFFFF
     exponents = bits >> _MANTISSA_BITS
     mantissas = bits - ((exponents - 1).clamp(min=0) << _MANTISSA_BITS)
-    return bits.new_zeros(len(values), _EXPONENTS).scatter_add_(1, exponents, mantissas)
+    return sum_by(mantissas, exponents, _EXPONENTS)
 
 
 def read_sums(sums: Tensor) -> Tensor:

@@ -7,9 +7,19 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional.input_faults import InputFaults
+from lightning_econformal.functional._input_faults import InputFaults, flagged
+from lightning_econformal.functional.scores import AbsoluteResidual
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import as_tensor, to_device
+from lightning_econformal.functional.tensors import (
+    as_tensor,
+    on_host,
+    to_device,
+    value_dtype,
+    widest_float,
+)
+
+# Rounding may cost this share of the targets' spread before it counts as lost digits.
+_ROUNDING_ALLOWED = 1e-5
 
 
 class ShapeError(InputError):
@@ -28,11 +38,11 @@ def flatten_outputs(outputs: Tensor, name: str = "preds") -> Tensor:
 
 
 def unflatten(values: Tensor, like: Tensor) -> Tensor:
-    """Undo `flatten_outputs(like)` for a result shaped (rows,) or (rows, K)."""
+    """Undo `flatten_outputs(like)` for a result shaped (rows,), (rows, K) or (rows, D, 2)."""
     if like.ndim <= 2:
         return values
     shaped: Tensor = values.unflatten(0, (like.shape[0], *like.shape[2:]))
-    return shaped if values.ndim == 1 else shaped.movedim(-1, 1)
+    return shaped if values.ndim == 1 else shaped.movedim(like.ndim - 1, 1)
 
 
 def flatten_rows(
@@ -41,50 +51,79 @@ def flatten_rows(
     """Check the shapes, and give outputs (rows, K) and a target (rows, columns) beside them."""
     preds, target = as_tensor(preds, name), as_tensor(target, "target")
     outputs = flatten_outputs(preds, name)
-    one_each = preds.ndim <= 2 and target.shape == preds.shape[:1]
-    if one_each and settings.target_type != "distribution":
-        return outputs, to_device(_widen_unsigned(target), outputs.device).unsqueeze(1)
-    shapes = f"`{name}` is shaped {tuple(preds.shape)} and `target` {tuple(target.shape)}"
+    if preds.ndim <= 2 and target.shape == preds.shape[:1]:
+        columns = target.unsqueeze(1)
+    else:
+        columns = _flatten_target(preds, target, name)
+    if problem := _column_problem(outputs.shape[1], columns.shape[1], settings):
+        raise ShapeError(problem.format(shapes=_shapes(preds, target, name)))
+    if columns.dtype in (torch.uint16, torch.uint32, torch.uint64):  # torch can do little with them
+        columns = columns.long()
+    if columns.device == outputs.device:
+        return outputs, columns
+    if settings.regression and widest_float(outputs.device) != torch.float64:
+        # A whole number keeps its digits on the device, where `read_truth` looks at them.
+        columns = columns.long() if _loses_digits(columns).any() else columns
+    return outputs, to_device(columns, outputs.device)
+
+
+def check_shapes(preds: Any, target: Any, settings: ScoreSettings) -> None:
+    """Raise what `flatten_rows` would, without touching the values."""
+    shaped = (torch.empty(values.shape, device="meta") for values in (preds, target))
+    flatten_rows(next(shaped), next(shaped), settings)
+
+
+def _shapes(preds: Tensor, target: Tensor, name: str) -> str:
+    return f"`{name}` is shaped {tuple(preds.shape)} and `target` {tuple(target.shape)}"
+
+
+def _flatten_target(preds: Tensor, target: Tensor, name: str) -> Tensor:
     if target.ndim == 0 or len(target) != len(preds):
+        shapes = _shapes(preds, target, name)
         raise ShapeError(f"Expected one target for each row, but the lengths differ: {shapes}.")
     rows = (len(preds), *preds.shape[2:])
-    if target.shape == rows and preds.ndim > 2:
-        target = target.unsqueeze(1)
-    if (len(target), *target.shape[2:]) != rows or target.shape[1:2] == (0,):
+    columns = target.unsqueeze(1) if target.shape == rows else target
+    if (len(columns), *columns.shape[2:]) != rows or columns.shape[1] == 0:
         raise ShapeError(
-            f"Expected outputs (N, K, ...) with a target (N, ...), but {shapes}. "
-            "If the classes come last, move them with .movedim(-1, 1)."
+            f"Expected outputs (N, K, ...) with a target (N, ...), but "
+            f"{_shapes(preds, target, name)}. If the classes come last, move them with "
+            ".movedim(-1, 1)."
         )
-    target = flatten_outputs(target, "target")
-    _check_columns(outputs.shape[1], target.shape[1], settings, shapes)
-    return outputs, to_device(_widen_unsigned(target), outputs.device)
+    return flatten_outputs(columns, "target")
 
 
-def _widen_unsigned(target: Tensor) -> Tensor:
-    # Torch has few operations for these.
-    return target.long() if target.dtype in (torch.uint16, torch.uint32, torch.uint64) else target
-
-
-def _check_columns(outputs: int, columns: int, settings: ScoreSettings, shapes: str) -> None:
-    if settings.regression and columns > 1:
-        raise ShapeError(f"Regression takes one real target for each row, but {shapes}.")
-    if settings.target_type == "labels" and columns > 1:
-        raise ShapeError(
-            f"Expected one label for each row, but {shapes}. Say what the columns mean: "
-            "target_type='votes' if each is one annotator's label, or "
-            "target_type='distribution' if they are counts, probabilities or one-hot."
+def _column_problem(outputs: int, columns: int, settings: ScoreSettings) -> str | None:
+    if settings.regression:
+        if isinstance(settings.score, AbsoluteResidual) and outputs != columns:
+            return (
+                f"The score {settings.score} is for regression with a target for each output, and "
+                f"does not fit outputs with {outputs} column(s): {{shapes}}. For a low and a high "
+                "quantile, pass score='quantile'."
+            )
+        if not isinstance(settings.score, AbsoluteResidual) and columns > 1:
+            return f"The score {settings.score} takes one real target for each row, but {{shapes}}."
+    elif settings.multilabel:
+        if columns != outputs or outputs < 2:
+            return "task='multilabel' needs outputs and a multi-hot target (N, K), but {shapes}."
+    elif settings.target_type == "labels" and columns > 1:
+        return (
+            "Expected one label for each row, but {shapes}. Say what the columns mean: "
+            "task='multilabel' if a row can have several labels, "
+            "target_type='votes' if each is one annotator's label, "
+            "target_type='distribution' if they are counts, probabilities or one-hot, or "
+            "task='regression' if they are real values."
         )
-    if settings.target_type == "distribution" and columns != max(outputs, 2):
-        raise ShapeError(f"target_type='distribution' needs a column for each class, but {shapes}.")
+    elif settings.target_type == "distribution" and columns != max(outputs, 2):
+        return "target_type='distribution' needs a column for each class, but {shapes}."
+    return None
 
 
 @dataclass(frozen=True)
 class WeightedTruth:
-    """A checked target.
+    """A checked target: the labels or values that a row's set should hold, and what each counts.
 
     Attributes:
         points: (rows, m) labels, made safe to index with; or real values, for regression.
-            For a distribution, every label.
         weights: (rows, m) shares that sum to 1, or None where all points count alike.
         keep: (rows,) which rows count, or None for all. Dropping rows would sync the device.
     """
@@ -92,20 +131,35 @@ class WeightedTruth:
     points: Tensor
     weights: Tensor | None = None
     keep: Tensor | None = None
-    findings: InputFaults = field(default_factory=dict)
+    faults: InputFaults = field(default_factory=dict)
 
     def average(self, at_points: Tensor) -> Tensor:
-        """Each row's mean of values shaped like `points`. A lone column keeps its dtype."""
+        """Each row's mean of (..., rows, m) values. A lone column keeps its dtype."""
         if self.weights is not None:
-            return (at_points * self.weights).sum(dim=1)
-        return at_points.squeeze(1) if at_points.shape[1] == 1 else at_points.float().mean(dim=1)
+            return torch.where(self.weights > 0, at_points * self.weights, 0).sum(dim=-1)
+        if at_points.shape[-1] == 1:
+            return at_points.squeeze(-1)
+        return at_points.mean(dim=-1, dtype=widest_float(at_points.device))
 
-    def covered(self, sets: Tensor) -> Tensor:
-        """The share of each row's truth that its set or interval holds."""
+    def held_by(self, sets: Tensor) -> Tensor:
+        """Which points lie in their row's set (rows, K) or intervals (rows, D, 2)."""
         if self.points.is_floating_point():
-            values = self.points.squeeze(1).to(sets.dtype)
-            return (sets[:, 0] <= values) & (values <= sets[:, 1])
-        return self.average(sets.gather(1, self.points))
+            return (sets[..., 0] <= self.points) & (self.points <= sets[..., 1])
+        return sets.gather(1, self.points)
+
+    def classes(self) -> Tensor:
+        """Each point's class, or for regression its column."""
+        if self.points.is_floating_point():
+            return torch.arange(self.points.shape[1], device=self.points.device).expand_as(
+                self.points
+            )
+        return self.points
+
+    def rows(self, index: Tensor) -> "WeightedTruth":
+        weights, keep = (
+            v if v is None else v.index_select(0, index) for v in (self.weights, self.keep)
+        )
+        return WeightedTruth(self.points.index_select(0, index), weights, keep, self.faults)
 
     def drawn(self, uniforms: Tensor) -> "WeightedTruth":
         """Draw one label for each column of `uniforms`, which lie in [0, 1)."""
@@ -118,50 +172,86 @@ class WeightedTruth:
         return replace(self, points=points, weights=None)
 
 
-def read_truth(target: Tensor, num_classes: int, settings: ScoreSettings) -> WeightedTruth:
-    """Check a target that `flatten_rows` gave."""
+def read_truth(
+    target: Tensor, num_classes: int, settings: ScoreSettings, counted: Tensor | None = None
+) -> WeightedTruth:
+    """Check a target that `flatten_rows` gave. Rows outside `counted` may hold anything."""
+    if counted is not None and on_host(counted) and counted.all():
+        counted = None
+    if counted is not None:
+        filler = settings.target_type == "distribution"
+        target = torch.where(counted.unsqueeze(1), target, target.new_full((), filler))
     if settings.regression:
-        values = target if target.dtype == torch.float64 else target.float()
-        return WeightedTruth(values, findings={"non_finite_target": ~values.isfinite().all()})
-    if settings.target_type == "distribution":
-        return _read_distribution(target.float())
-    findings: InputFaults = {}
-    labels = target.long()
+        truth = _read_values(target)
+    elif settings.multilabel:
+        truth = _read_multi_hot(target, settings.ignore_index)
+    elif settings.target_type == "distribution":
+        truth = _read_distribution(target)
+    else:
+        truth = _read_labels(target, num_classes, settings.ignore_index)
+    if counted is None:
+        return truth
+    return replace(truth, keep=counted if truth.keep is None else truth.keep & counted)
+
+
+def _read_values(target: Tensor) -> WeightedTruth:
+    values = target.to(value_dtype(target))
+    faults = flagged("non_finite_target", ~values.isfinite())
+    if values.dtype != torch.float64 and target.dtype in (torch.int64, torch.int32):
+        faults |= flagged("lost_digits", _loses_digits(target))
+    return WeightedTruth(values, faults=faults)
+
+
+def _loses_digits(values: Tensor) -> Tensor:
+    errors = (values.float().to(values.dtype) - values).abs()
+    spread = values.max() - values.min() if values.numel() else 0
+    return errors > _ROUNDING_ALLOWED * spread
+
+
+def _read_labels(target: Tensor, num_classes: int, ignore_index: int | None) -> WeightedTruth:
+    labels, faults = target.long(), InputFaults()
     if target.is_floating_point():
-        findings["fractional_label"] = (labels != target).any()
+        faults |= flagged("fractional_label", labels != target)
     weights = keep = None
-    if settings.ignore_index is not None:
-        present = labels != settings.ignore_index
-        if settings.target_type == "votes":
-            findings["no_votes"] = ~present.any(dim=1).all()
-            labels, weights = _repeat_present_votes(labels, present)
-        else:
-            keep = present.squeeze(1)
-            labels = labels * present
+    if ignore_index is not None:
+        present = labels != ignore_index
+        labels = labels * present
+        weights, keep = _shares(present) if labels.shape[1] > 1 else (None, present.squeeze(1))
     if labels.numel():
-        lowest, findings["highest_label"] = labels.aminmax()
-        findings["negated_lowest_label"] = -lowest
-    return WeightedTruth(labels.clamp(0, num_classes - 1), weights, keep, findings)
+        lowest, highest = labels.aminmax()
+        if not (on_host(labels) and int(lowest) >= 0 and int(highest) < num_classes):
+            faults |= {"highest_label": highest, "negated_lowest_label": -lowest}
+            labels = labels.clamp(0, num_classes - 1)
+    return WeightedTruth(labels, weights, keep, faults)
 
 
-def _read_distribution(counts: Tensor) -> WeightedTruth:
+def _read_multi_hot(target: Tensor, ignore_index: int | None) -> WeightedTruth:
+    positive, negative = target == 1, target == 0
+    if ignore_index is not None:
+        negative = negative | (target.float() == ignore_index)
+    faults = flagged("not_multi_hot", ~(positive | negative))
+    return WeightedTruth(_every_label(target), *_shares(positive), faults)
+
+
+def _read_distribution(target: Tensor) -> WeightedTruth:
+    weights, keep = _shares(target)
+    faults = (
+        flagged("non_finite_target", ~target.isfinite())
+        | flagged("negative_count", target < 0)
+        | flagged("no_votes", ~keep)
+    )
+    return WeightedTruth(_every_label(target), weights, faults=faults)
+
+
+def _every_label(target: Tensor) -> Tensor:
+    return torch.arange(target.shape[1], device=target.device).expand_as(target)
+
+
+def _shares(counts: Tensor) -> tuple[Tensor, Tensor]:
+    """Each row's counts as shares, and which rows have any."""
+    counts = counts.to(widest_float(counts.device))
     totals = counts.sum(dim=1, keepdim=True)
-    findings = {
-        "non_finite_target": ~totals.isfinite().all(),
-        "negative_count": (counts < 0).any(),
-        "no_votes": (totals == 0).any(),
-    }
-    labels = torch.arange(counts.shape[1], device=counts.device).expand_as(counts)
-    return WeightedTruth(labels, counts / totals, findings=findings)
-
-
-def _repeat_present_votes(votes: Tensor, present: Tensor) -> tuple[Tensor, Tensor]:
-    """Fill a row's missing votes with its other votes, in turn. The repeats carry no weight."""
-    given = present.sum(dim=1, keepdim=True).clamp(min=1)
-    columns = torch.arange(votes.shape[1], device=votes.device)
-    present_first = (~present).to(torch.uint8).argsort(dim=1, stable=True)
-    filled = (votes * present).gather(1, present_first.gather(1, columns % given))
-    return filled, (columns < given).float() / given
+    return counts / torch.where(totals == 0, 1, totals), totals.squeeze(1) != 0
 
 
 Truth = WeightedTruth  # a released name

@@ -1,6 +1,9 @@
 """Small tensor helpers: conversion, precision, and fast forms of slow operations."""
 
-from collections.abc import Callable
+import math
+import threading
+from collections.abc import Callable, Sequence
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -13,33 +16,63 @@ from lightning_econformal._errors import InputError
 
 _BYTE_MAX = 255
 _SHORT_ROW = 256
+# A larger buffer would not stay in a CPU's cache, so it is not kept.
+_SCRATCH_BYTES = 2**23 + 2**20
+_scratch = threading.local()
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
-    """Accept a tensor, an array or nested lists of numbers."""
+    """Accept a tensor, an array, a table or nested lists of numbers."""
     if isinstance(values, Tensor):
-        return values.detach() if values.requires_grad else values
+        return plain(values)
     try:
         array = np.asarray(values)
     except (ValueError, TypeError) as error:
         raise InputError(f"Expected `{name}` to be a rectangular array of numbers.") from error
-    if array.dtype.kind in "US" or any(isinstance(first, str) for first in array.flat[:1]):
-        raise InputError(
-            f"Expected numbers in `{name}`, but got strings such as {str(array.flat[0])!r}. "
-            "Map each class name to its column, 0..K-1."
-        )
+    if array.dtype.kind == "O":
+        kinds = set(map(type, array.flat))
+        if all(issubclass(kind, (Real, np.bool_)) for kind in kinds):
+            whole = all(issubclass(kind, (Integral, np.bool_)) for kind in kinds)
+            array = array.astype(np.int64 if whole else np.float64)
     if array.dtype.kind not in "biuf":
+        text = next((value for value in array.flat if isinstance(value, (str, bytes))), None)
+        if text is not None:
+            raise InputError(
+                f"Expected numbers in `{name}`, but got strings such as {str(text)!r}. "
+                "Map each class name to its column, 0..K-1."
+            )
         raise InputError(f"Expected numbers in `{name}`, but got {type(values).__name__}.")
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
+
+
+def plain(values: Tensor) -> Tensor:
+    """Without a gradient or a subclass, whose metadata would follow it into a checkpoint."""
+    if values.requires_grad:
+        values = values.detach()
+    kind = type(values)
+    if kind is Tensor or is_compiling() or kind.__torch_dispatch__ != Tensor.__torch_dispatch__:
+        return values
+    return Tensor.as_subclass(values, Tensor)
 
 
 def widest_float(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64
 
 
+def summing_device(device: torch.device) -> torch.device:
+    """Where totals are kept. MPS has no float64, and scatters int64 through int32."""
+    return torch.device("cpu") if device.type == "mps" else device
+
+
 def score_dtype(values: Tensor) -> torch.dtype:
     """Scores are never narrower than float32."""
     return torch.float64 if values.dtype == torch.float64 else torch.float32
+
+
+def value_dtype(values: Tensor) -> torch.dtype:
+    """The float that keeps the digits of real values, such as timestamps, where there is one."""
+    wide = values.dtype in (torch.float64, torch.int64, torch.int32)
+    return widest_float(values.device) if wide else torch.float32
 
 
 def to_device(values: Tensor, device: torch.device) -> Tensor:
@@ -51,16 +84,37 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
     return values.to(device, non_blocking=device.type == "cuda")
 
 
+def from_host(values: Tensor | NDArray[Any], device: torch.device) -> Tensor:
+    return to_device(values if isinstance(values, Tensor) else torch.from_numpy(values), device)
+
+
 def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
     """Restrict the function that `Module.to` applies to its change of device."""
     return lambda values: to_device(values, move(values.new_empty(0, dtype=torch.bool)).device)
 
 
 def on_host(values: Any) -> bool:
-    """Whether NumPy can read the tensor in place. A trace would record its result as a constant."""
+    """Whether the values can be read at no cost. A trace would record the result as a constant."""
     if type(values) is not Tensor or not values.is_cpu or is_compiling():
         return False
     return not torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
+
+
+def allocate(like: Tensor, shape: Sequence[int]) -> Tensor:
+    """An empty tensor. On the host NumPy asks for huge pages, which fault far less often."""
+    if on_host(like) and (size := math.prod(shape) * like.element_size()):
+        return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(*shape)
+    return like.new_empty(shape)
+
+
+def scratch(like: Tensor, slot: str) -> Tensor:
+    """A float tensor that this thread's next call for `slot` overwrites. It stays in the cache."""
+    if not on_host(like) or not 0 < like.nbytes <= _SCRATCH_BYTES:
+        return torch.empty_like(like, memory_format=torch.contiguous_format)
+    if (memory := getattr(_scratch, slot, None)) is None:
+        setattr(_scratch, slot, memory := np.empty(_SCRATCH_BYTES, np.uint8))
+    dtype = np.float64 if like.dtype == torch.float64 else np.float32
+    return torch.from_numpy(np.ndarray(like.shape, dtype, memory))
 
 
 def sort_columns(values: Tensor) -> Tensor:
@@ -71,10 +125,31 @@ def sort_columns(values: Tensor) -> Tensor:
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Each row's k-th smallest value, counted from 1."""
-    if values.shape[1] <= _SHORT_ROW and on_host(values):
-        # For short rows, NumPy's SIMD sort beats a selection.
-        return torch.from_numpy(np.sort(values.numpy(), axis=1)[:, k - 1].copy())
-    return values.topk(k, dim=1, largest=False).values[:, -1]
+    return smallest(values, k)[:, -1]
+
+
+def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
+    """Each row's k smallest values in rising order, or with `negated` those of −values."""
+    if not on_host(values):
+        found = values.topk(k, dim=1, largest=negated).values
+        return -found if negated else found
+    if values.shape[1] > max(_SHORT_ROW, 16 * k):
+        values = _likeliest_stripes(values, k, negated)
+    # On a CPU, NumPy's SIMD sort of a short row beats a selection.
+    ordered = np.sort(values.numpy(), axis=1)
+    return torch.from_numpy(-ordered[:, : -k - 1 : -1] if negated else ordered[:, :k].copy())
+
+
+def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
+    """A few columns of each row that hold its k extremes: the k stripes with the most extreme."""
+    rows, columns = values.shape
+    stripes = 32 * math.ceil(math.sqrt(columns * k) / 32)
+    whole = columns - columns % stripes
+    striped = values[:, :whole].unflatten(1, (whole // stripes, stripes))
+    extremes = striped.amax(dim=1) if largest else striped.amin(dim=1)
+    chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
+    gathered = striped.gather(2, chosen.unsqueeze(1).expand(rows, whole // stripes, k))
+    return torch.cat([gathered.flatten(1), values[:, whole:]], dim=1)
 
 
 def count_true(mask: Tensor) -> Tensor:
@@ -98,13 +173,28 @@ def count_true_on_host(mask: NDArray[np.bool_]) -> Any:
     return np.einsum("ij->i", runs, dtype=np.int32) + np.einsum("ij->i", ones[:, whole:])
 
 
+def at_least(values: Tensor, floor: Tensor) -> Tensor:
+    """`values >= floor`. On a CPU, NumPy writes bools several times as fast."""
+    if on_host(values) and on_host(floor):
+        return torch.from_numpy(values.numpy() >= floor.numpy())
+    return values >= floor
+
+
 def tally(bins: Tensor, length: int, keep: Tensor | None = None) -> Tensor:
     """`bincount` of the rows kept. On an accelerator that function would sync."""
     if on_host(bins):
         chosen = bins.numpy() if keep is None else bins.numpy()[keep.numpy()]
         return torch.from_numpy(np.bincount(chosen, minlength=length).astype(np.int64, copy=False))
     ones = torch.ones_like(bins, dtype=torch.int64) if keep is None else keep.long()
-    return ones.new_zeros(length).scatter_add_(0, bins.long(), ones)
+    return sum_by(ones, bins.long(), length)
+
+
+def sum_by(values: Tensor, bins: Tensor, length: int) -> Tensor:
+    """Add (..., M) values into (..., length) bins, and give them on the values' device."""
+    place = summing_device(values.device)
+    terms, index = values.to(place), bins.to(place).expand(values.shape)
+    sums = terms.new_zeros(*values.shape[:-1], length).scatter_add_(-1, index, terms)
+    return sums if place == values.device else sums.to(values.device)
 
 
 def largest_below(bound: Tensor, dtype: torch.dtype) -> Tensor:

@@ -1,14 +1,16 @@
 """The gate's verdicts, as a table, JUnit XML or Markdown."""
 
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from xml.etree import ElementTree
 
 from lightning_econformal.report.table import align
 from lightning_econformal.report.wording import printable
 
 PASS, FAIL, UNSURE = "pass", "FAIL", "too little data"
+NOT_MADE = "not made"
 _OUTCOMES = {0: "PASSED", 1: "FAILED", 3: "TOO LITTLE DATA TO TELL"}
+_JUNIT_TAGS = {FAIL: "failure", UNSURE: "error", NOT_MADE: "skipped"}
 _MARKDOWN_SYNTAX = re.compile(r"([\\`*_\[\]|~$#!@:])")
 _ENTITIES = str.maketrans({"&": "&amp;", "<": "&lt;", ">": "&gt;"})
 
@@ -24,10 +26,14 @@ class Verdict:
 
 @dataclass(frozen=True, repr=False)
 class GateResult:
-    """True if every check passed, so that `assert check(...)` works."""
+    """True if every check passed, so that `assert check(...)` works.
+
+    `not_made` lists the default checks that these reports do not allow, each with its reason.
+    """
 
     verdicts: list[Verdict]
     false_alarm_rate: float
+    not_made: list[Verdict] = field(default_factory=list)
 
     @property
     def exit_code(self) -> int:
@@ -43,40 +49,44 @@ class GateResult:
         return self.passed
 
     def __repr__(self) -> str:
-        return f"{align(self._rows())}\n\n{self._summary()}"
+        return f"{align(self.rows())}\n\n{self.summary()}"
 
     def markdown(self) -> str:
-        header, *rows = [f"| {' | '.join(map(_escape, row))} |" for row in self._rows()]
-        return "\n".join([f"**{self._summary()}**", "", header, "|---|---|---|", *rows, ""])
+        header, *rows = [f"| {' | '.join(map(_escape, row))} |" for row in self.rows()]
+        return "\n".join([f"**{self.summary()}**", "", header, "|---|---|---|", *rows, ""])
 
     def junit(self) -> str:
         """Too little data is an error, not a skip, since the command does not pass either."""
         statuses = [verdict.status for verdict in self.verdicts]
         counts = {
-            "tests": len(statuses),
+            "tests": len(statuses) + len(self.not_made),
+            "skipped": len(self.not_made),
+            "time": 0,
             "failures": statuses.count(FAIL),
             "errors": statuses.count(UNSURE),
         }
         root = ElementTree.Element("testsuites")
         attributes = {"name": "econformal", **{key: str(count) for key, count in counts.items()}}
         suite = ElementTree.SubElement(root, "testsuite", attributes)
-        for name, status, reason in self._rows()[1:]:
-            case = ElementTree.SubElement(suite, "testcase", classname="econformal", name=name)
+        for name, status, reason in self.rows()[1:]:
+            case = ElementTree.SubElement(
+                suite, "testcase", classname="econformal", name=name, time="0"
+            )
             if status != PASS:
-                ElementTree.SubElement(
-                    case, "failure" if status == FAIL else "error", message=reason
-                )
+                ElementTree.SubElement(case, _JUNIT_TAGS[status], message=reason)
             ElementTree.SubElement(case, "system-out").text = reason
         ElementTree.indent(root)
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
 
-    def _rows(self) -> list[list[str]]:
+    def rows(self) -> list[list[str]]:
+        """The table of verdicts, with its header."""
         rows = [
-            [verdict.check, verdict.status, printable(verdict.reason)] for verdict in self.verdicts
+            [verdict.check, verdict.status, printable(verdict.reason)]
+            for verdict in (*self.verdicts, *self.not_made)
         ]
         return [["check", "verdict", "reason"], *rows]
 
-    def _summary(self) -> str:
+    def summary(self) -> str:
         return (
             f"{_OUTCOMES[self.exit_code]}. All checks together have a false-alarm rate of at most "
             f"about {100 * self.false_alarm_rate:g}%."

@@ -7,7 +7,7 @@ from typing import Any
 
 from lightning_econformal._errors import InputError, check_number
 from lightning_econformal._storage.files import MIB, PathLike
-from lightning_econformal._storage.text import read_text
+from lightning_econformal._storage.text import read_text, with_plain_marks
 
 _OFF = ("off", "null", "none", "false", "~")
 _MAX_BYTES = MIB // 16
@@ -33,10 +33,26 @@ class Rules:
     worst_class_tolerance: float | None = _rule(
         0.05, 1, "how far the worst class's coverage may be under the baseline's"
     )
+    worst_stratum_tolerance: float | None = _rule(
+        0.05, 1, "how far the worst stratum's coverage may be under the baseline's"
+    )
+    accuracy_tolerance: float | None = _rule(
+        0.001, 1, "how far top-1 accuracy may be under the baseline's"
+    )
+    error_tolerance: float | None = _rule(
+        0.02, math.inf, "the share by which the regression error may be over the baseline's"
+    )
+    score_tolerance: float | None = _rule(
+        0.02, math.inf, "the share by which the true labels' mean score may be over the baseline's"
+    )
+    classical_size_tolerance: float | None = _rule(
+        0.02, math.inf, "the share by which classical sets may be larger than the baseline's"
+    )
     min_coverage: float | None = _rule(None, 1, "a floor for coverage")
     max_set_size: float | None = _rule(None, math.inf, "a ceiling for the mean set size or width")
     max_alpha_tilde: float | None = _rule(None, 1, "a ceiling for the mean alpha~")
     min_class_coverage: float | None = _rule(None, 1, "a floor for every class's coverage")
+    min_stratum_coverage: float | None = _rule(None, 1, "a floor for every stratum's coverage")
 
     def __post_init__(self) -> None:
         check_number("false_alarm_rate", self.false_alarm_rate, 1e-12, 0.5, bounds="[)")
@@ -49,12 +65,11 @@ class Rules:
         """Read `rule: number` lines of YAML. `off` switches a check off."""
         import yaml
 
-        # Only comments can hold anything but ASCII, so a legacy code page does no harm.
-        text = read_text(path, _MAX_BYTES, strict=False).replace("\t", " ").replace("\xa0", " ")
+        text = with_plain_marks(read_text(path, _MAX_BYTES)).replace("\t", " ")
         try:
             root = yaml.compose(text, yaml.BaseLoader)
         except (yaml.YAMLError, RecursionError) as error:
-            raise InputError(f"{path} is not valid YAML: {error}") from error
+            raise InputError(f"{path} is not valid YAML: {' '.join(str(error).split())}") from error
         # An empty file is refused too: it would drop a project's limits without a word.
         if not isinstance(root, yaml.MappingNode):
             raise InputError(f"Expected lines of `rule: number` in {path}.")

@@ -1,34 +1,49 @@
 """Each check's verdict at a significance level: it fails only on evidence beyond chance."""
 
 import math
-from typing import NamedTuple
+from collections.abc import Callable
 
 from lightning_econformal.gate import statistics
+from lightning_econformal.gate.evidence import Evidence, Measure
 from lightning_econformal.gate.result import FAIL, PASS, UNSURE
-from lightning_econformal.report.model import ClassResults, Report
+from lightning_econformal.report.fields import ClassResults, Results
 from lightning_econformal.report.wording import number, percent
 
+__all__ = ["Check", "Finding", "Measure", "at_most", "class_floor", "coverage", "worst_class"]
 Finding = tuple[str, str]
+Check = Callable[[float], Finding]
 
-# A check passes only if the data could have shown a regression this far past its limit.
+# A check passes only if the data could have shown a regression this far past its limit. That of
+# a size is a share of its ceiling.
 COVERAGE_RESOLUTION = 0.05
+SIZE_RESOLUTION = 0.25
+ALPHA_TILDE_RESOLUTION = 0.05
 _ROWS_FOR_NORMAL_TESTS = 30
 _ROWS_FOR_A_CLASS = 10
 _NAN = FAIL, "a figure that this check needs is NaN"
+_NOT_FINITE = FAIL, "a figure that this check needs is NaN or infinite"
 
 
-class Measure(NamedTuple):
-    value: float
-    error: float = 0.0
-
-
-def too_thin(report: Report, whose: str) -> Finding | None:
+def too_thin(report: Results, whose: str) -> Finding | None:
     """Too few rows for a standard error, or for any set to leave a label out."""
     short = (report.calibration_rows + 1) * report.setup.alpha <= 1 + 1e-9
     if short or report.evaluation_rows < _ROWS_FOR_NORMAL_TESTS:
         rows = f"{report.calibration_rows:,} calibration and {report.evaluation_rows:,} evaluation"
         return UNSURE, f"{whose} has only {rows} rows"
     return None
+
+
+def too_few_evaluated(*reports: Results) -> Finding | None:
+    fewest = min(report.evaluation_rows for report in reports)
+    return (
+        (UNSURE, f"a report has only {fewest} evaluation rows")
+        if fewest < _ROWS_FOR_NORMAL_TESTS
+        else None
+    )
+
+
+def unless(finding: Finding | None, checks: dict[str, Check]) -> dict[str, Check]:
+    return checks if finding is None else dict.fromkeys(checks, lambda _: finding)
 
 
 def _decide(
@@ -42,8 +57,9 @@ def _decide(
     return PASS, comparison if excess <= 0 else f"{comparison}, within chance (p = {p_value:.2g})"
 
 
-def coverage(report: Report, target: float, level: float) -> Finding:
-    rows, n = report.evaluation_rows, report.calibration_rows
+def coverage(given: Evidence | Results, target: float, level: float) -> Finding:
+    evidence = given if isinstance(given, Evidence) else Evidence(given)
+    report, (rows, n) = evidence.report, evidence.coverage_rows
     if math.isnan(report.coverage):
         return _NAN
     target = max(target, 0)
@@ -59,20 +75,47 @@ def at_most(
     observed: Measure, ceiling: Measure, origin: str, resolution: float, level: float
 ) -> Finding:
     excess, error = observed.value - ceiling.value, math.hypot(observed.error, ceiling.error)
-    if any(map(math.isnan, (*observed, *ceiling))) or not math.isfinite(excess):
-        return FAIL, "a figure that this check needs is NaN or infinite"
     comparison = f"{number(observed.value)} against a ceiling of {number(ceiling.value)}{origin}"
-    p_value = statistics.normal_p_value(excess, error)
-    return _decide(comparison, excess, error, p_value, level, resolution)
+    return by_normal_test(comparison, excess, error, resolution, level)
+
+
+def by_normal_test(
+    comparison: str, excess: float, error: float, resolution: float, level: float
+) -> Finding:
+    if math.isnan(error) or not math.isfinite(excess):
+        return _NOT_FINITE
+    return _decide(
+        comparison, excess, error, statistics.normal_p_value(excess, error), level, resolution
+    )
+
+
+def in_order_of(model: ClassResults, other: ClassResults) -> ClassResults:
+    """`other`'s entries under `model`'s names, with no rows where it lacks one."""
+    places = {name: place for place, name in enumerate(other.names or ())}
+    columns = (other.rows, other.covered, other.calibration_error)
+    chosen = [places.get(name) for name in model.names or ()]
+    return ClassResults(
+        model.names, *([0 if i is None else column[i] for i in chosen] for column in columns)
+    )
 
 
 def worst_class(
     classes: ClassResults, baseline: ClassResults, tolerance: float, level: float
 ) -> Finding:
+    return worst_part("class", classes, baseline, tolerance, level)
+
+
+def class_floor(classes: ClassResults, floor: float, level: float) -> Finding:
+    return part_floor("class", classes, floor, level)
+
+
+def worst_part(
+    noun: str, classes: ClassResults, baseline: ClassResults, tolerance: float, level: float
+) -> Finding:
     """A class fails if it is below both its own baseline and the baseline's worst class."""
     tested = [i for i in _testable(classes) if baseline.rows[i] >= _ROWS_FOR_A_CLASS]
     if not tested:
-        return UNSURE, f"no class has {_ROWS_FOR_A_CLASS} rows in both reports"
+        return UNSURE, f"no {noun} has {_ROWS_FOR_A_CLASS} rows in both reports"
     worst = min(map(baseline.coverage, tested))
 
     def p_value(index: int) -> float:
@@ -85,12 +128,15 @@ def worst_class(
         return max(own * len(tested), statistics.normal_p_value(worst - tolerance - now, error))
 
     origin = f" (the baseline's worst, {percent(worst)}, - {tolerance:g})"
-    return _by_class(classes, {i: p_value(i) for i in tested}, worst - tolerance, origin, level)
+    return _by_class(
+        noun, classes, {i: p_value(i) for i in tested}, worst - tolerance, origin, level
+    )
 
 
-def class_floor(classes: ClassResults, floor: float, level: float) -> Finding:
-    if not (tested := _testable(classes)):
-        return UNSURE, f"no class has {_ROWS_FOR_A_CLASS} rows"
+def part_floor(noun: str, classes: ClassResults, floor: float, level: float) -> Finding:
+    """The test is exact, so a class is tested however few its rows are."""
+    if not (tested := classes.worst_first()):
+        return UNSURE, f"no {noun} has any rows"
     p_values = {
         i: len(tested)
         * statistics.class_floor_p_value(
@@ -98,7 +144,22 @@ def class_floor(classes: ClassResults, floor: float, level: float) -> Finding:
         )
         for i in tested
     }
-    return _by_class(classes, p_values, floor, "", level)
+    status, reason = _by_class(noun, classes, p_values, floor, "", level)
+    doubtful = [
+        i
+        for i in range(len(classes.rows))
+        if classes.rows[i] < _ROWS_FOR_A_CLASS and not classes.coverage(i) >= floor
+    ]
+    if status == FAIL or not doubtful:
+        return status, reason
+    index = doubtful[0]
+    counts = f"{classes.covered[index]:.3g} of its {classes.rows[index]:.3g} rows covered"
+    others = f", like {len(doubtful) - 1} more" * (len(doubtful) > 1)
+    return (
+        UNSURE,
+        f"{noun} {classes.name(index)} has {counts}: too few to hold it to "
+        f"{percent(floor)}{others}",
+    )
 
 
 def _testable(classes: ClassResults) -> list[int]:
@@ -106,15 +167,20 @@ def _testable(classes: ClassResults) -> list[int]:
 
 
 def _by_class(
-    classes: ClassResults, p_values: dict[int, float], floor: float, origin: str, level: float
+    noun: str,
+    classes: ClassResults,
+    p_values: dict[int, float],
+    floor: float,
+    origin: str,
+    level: float,
 ) -> Finding:
     failing = [index for index, p_value in p_values.items() if p_value <= level]
     index = min(failing or p_values, key=classes.coverage)
     comparison = (
-        f"class {classes.name(index)} has {percent(classes.coverage(index))} "
+        f"{noun} {classes.name(index)} has {percent(classes.coverage(index))} "
         f"against a floor of {percent(max(floor, 0))}{origin}"
     )
     excess, p_value = floor - classes.coverage(index), min(p_values[index], 1)
     status, reason = _decide(comparison, excess, 0, p_value, level, math.inf)
     untested = len(classes.rows) - len(p_values)
-    return status, f"{reason}; {untested} classes have too few rows to test" if untested else reason
+    return status, f"{reason}; {untested} more have too few rows to test" if untested else reason

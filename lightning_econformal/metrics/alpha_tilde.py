@@ -7,18 +7,22 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_number
-from lightning_econformal.functional.fixed_size import miss_ratios
+from lightning_econformal.functional._input_faults import flagged
+from lightning_econformal.functional.fixed_size import (
+    LEVEL_BINS,
+    level_bins,
+    level_quantile,
+    miss_ratios,
+)
 from lightning_econformal.functional.sums import ratio
-from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.functional.tensors import as_tensor, tally, to_device
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._moments import mean_and_variance, power_sums
 from lightning_econformal.metrics._sets import SetMetric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-BINS = 1000
+BINS = LEVEL_BINS
 _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 
@@ -42,43 +46,38 @@ class AlphaTilde(SetMetric):
 
     higher_is_better = False
     counts: Tensor
+    # Of 1, α̃ and 1{miss} / α̃, over examples.
     level_sums: Tensor
-    ratio_sums: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._add_totals("counts", "level_sums", "ratio_sums")
+        self._add_totals("counts", "level_sums")
+        self.register_load_state_dict_pre_hook(_join_ratio_sums)  # type: ignore[no-untyped-call]
 
-    def update(self, alpha_tilde: Any, sets: Any, target: Any) -> None:
+    def update(self, alpha_tilde: Any, sets: Any, target: Any, *, groups: Any = None) -> None:
         sets = as_tensor(sets, "sets")
-        levels = to_device(as_tensor(alpha_tilde, "alpha_tilde").float().flatten(), sets.device)
-        if sets.ndim < 2 or len(levels) * sets.shape[1] != sets.numel():
+        levels = to_device(as_tensor(alpha_tilde, "alpha_tilde").float(), sets.device)
+        each = 2 if self._settings.regression else sets.shape[1] if sets.ndim > 1 else 0
+        if levels.numel() * each != sets.numel():
             raise InputError(
-                f"Expected one `alpha_tilde` for each set, but got {len(levels)} values and "
+                f"Expected one `alpha_tilde` for each set, but got {levels.numel()} values and "
                 f"`sets` shaped {tuple(sets.shape)}."
             )
-        checked = isinstance(target, WeightedTruth)
-        faults = {} if checked else {"bad_alpha_tilde": ~(levels >= 0).all()}
-        sets, truth = self._read_labelled(sets, target, **faults)
-        # A level on an edge, such as a grid's, goes to the bin below it despite rounding.
-        bins = (levels.nan_to_num(1).clamp(0, 1) * BINS - 1e-3).long().clamp(max=BINS - 1)
-        bins = torch.where(levels >= 1, BINS, bins)
-        self._grow("counts", tally(bins, BINS + 1, truth.keep))
-        self._grow("level_sums", power_sums(levels, truth))
-        self._grow("ratio_sums", power_sums(miss_ratios(truth.covered(sets), levels), truth))
+        read = self._read(sets, target, groups, flagged("bad_alpha_tilde", ~(levels >= 0)))
+        truth, columns = read.labelled(), read.sets.shape[1] if self._settings.regression else 1
+        levels = (levels.movedim(1, -1) if columns > 1 else levels).reshape(-1, columns)
+        ratios = truth.average(miss_ratios(truth.held_by(read.sets), levels))
+        self._grow("counts", tally(level_bins(levels).flatten(), BINS + 1, truth.keep))
+        self._add_means("level_sums", torch.stack([levels.mean(dim=1), ratios.float()]), read)
 
     def _value(self) -> dict[str, Tensor]:
+        mean, miss_ratio = self._means("level_sums", 2).float().unbind()
         return {
-            "mean": mean_and_variance(self.level_sums)[0].float(),
-            **{name: self._quantile(share) for name, share in _QUANTILES.items()},
-            "ratio": mean_and_variance(self.ratio_sums)[0].float(),
+            "mean": mean,
+            **{name: level_quantile(self.counts, share) for name, share in _QUANTILES.items()},
+            "ratio": miss_ratio,
             "no_guarantee": ratio(self.counts[BINS:].sum(), self.counts.sum()).float(),
         }
-
-    def _quantile(self, share: float) -> Tensor:
-        reached = ratio(self.counts.cumsum(dim=0), self.counts.sum())
-        below = ((reached < share) | (reached == 0)).sum()
-        return torch.where(self.counts.any(), (below + 1).clamp(max=BINS) / BINS, torch.nan).float()
 
     def quantile(self, shares: float | Sequence[float]) -> Tensor:
         """Quantiles of α̃, rounded up to a multiple of 0.001. A result of 1 means 1 or more."""
@@ -86,7 +85,9 @@ class AlphaTilde(SetMetric):
         listed = [check_number("shares", s, 0, 1, bounds="[]") for s in wanted.flatten().tolist()]
         with self._everywhere():
             self.check()
-            return torch.stack([self._quantile(share) for share in listed]).reshape(wanted.shape)
+            return torch.stack([level_quantile(self.counts, share) for share in listed]).reshape(
+                wanted.shape
+            )
 
     def histogram(self) -> Tensor:
         """1,001 counts: bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and the last holds α̃ ≥ 1."""
@@ -104,3 +105,10 @@ class AlphaTilde(SetMetric):
         ax.stairs(counts[:shown].numpy(), (torch.arange(shown + 1) / BINS).numpy(), fill=True)
         ax.set(xlabel=r"$\tilde\alpha$", ylabel="rows")
         return figure, ax
+
+
+def _join_ratio_sums(metric: AlphaTilde, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
+    """A state dict of version 1 has the sums of 1, x and x² for α̃ and for the ratio apart."""
+    ratios = state.pop(f"{prefix}ratio_sums", None)
+    if ratios is not None and len(ratios):
+        metric.level_sums = torch.cat([metric.level_sums[:2], ratios[1:2]])

@@ -1,17 +1,26 @@
 """Calibrate from batches, across ranks."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any
 
 import torch
 from torch import Tensor
 
-from lightning_econformal import _shortcuts
 from lightning_econformal._errors import InputError, StateError, check_whole
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._calibrate import pool_calibration, settled
 from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional.rows import calibration_rows, summarize_rows
+from lightning_econformal.functional._examples import Examples, check_ids
+from lightning_econformal.functional._pooling import (
+    COLUMNS,
+    ItemScores,
+    item_means,
+    join_column,
+    score_items,
+)
+from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import make_settings
+from lightning_econformal.functional.settings import make_settings, make_tight_settings
 from lightning_econformal.functional.tensors import widest_float
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._outputs import OutputMetric
@@ -19,14 +28,12 @@ from lightning_econformal.metrics._outputs import OutputMetric
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-_ROW_STATES = ("scores", "needed", "expected", "labels", "keep")
-
 
 class Calibrator(OutputMetric):
-    """`calibrate`, a batch at a time. It keeps two floats for each row and vote.
+    """`calibrate`, a batch at a time. It keeps a few floats for each true label.
 
-    `update` takes `preds` (N, K) and a `target` (N,). The arguments are those of `calibrate`.
-    `calibration()` gives the result, and `compute()` the mean score.
+    `update` takes `preds` and a `target`, and any `groups` and `strata`. The other arguments are
+    those of `calibrate`. `calibration()` gives the result, and `compute()` the mean score.
 
     Example:
         >>> calibrator = Calibrator()
@@ -37,7 +44,8 @@ class Calibrator(OutputMetric):
 
     higher_is_better = False
     scores: list[Tensor]
-    keep: list[Tensor]
+    groups: list[Tensor]
+    strata: list[Tensor]
 
     def __init__(
         self,
@@ -48,6 +56,10 @@ class Calibrator(OutputMetric):
         task: str | None = None,
         class_conditional: bool = False,
         ignore_index: int | None = None,
+        unit: str = "example",
+        stratum_conditional: bool | None = None,
+        levels: Sequence[float] = DEFAULT_LEVELS,
+        max_size: float | None = None,
         num_votes: int = 20,
         seed: int = 0,
         **kwargs: Any,
@@ -59,56 +71,85 @@ class Calibrator(OutputMetric):
             target_type=target_type,
             ignore_index=ignore_index,
             class_conditional=class_conditional,
+            unit=unit,
+            stratum_conditional=bool(stratum_conditional),
         )
-        super().__init__(settings, seed, num_votes, **kwargs)
-        self._num_votes = check_whole("num_votes", num_votes, 1)
-        self._plain = settings == _shortcuts.PLAIN
-        self._add_lists(*_ROW_STATES)
+        tight = make_tight_settings(settings, levels, max_size)
+        super().__init__(settings, seed, tight, **kwargs)
+        check_whole("num_votes", num_votes, 1)
+        self._tight, self._uses_strata = tight, stratum_conditional is not False
+        # The columns and whether they have positions, as this process has seen them.
+        self._form: tuple[int, bool] | None = None
+        self._add_lists(*COLUMNS)
 
-    def update(self, preds: Any, target: Any, *, row_ids: Ids | None = None) -> None:
-        """`row_ids`, on the host, make the votes drawn for a row independent of its position."""
-        if self._plain and self._took_shortcut(preds, target):
-            return
-        _, scored, truth, ids = self._read(preds, target, row_ids)
-        rows = calibration_rows(scored, truth, self._settings, ids, self._seed, self._num_votes)
-        if self.scores and self.scores[0].shape[1] != rows["scores"].shape[1]:
+    def restored(self) -> None:
+        super().restored()
+        self._form = None
+
+    def update(
+        self,
+        preds: Any,
+        target: Any,
+        *,
+        groups: Any = None,
+        strata: Any = None,
+        row_ids: Ids | None = None,
+    ) -> None:
+        """`row_ids`, on the host, make an example's sample of positions the same in any batch."""
+        check_ids(self.settings, groups, strata)
+        strata = strata if self._uses_strata else None
+        self.add(self._examples(preds, target, row_ids, groups=groups, strata=strata))
+
+    def add(self, examples: Examples) -> ItemScores:
+        """Take in examples that were read already, and give what is kept of them."""
+        settings = self.settings
+        if not self._uses_strata:
+            examples = examples._replace(strata=None)
+        if self.scores and bool(self.strata) != (examples.strata is not None):
+            raise InputError("Pass `strata` with every batch or with none.")
+        columns = (
+            examples.target.shape[1] if settings.regression else max(examples.outputs.shape[1], 2)
+        )
+        if settings.regression and self._form and self._form[0] != columns:
             raise InputError(
-                f"The number of votes changed between batches: {self.scores[0].shape[1]}, then "
-                f"{rows['scores'].shape[1]}. Pad the shorter rows with `ignore_index`."
+                f"The columns changed between batches: {self._form[0]}, then {columns}."
             )
-        for name, values in rows.items():
+        kept, faults = score_items(examples, settings, self._tight.max_size, self._seed)
+        self._note_batch(examples, faults)
+        if self._form is None or examples.sequential > self._form[1]:
+            self._form = columns, examples.sequential
+            classes = 0 if settings.regression else columns
+            self._note({"sequential": int(examples.sequential)}, classes, examples.outputs.device)
+        for name, values in kept.items():
             self._append(name, values)
-
-    def _took_shortcut(self, preds: Any, target: Any) -> bool:
-        rows = _shortcuts.calibration_rows(preds, target, self._classes_seen)
-        if rows is None or not (self._kind_sampled or _shortcuts.cannot_be_probs(preds)):
-            return False
-        if not self._kind_sampled:
-            self._note({"unlike_probs": 1}, preds.shape[1], preds.device)
-            self._kind_sampled = True
-        self._append("scores", rows[0])
-        self._append("needed", rows[1])
-        vars(self)["_rows_seen"] += preds.shape[0]
-        return True
+        return kept
 
     def calibration(self) -> Calibration:
         """The calibration of all rows so far. Under DDP every rank has to call this."""
         with self._everywhere():
-            return self._calibration(self._check_and_warn()["classes"])
+            self._check_and_warn()
+            return settled(self.unchecked_calibration())
 
-    def _calibration(self, num_classes: int) -> Calibration:
+    def unchecked_calibration(self, *, all_seen_here: bool = False) -> Calibration:
+        """Of the states as they stand. If this process saw every batch, nothing has to sync."""
         if not self.scores:
             raise StateError("There is nothing to calibrate on. Call update(preds, target) first.")
-        rows = {name: torch.cat(getattr(self, name)) for name in _ROW_STATES if getattr(self, name)}
-        return Calibration(summarize_rows(rows, num_classes), self._settings, num_classes)
+        form = self._form if all_seen_here else None
+        if form is None:
+            found = self.faults()
+            form = found["classes"] or found["columns"] or 1, bool(found["sequential"])
+        return pool_calibration(self._joined(), self.settings, self._tight, *form)
+
+    def _joined(self) -> ItemScores:
+        lists = {name: getattr(self, name) for name in COLUMNS}
+        return {name: join_column(name, pieces) for name, pieces in lists.items() if pieces}
 
     def _value(self) -> Tensor:
         if not self.scores:
             return torch.full((), torch.nan, device=self.device)
-        scores = torch.cat(self.scores).to(widest_float(self.scores[0].device)).mean(dim=1)
-        if self.keep:
-            scores = torch.where(torch.cat(self.keep), scores, torch.nan)
-        return scores.nanmean().float()
+        kept = self._joined()
+        scores = kept["scores"].to(widest_float(kept["scores"].device))
+        return item_means(kept, scores).nanmean().float()
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
         """Draw the scores' histogram, or the given means. Returns the figure and the axes."""

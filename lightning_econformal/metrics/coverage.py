@@ -1,15 +1,21 @@
 """Observed coverage: overall, by class and by set size."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, cast
 
 import torch
 from torch import Tensor
 
-from lightning_econformal import _shortcuts
+from lightning_econformal.functional._averages import (
+    as_means,
+    class_sums,
+    group_class_sums,
+    item_sums,
+)
+from lightning_econformal.functional._pooling import join_column
 from lightning_econformal.functional.sums import SHARE_UNITS, in_share_units, ratio
-from lightning_econformal.functional.tensors import count_true
+from lightning_econformal.functional.tensors import count_true, sum_by
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._sets import SetMetric, kept, row_weights
+from lightning_econformal.metrics._sets import SetMetric
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -17,14 +23,16 @@ if TYPE_CHECKING:
 
 
 class Coverage(SetMetric):
-    """The share of rows whose set holds the truth. Against votes, the share of the votes.
+    """The mean over examples of the share of their truth that the sets hold.
 
-    `update` takes bool `sets` (N, K) and a `target` (N,).
+    That is the share of rows covered; of an example's votes or positions; or, for
+    task="multilabel", the recall. `update` takes bool `sets` (N, K, ...) and a `target`.
 
     Args:
         target_type: "labels", "votes" or "distribution", as in `calibrate`.
         ignore_index: the label of rows to skip, or the mark of a missing vote.
-        task: "regression" for intervals (N, 2).
+        task: "multilabel" for a multi-hot target; "regression" for intervals (N, 2) or (N, D, 2).
+        unit: as in `calibrate`. With "group", `update` takes each row's id as `groups`.
 
     Example:
         >>> Coverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
@@ -34,34 +42,33 @@ class Coverage(SetMetric):
     higher_is_better = True
     plot_lower_bound = 0.0
     plot_upper_bound = 1.0
-    # The covered rows, in share units, and all rows.
+    # The covered examples, in share units, and all examples.
     tally: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._add_totals("tally")
 
-    def update(self, sets: Any, target: Any) -> None:
-        if (
-            self._takes_shortcut(self.tally)
-            and (hits := _shortcuts.hits(sets, target, self._classes_seen)) is not None
-        ):
-            tally = self._in_place("tally", 2, sets)
-            tally[0] += hits * SHARE_UNITS
-            tally[1] += sets.shape[0]
+    def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
+        read = self._read(sets, target, groups)
+        covered, counted = read.covered(), read.keep
+        if read.groups is not None:
+            self._add_means("tally", covered.unsqueeze(0), read)
             return
-        sets, truth = self._read_labelled(sets, target)
-        covered = in_share_units(kept(truth.covered(sets), truth))
-        self._grow("tally", torch.stack([covered, row_weights(sets, truth)]).sum(dim=1))
-
-    def _rows(self) -> Tensor:
-        return self.tally[1:].sum()
-
-    def _exact(self) -> Tensor:
-        return ratio(self.tally[:1].sum(), self._rows() * SHARE_UNITS)
+        if read.positions > 1:
+            counted, covered = as_means(
+                item_sums(covered.unsqueeze(0), counted, read.positions)
+            ).unbind()
+        elif counted is not None:
+            covered = covered * counted
+        total = in_share_units(covered).sum()
+        count = total.new_full((), covered.shape[0]) if counted is None else counted.sum().long()
+        self._grow("tally", torch.stack([total, count]))
 
     def _value(self) -> Tensor:
-        return self._exact().float()
+        if self._settings.unit == "group":
+            return self._means("tally").squeeze(0).float()
+        return ratio(self.tally[:1].sum(), self.tally[1:].sum() * SHARE_UNITS).float()
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
         """Plot the value, or a list of values over time. Returns the figure and the axes."""
@@ -69,57 +76,68 @@ class Coverage(SetMetric):
 
 
 class _StratifiedCoverage(SetMetric):
-    _stratum: str
-    # Row 0 holds the covered rows of each stratum and row 1 all its rows, in share units.
+    # Row 0 holds the covered part of each stratum and row 1 all of it, in share units.
     tally: Tensor
 
-    def __init__(self, **kwargs: Any) -> None:
+    def __init__(self, axis_label: str, **kwargs: Any) -> None:
         super().__init__(**kwargs)
-        self._check_classification()
+        self._axis_label = axis_label
         self._add_totals("tally")
 
-    def _count(self, strata: Tensor, covered: Tensor, rows: Tensor, length: int) -> None:
-        both = torch.stack([covered.flatten(), rows.flatten()])
-        self._grow("tally", both.new_zeros(2, length).index_add_(1, strata.flatten(), both))
-
-    def _counts(self) -> Tensor:
-        return ratio(
-            self.tally.reshape(2, self.tally.numel() // 2), self.tally.new_full((), SHARE_UNITS)
-        )
-
     def _value(self) -> Tensor:
-        covered, rows = self._counts().unbind()
-        return (covered / rows).float()
+        return ratio(*self.tally.reshape(2, self.tally.numel() // 2).unbind()).float()
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> "tuple[Figure, Axes]":
-        """Draw a bar for each stratum. Returns the figure and the axes."""
+        """Draw a bar for each stratum, or a list of results over time. Returns figure and axes."""
+        if isinstance(val, (list, tuple)):
+            return cast("tuple[Figure, Axes]", self._plot(val, ax))
         values = (self.compute() if val is None else val).tolist()
         figure, ax = figure_and_axes(ax)
         ax.bar(range(len(values)), values)
-        ax.set(xlabel=self._stratum, ylabel="coverage", ylim=(0, 1))
+        ax.set(xlabel=self._axis_label, ylabel="coverage", ylim=(0, 1))
         return figure, ax
 
 
 class ClassCoverage(_StratifiedCoverage):
-    """Coverage within each class, (K,), with NaN for a class that has no rows.
+    """Coverage within each class, (K,), with NaN for a class that no example has.
 
-    It takes what `Coverage` takes.
+    Each example that has the class counts once; against votes, by its share of votes for it.
+    For regression it gives the coverage of each column. It takes what `Coverage` takes.
 
     Example:
         >>> ClassCoverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
         tensor([1., 0.])
     """
 
-    _stratum = "class"
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("class", **kwargs)
+        if self._settings.unit == "group":
+            self._add_lists("group_classes")
 
-    def update(self, sets: Any, target: Any) -> None:
-        sets, truth = self._read_labelled(sets, target)
-        if truth.weights is None:
-            rows = (row_weights(sets, truth) * (SHARE_UNITS // truth.points.shape[1])).unsqueeze(1)
-        else:
-            rows = in_share_units(truth.weights)
-        covered = rows * sets.gather(1, truth.points)
-        self._count(truth.points, covered, rows.expand_as(covered), sets.shape[1])
+    def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
+        read = self._read(sets, target, groups)
+        truth, classes = read.labelled(), read.sets.shape[1]
+        sums, labels = class_sums(
+            truth.held_by(read.sets).unsqueeze(0), truth, read.positions, classes
+        )
+        if read.groups is None:
+            self._grow("tally", self._tally(sums.flatten(1), labels.flatten(), classes))
+            return
+        self._grow("tally", labels.new_zeros(2, classes))
+        self._append("groups", read.groups.repeat_interleave(labels.shape[1]))
+        self._append("group_sums", sums.flatten(1).T)
+        self._append("group_classes", labels.flatten())
+
+    def _tally(self, sums: Tensor, labels: Tensor, classes: int) -> Tensor:
+        shares = as_means(sums) if self._settings.target_type == "labels" else sums
+        return sum_by(in_share_units(shares.flip(0)), labels, classes)
+
+    def _value(self) -> Tensor:
+        if self._settings.unit != "group" or not self.groups:
+            return super()._value()
+        labels = join_column("labels", self.metric_state["group_classes"]).unsqueeze(1)  # type: ignore[arg-type]
+        merged = group_class_sums(torch.cat(self.group_sums).T, labels, torch.cat(self.groups))
+        return ratio(*self._tally(*merged, self.tally.shape[1]).unbind()).float()
 
     def gap(self, alpha: float) -> Tensor:
         """The mean distance from 1 − α of the classes that have rows."""
@@ -130,7 +148,7 @@ class ClassCoverage(_StratifiedCoverage):
 class SizeStratifiedCoverage(_StratifiedCoverage):
     """Coverage among the sets of each size 0..K, with NaN for a size that never occurs.
 
-    It takes what `Coverage` takes.
+    Each set counts once, whatever its example. It takes what `Coverage` takes.
 
     Example:
         >>> sets = torch.tensor([[True, False], [True, True]])
@@ -138,10 +156,11 @@ class SizeStratifiedCoverage(_StratifiedCoverage):
         tensor([nan, 0., 1.])
     """
 
-    _stratum = "set size"
+    def __init__(self, **kwargs: Any) -> None:
+        super().__init__("set size", **kwargs)
+        self._check_classification()
 
-    def update(self, sets: Any, target: Any) -> None:
-        sets, truth = self._read_labelled(sets, target)
-        covered = in_share_units(kept(truth.covered(sets), truth))
-        rows = row_weights(sets, truth) * SHARE_UNITS
-        self._count(count_true(sets).long(), covered, rows, sets.shape[1] + 1)
+    def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
+        read = self._read(sets, target, groups)
+        shares = in_share_units(item_sums(read.covered().unsqueeze(0), read.keep, 1).flip(0))
+        self._grow("tally", sum_by(shares, count_true(read.sets).long(), read.sets.shape[1] + 1))

@@ -6,18 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, StateError, check_whole
+from lightning_econformal._errors import InputError, StateError, check_choice, check_whole
 from lightning_econformal.anytime.stream import Betting, Stream
 from lightning_econformal.functional import _draws
+from lightning_econformal.functional._examples import Examples, sample_positions
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.rows import draw_votes
 from lightning_econformal.functional.scored import score_outputs, set_sizes
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.tensors import as_tensor, to_device, widest_float
+from lightning_econformal.functional.tensors import from_host, to_device, widest_float
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._exchange import Exchange
-from lightning_econformal.metrics._groups import NEVER_DRAWN, group_numbers, lowest_keys, members
+from lightning_econformal.metrics._groups import NEVER_DRAWN, lowest_keys, members
 from lightning_econformal.metrics._outputs import OutputMetric, interleave_ranks
 
 if TYPE_CHECKING:
@@ -49,8 +50,11 @@ class Martingale(OutputMetric):
 
     Args:
         alpha: as in `AnytimePredictor`, like the arguments down to `max_bet`.
-        target_type: with "votes" or "distribution", one vote is drawn for each row.
+        target_type: with "votes" or "distribution", one vote is drawn for each row. So is one
+            positive label with task="multilabel". The guarantee is for the one drawn.
         ignore_index: the label of rows to skip.
+        unit: "example" draws one position of each sequence or image, and the guarantee is for
+            that one. "position" takes each for a row, and is only approximate.
         seed: of the draws.
         max_groups: the most groups there can be, if their ids are on an accelerator, where they
             cannot be counted without a sync.
@@ -63,7 +67,6 @@ class Martingale(OutputMetric):
         tensor([1., 1.], dtype=torch.float64)
     """
 
-    _unshared = ("candidates", "candidate_outputs")
     scores: list[Tensor]
     # Each row's id, or -1 if it is ignored, and its group.
     row_ids: list[Tensor]
@@ -86,10 +89,12 @@ class Martingale(OutputMetric):
         max_bet: float = 0.5,
         target_type: str | None = None,
         ignore_index: int | None = None,
+        unit: str = "example",
         seed: int = 0,
         max_groups: int = 4096,
         **kwargs: Any,
     ) -> None:
+        check_choice("unit", unit, ("example", "position"))
         betting = Betting(alpha, strategy, horizon, bet, max_bet)
         settings = make_settings(
             score,
@@ -97,24 +102,26 @@ class Martingale(OutputMetric):
             inputs=inputs,
             target_type=target_type,
             ignore_index=ignore_index,
+            unit=unit,
             default_score=betting.default_score,
         )
         super().__init__(settings, seed, (betting, max_groups), **kwargs)
-        self._betting = betting
+        self.betting = betting
         self._max_groups = check_whole("max_groups", max_groups, 1)
-        self._add_lists("scores", "row_ids", "groups", "merged_sizes", *self._unshared)
-        self._restart()
+        self._unshared = {"candidates", "candidate_outputs"}
+        self._add_lists("scores", "row_ids", "groups", "merged_sizes", *sorted(self._unshared))
+        self.restored()
 
-    def _restart(self) -> None:
-        self._batches = 0
+    def restored(self) -> None:
+        super().restored()
+        groups = torch.cat(self.groups).unique().tolist() if self.groups else []
+        # A batch's number is above every id so far, so it is a new step.
+        ranks = int(np.diff(interleave_ranks(np.arange(2)))[0])
+        self._batches = max(groups, default=-1) // ranks + 1
         self._grouped: bool | None = None
-        self._known_groups: set[int] = set()
+        self._known_groups: set[int] = set(groups)
         self._uncounted = False
-        self._held = 0
-
-    def reset(self) -> None:
-        super().reset()
-        self._restart()
+        self._held = sum(map(len, self.candidates))
 
     def merge_state(self, incoming_state: Any) -> None:
         raise StateError("Two martingales have no common order, so they cannot be merged.")
@@ -123,30 +130,40 @@ class Martingale(OutputMetric):
         self, preds: Any, target: Any, groups: Any = None, *, row_ids: _draws.Ids | None = None
     ) -> None:
         """`groups` are integers or strings, (N,). `row_ids`, on the host, order the rows."""
-        preds = as_tensor(preds, "preds")
         if self._grouped not in (None, groups is not None):
             raise InputError("Pass `groups` with every batch or with none.")
-        if preds.shape[:1] == (0,):
+        if np.shape(preds)[:1] == (0,):
             return
-        numbers = None if groups is None else group_numbers(groups, len(preds))
-        outputs, scored, truth, ids = self._read(preds, target, row_ids)
-        if numbers is None:
-            numbers = interleave_ranks(np.full(len(preds), self._batches))
+        examples = self._examples(preds, target, row_ids, groups=groups)
+        if groups is None:
+            numbers = interleave_ranks(np.full(len(examples.ids), self._batches))
+            examples = examples._replace(groups=numbers)
+        self.add(examples)
         self._grouped, self._batches = groups is not None, self._batches + 1
-        if self._settings.target_type != "labels":
+
+    def add(self, examples: Examples) -> None:
+        """Take in examples that were read already, each with its group."""
+        assert examples.groups is not None
+        settings, device, ids = self.settings, examples.outputs.device, examples.ids
+        if settings.regression and examples.target.shape[1] > 1:
+            raise InputError(
+                "An anytime-valid interval is for one target, but there are "
+                f"{examples.target.shape[1]} columns. Choose one, with `extract` in a callback."
+            )
+        drawn, truth = sample_positions(examples, examples.truth(settings), 1, self._seed)
+        scored = score_outputs(drawn.outputs, settings)
+        self._note_batch(drawn, truth.faults | scored.faults(truth.keep))
+        if settings.target_type != "labels" or settings.multilabel:
             truth = draw_votes(truth, ids, self._seed, 1)
-        device, most = outputs.device, self._count_groups(numbers)
-        numbers = to_device(as_tensor(numbers, "groups"), device)
-        numbers = numbers.repeat_interleave(len(outputs) // len(preds))
-        keys = to_device(torch.from_numpy(self._keys(ids)), device)
-        kept_ids = to_device(torch.from_numpy(ids.copy()), device)
+        most, numbers = self._count_groups(examples.groups), from_host(examples.groups, device)
+        keys, kept_ids = from_host(self._keys(ids), device), from_host(ids.copy(), device)
         if truth.keep is not None:
             keys = torch.where(truth.keep, keys, NEVER_DRAWN)
             kept_ids = torch.where(truth.keep, kept_ids, -1)
-        self._append("scores", scored.at(truth.points).squeeze(1))
+        self._append("scores", scored.at(truth.points).squeeze(1).clamp(min=0))
         self._append("row_ids", kept_ids)
         self._append("groups", numbers)
-        self._hold_candidates(numbers, keys, outputs, most)
+        self._hold_candidates(numbers, keys, drawn.outputs, most)
         self._drop_beaten_candidates()
 
     def _keys(self, ids: _draws.Ids) -> _draws.Ids:
@@ -170,8 +187,12 @@ class Martingale(OutputMetric):
     def _drop_beaten_candidates(self) -> None:
         most = len(self._known_groups) + self._uncounted * self._max_groups
         if self._held > 2 * most:
-            groups, keys = torch.cat(self.candidates).unbind(dim=1)
-            outputs = torch.cat(self.candidate_outputs)
+            device = self.candidates[-1].device  # with compute_on_cpu, earlier ones have moved
+            pairs, outputs = (
+                torch.cat([to_device(piece, device) for piece in pieces])
+                for pieces in (self.candidates, self.candidate_outputs)
+            )
+            groups, keys = pairs.unbind(dim=1)
             self._held = 0
             self.candidates.clear()
             self.candidate_outputs.clear()
@@ -184,8 +205,8 @@ class Martingale(OutputMetric):
         ids = torch.cat(self.row_ids).cpu().numpy()
         scores = torch.cat(self.scores).cpu().double().numpy()[ids >= 0]
         groups, ids = torch.cat(self.groups).cpu().numpy()[ids >= 0], ids[ids >= 0]
-        keys, stream = self._keys(ids), Stream(self._betting)
-        log_scores = isinstance(self._settings.score, CrossEntropy)
+        keys, stream = self._keys(ids), Stream(self.betting)
+        log_scores = isinstance(self.settings.score, CrossEntropy)
         steps, test_keys = [], []
         for rows in sorted(members(groups), key=lambda rows: int(ids[rows].min())):
             test = rows[keys[rows].argmin()]
@@ -200,24 +221,26 @@ class Martingale(OutputMetric):
 
     def _sizes(self, test_keys: list[int], thresholds: Scores) -> Scores:
         if self.merged_sizes:
-            return self.merged_sizes[0].numpy()
+            return self.merged_sizes[0].cpu().numpy()
         sizes = np.full(len(test_keys), np.nan)
         if self.candidates:
             held = {key: row for row, key in enumerate(torch.cat(self.candidates)[:, 1].tolist())}
             here = [step for step, key in enumerate(test_keys) if key in held]
             outputs = torch.cat(self.candidate_outputs)[[held[test_keys[step]] for step in here]]
             limits = torch.from_numpy(thresholds[here])
-            sizes[here] = set_sizes(score_outputs(outputs, self._settings), limits).numpy()
+            sizes[here] = set_sizes(score_outputs(outputs, self.settings), limits).numpy()
         return sizes
 
-    def _after_merge(self, exchange: Exchange) -> None:
+    def merge_ranks(self, exchange: Exchange) -> None:
         """Each rank sizes the sets of its own test points, so no outputs travel."""
+        super().merge_ranks(exchange)
         self.check()
         parts = exchange({"sizes": torch.from_numpy(self._run().set_size)})
         sizes = np.fmax.reduce([part["sizes"].numpy() for part in parts])
         self.merged_sizes = [torch.from_numpy(sizes)]
 
-    def _path(self) -> Path:
+    def path(self) -> Path:
+        """Of the states as they stand. It raises for any bad input."""
         self.check()
         path = self._run()
         if np.isnan(path.set_size).any():
@@ -232,7 +255,7 @@ class Martingale(OutputMetric):
         return self._value()
 
     def _value(self) -> dict[str, Tensor]:
-        path, wide = self._path(), widest_float(self.device)
+        path, wide = self.path(), widest_float(self.device)
         result = {
             "log_martingale": torch.from_numpy(path.log_martingale).to(wide),
             "set_size": torch.from_numpy(path.set_size).to(wide),
@@ -242,11 +265,15 @@ class Martingale(OutputMetric):
         return {name: values.to(self.device) for name, values in result.items()}
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
-        """Draw the path of log M against log 1/α. Returns the figure and the axes."""
-        path = (self.compute() if val is None else val)["log_martingale"].reshape(-1).tolist()
+        """Draw the path of log M, or those of a list of results. Returns figure and axes."""
+        results = (
+            val if isinstance(val, (list, tuple)) else [self.compute() if val is None else val]
+        )
         figure, ax = figure_and_axes(ax)
-        ax.plot([0.0, *path], label="log M")
-        ax.axhline(-np.log(self._betting.alpha), color="C3", linestyle="--", label="log 1/α")
+        for index, result in enumerate(results):
+            path = result["log_martingale"].reshape(-1).tolist()
+            ax.plot([0.0, *path], label=None if index else "log M")
+        ax.axhline(-np.log(self.betting.alpha), color="C3", linestyle="--", label="log 1/α")
         ax.set(xlabel="batch", ylabel="log M")
         ax.legend()
         return figure, ax

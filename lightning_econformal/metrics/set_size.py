@@ -2,15 +2,12 @@
 
 from typing import TYPE_CHECKING, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal import _shortcuts
 from lightning_econformal.functional.sums import ratio
-from lightning_econformal.functional.tensors import count_true, count_true_on_host, tally
+from lightning_econformal.functional.tensors import count_true, tally
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._moments import mean_and_variance, power_sums
 from lightning_econformal.metrics._sets import SetMetric
 
 if TYPE_CHECKING:
@@ -20,7 +17,8 @@ if TYPE_CHECKING:
 class SetSize(SetMetric):
     """The mean number of labels in a set. With `task="regression"`, the mean width.
 
-    `update` takes bool `sets` (N, K), and a `target` only so that `ignore_index` can skip rows.
+    `update` takes bool `sets` (N, K), and a `target` only so that rows with no label can be
+    skipped. The mean is over examples, and the histogram over sets.
 
     Example:
         >>> size = SetSize()
@@ -33,35 +31,29 @@ class SetSize(SetMetric):
     higher_is_better = False
     plot_lower_bound = 0.0
     sizes: Tensor
+    # Of the examples' means, where the histogram cannot give them.
     width_sums: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._add_totals("sizes", "width_sums")
 
-    def update(self, sets: Any, target: Any = None) -> None:
-        if self._takes_shortcut(self.sizes) and _shortcuts.is_plain(
-            sets, torch.bool, self._classes_seen
-        ):
-            sizes = self._in_place("sizes", sets.shape[1] + 1, sets)
-            np.add.at(sizes, count_true_on_host(sets.numpy()), 1)
-            return
-        sets, truth = self._read(sets, None if self._settings.ignore_index is None else target)
+    def update(self, sets: Any, target: Any = None, *, groups: Any = None) -> None:
+        skips = self._settings.ignore_index is not None or self._settings.multilabel
+        read = self._read(sets, target if skips else None, groups)
         if self._settings.regression:
-            self._grow("width_sums", power_sums((sets[:, 1] - sets[:, 0]).clamp(min=0), truth))
+            sizes = (read.sets[..., 1] - read.sets[..., 0]).clamp(min=0).mean(dim=1)
         else:
-            keep = None if truth is None else truth.keep
-            self._grow("sizes", tally(count_true(sets), sets.shape[1] + 1, keep))
-
-    def _moments(self) -> tuple[Tensor, Tensor]:
-        if self._settings.regression:
-            return mean_and_variance(self.width_sums)
-        sizes, rows = torch.arange(len(self.sizes), device=self.sizes.device), self.sizes.sum()
-        mean = ratio((sizes * self.sizes).sum(), rows)
-        return mean, ((sizes - mean).square() * self.sizes).sum() / rows
+            sizes = count_true(read.sets)
+            self._grow("sizes", tally(sizes, read.sets.shape[1] + 1, read.keep))
+        if self._settings.regression or read.sequential or read.groups is not None:
+            self._add_means("width_sums", sizes.unsqueeze(0), read)
 
     def _value(self) -> Tensor:
-        return self._moments()[0].float()
+        if len(self.width_sums) or self._settings.unit == "group":
+            return self._means("width_sums").squeeze(0).float()
+        sizes = torch.arange(len(self.sizes), device=self.sizes.device)
+        return ratio((sizes * self.sizes).sum(), self.sizes.sum()).float()
 
     def histogram(self) -> Tensor:
         """The number of sets of each size 0..K."""

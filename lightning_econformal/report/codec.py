@@ -10,17 +10,19 @@ from typing import Any, get_args, get_origin, get_type_hints
 from lightning_econformal._errors import InputError
 
 # Strict JSON has no NaN or infinity.
-_SPECIAL_FLOATS: dict[str | None, float] = {None: math.nan, "inf": math.inf}
+_SPECIAL_FLOATS: dict[str | None, float] = {None: math.nan, "inf": math.inf, "-inf": -math.inf}
 _fields: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def encode(value: Any) -> Any:
     if dataclasses.is_dataclass(value):
-        return {name: encode(item) for name, item in vars(value).items()}
+        return {
+            field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)
+        }
     if isinstance(value, list):
-        return [encode(item) for item in value]
+        return [item if type(item) is int else encode(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
-        return "inf" if value > 0 else None
+        return None if math.isnan(value) else str(value)
     return value
 
 

@@ -6,14 +6,20 @@ from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 from numpy.typing import NDArray
 
 from lightning_econformal.report import wording
-from lightning_econformal.report.model import AnytimeReport, FixedSizeResult, Report
+from lightning_econformal.report.fields import (
+    AnytimeResults,
+    DriftResults,
+    FixedSizeResult,
+    Results,
+)
 
-COLORS = {"e": "#1f6fb2", "p": "#d9822b", "rank_e": "#2e8b57"}
+COLORS = {"e": "#1f6fb2", "p": "#d9822b", "rank_e": "#2e8b57", "tight_e": "#8a4fb5"}
 LIMIT_COLOR = "#b3261e"
 ALPHA_TILDE = r"$\tilde\alpha$"
 _MOST_BARS = 40
@@ -22,8 +28,13 @@ Histogram = tuple[NDArray[np.int64], NDArray[np.float64]]
 
 
 def new_figure(columns: int = 1, rows: int = 1, height: float = 2.9) -> tuple[Figure, list[Axes]]:
-    figure = Figure(figsize=(8.6, height), layout="constrained")
-    axes = list(figure.subplots(rows, columns, squeeze=False).ravel())
+    # Fixed margins, in inches. A layout engine would draw each figure twice.
+    figure = Figure(figsize=(8.6, height))
+    margins = {"left": 0.85 / 8.6, "right": 0.985, "bottom": 0.52 / height, "top": 1 - 0.3 / height}
+    spacing = {"wspace": 0.27, "hspace": 0.3}
+    axes = list(
+        figure.subplots(rows, columns, squeeze=False, gridspec_kw=margins | spacing).ravel()
+    )
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
     return figure, axes
@@ -33,6 +44,14 @@ def render(figure: Figure, kind: str) -> bytes:
     buffer = io.BytesIO()
     figure.savefig(buffer, format=kind, dpi=110, metadata={"Date": None} if kind == "svg" else None)
     return buffer.getvalue()
+
+
+def pixels(figure: Figure) -> NDArray[np.uint8]:
+    """(height, width, 3)."""
+    figure.set_dpi(110)
+    canvas = FigureCanvasAgg(figure)
+    canvas.draw()
+    return np.asarray(canvas.buffer_rgba())[..., :3].copy()
 
 
 def _span(counts: Sequence[int]) -> int:
@@ -58,7 +77,7 @@ def alpha_tilde_histogram(fixed: FixedSizeResult) -> Histogram:
     return merged, edges / 1000
 
 
-def report_figures(report: Report) -> dict[str, Figure]:
+def report_figures(report: Results) -> dict[str, Figure]:
     """The figures that this report has data for, leaving out the martingale's."""
     figures = {}
     if report.evaluation_rows:
@@ -68,21 +87,27 @@ def report_figures(report: Report) -> dict[str, Figure]:
             figures["against_alpha"] = _against_alpha(report)
         if report.fixed_size:
             figures["alpha_tilde"] = _alpha_tilde(report.fixed_size)
+        if report.classes and report.setup.task != "classification":
+            figures["by_class"] = _by_class(report)
+    if report.drift:
+        figures["drift"] = _drift(report.drift)
     return figures
 
 
-def _set_sizes(report: Report) -> Figure:
+def _set_sizes(report: Results) -> Figure:
     figure, (shares, coverage) = new_figure(columns=2)
     span = max(_span(result.size_counts) for result in report.methods)
     for index, result in enumerate(report.methods):
         counts, edges = size_histogram(result.size_counts, span)
         step = edges[1] - edges[0]
         width = 0.8 * step / len(report.methods)
-        shares.bar(
-            edges[:-1] + 0.1 * step + index * width,
-            counts / counts.sum(),
-            width,
-            align="edge",
+        starts = edges[:-1] + 0.1 * step + index * width
+        # One outline for all of a method's bars, which draws far faster than a patch for each.
+        shares.stairs(
+            np.column_stack([counts / counts.sum(), np.zeros(len(counts))]).ravel()[:-1],
+            np.column_stack([starts, starts + width]).ravel(),
+            fill=True,
+            linewidth=0,
             color=COLORS[result.method],
             label=wording.METHOD_NAMES[result.method],
         )
@@ -93,9 +118,7 @@ def _set_sizes(report: Report) -> Figure:
     sizes, rates = np.flatnonzero(rows), np.array(report.coverage_by_size)[rows > 0]
     areas = 8 + 110 * rows[sizes] / rows.max()
     coverage.scatter(sizes, rates, areas, color=COLORS[chosen.method], alpha=0.7, linewidths=0)
-    coverage.axhline(
-        report.guarantee, color=LIMIT_COLOR, linestyle="--", label="guaranteed overall"
-    )
+    coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α, overall")
     coverage.set(
         xlabel="set size (a larger dot has more rows)", ylabel=f"coverage by {chosen.method}"
     )
@@ -106,7 +129,7 @@ def _set_sizes(report: Report) -> Figure:
     return figure
 
 
-def _against_alpha(report: Report) -> Figure:
+def _against_alpha(report: Results) -> Figure:
     figure, (coverage, size) = new_figure(columns=2)
     for method in dict.fromkeys(point.method for point in report.curve):
         points = [point for point in report.curve if point.method == method]
@@ -115,7 +138,9 @@ def _against_alpha(report: Report) -> Figure:
             (coverage, [point.coverage for point in points]),
             (size, [point.set_size for point in points]),
         ):
-            ax.plot(alphas, values, ".-", color=COLORS[method], label=wording.METHOD_NAMES[method])
+            style = "steps-post" if method == "tight_e" else "default"
+            label = wording.METHOD_NAMES[method]
+            ax.plot(alphas, values, ".-", color=COLORS[method], label=label, drawstyle=style)
     ends = np.array([0, max(point.alpha for point in report.curve)])
     coverage.plot(ends, 1 - ends, color=LIMIT_COLOR, linestyle="--", linewidth=1, label="1 − α")
     coverage.set(xlabel="α", ylabel="observed coverage")
@@ -142,7 +167,37 @@ def _alpha_tilde(fixed: FixedSizeResult) -> Figure:
     return figure
 
 
-def martingale_figure(anytime: AnytimeReport) -> Figure:
+def _by_class(report: Results) -> Figure:
+    assert report.classes is not None
+    figure, (ax,) = new_figure(height=2.4)
+    values = [report.classes.coverage(index) for index in range(len(report.classes.rows))]
+    steps = report.setup.task == "regression"
+    ax.plot(values, ".-" if steps else "o", color=COLORS[report.setup.method], markersize=5)
+    ax.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
+    ax.set(
+        xlabel="output column" if steps else "label's column",
+        ylabel="coverage" if steps else "recall",
+    )
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.legend(frameon=False)
+    return figure
+
+
+def _drift(drift: DriftResults) -> Figure:
+    figure, (ax,) = new_figure(height=2.4)
+    limit = -math.log(drift.false_alarm_rate)
+    ax.plot([0, *drift.rows], [0, *drift.log_martingale], color=COLORS["e"])
+    ax.axhline(limit, color=LIMIT_COLOR, linestyle="--", label="the alarm's limit")
+    if drift.fired_at is not None:
+        ax.axvline(drift.fired_at, color="0.6", linewidth=1, label="fired")
+    if max(drift.log_martingale) > 10 * limit:
+        ax.set_yscale("symlog", linthresh=limit)
+    ax.set(xlabel="row", ylabel="log M")
+    ax.legend(frameon=False)
+    return figure
+
+
+def martingale_figure(anytime: AnytimeResults) -> Figure:
     figure, (path, sizes) = new_figure(rows=2, height=4)
     sizes.sharex(path)
     batches = np.arange(1, len(anytime.covered) + 1)

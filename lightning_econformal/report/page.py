@@ -1,12 +1,13 @@
-"""A report as one HTML page that loads nothing else."""
+"""A report, or two side by side, as one HTML page that loads nothing else."""
 
 import base64
+from collections.abc import Sequence
 
 import jinja2
 
 from lightning_econformal.report import wording
+from lightning_econformal.report.fields import Results
 from lightning_econformal.report.figures import martingale_figure, render, report_figures
-from lightning_econformal.report.model import Report
 
 _TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("lightning_econformal", "report"),
@@ -17,10 +18,33 @@ _TEMPLATES = jinja2.Environment(
 )
 
 
-def report_html(report: Report, *, whole_page: bool = True) -> str:
+def _images(report: Results) -> dict[str, str]:
     figures = report_figures(report)
     if report.anytime and report.anytime.covered:
         figures["martingale"] = martingale_figure(report.anytime)
-    images = {name: base64.b64encode(render(f, "svg")).decode() for name, f in figures.items()}
-    template = _TEMPLATES.get_template("page.html.jinja")
-    return template.render(report=report, images=images, wording=wording, whole_page=whole_page)
+    return {name: base64.b64encode(render(f, "svg")).decode() for name, f in figures.items()}
+
+
+def report_html(report: Results, *, whole_page: bool = True) -> str:
+    return _TEMPLATES.get_template("page.html.jinja").render(
+        heading="Conformal report",
+        columns=[("", report, _images(report))],
+        summary=None,
+        wording=wording,
+        whole_page=whole_page,
+    )
+
+
+def comparison_html(
+    report: Results, baseline: Results | None, summary: str, verdicts: Sequence[Sequence[str]]
+) -> str:
+    """The verdicts, above the reports. `verdicts` starts with a header row."""
+    named = [("Candidate", report), *([] if baseline is None else [("Baseline", baseline)])]
+    return _TEMPLATES.get_template("page.html.jinja").render(
+        heading="Release check",
+        columns=[(name, one, _images(one)) for name, one in named],
+        summary=summary,
+        verdicts=verdicts,
+        wording=wording,
+        whole_page=True,
+    )

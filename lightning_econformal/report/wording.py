@@ -3,13 +3,45 @@
 import math
 from typing import NamedTuple
 
-from lightning_econformal.report.model import AnytimeReport, Report
-
-METHOD_NAMES = {"e": "e (e-values)", "rank_e": "rank_e (ranks)", "p": "p (classical)"}
-OVER_COVERAGE = (
-    "E-sets cover more than they must, and are larger than classical sets. That is the price of "
-    "a guarantee that still holds when alpha is chosen after seeing the data."
+from lightning_econformal.report._advice import advice, has_bounded_score
+from lightning_econformal.report._numbers import (
+    coverage_interval,
+    number,
+    percent,
+    printable,
+    promised,
 )
+from lightning_econformal.report._promises import (
+    anytime_promise,
+    examples_word,
+    guarantee_sentence,
+    miss_sentence,
+    standing,
+)
+from lightning_econformal.report.fields import AnytimeResults, DriftResults, Results, ShownRow
+
+__all__ = [
+    "advice",
+    "coverage_interval",
+    "guarantee_sentence",
+    "miss_sentence",
+    "number",
+    "percent",
+    "printable",
+    "promised",
+]
+
+METHOD_NAMES = {
+    "e": "e (e-values)",
+    "tight_e": "tight_e (levels)",
+    "rank_e": "rank_e (ranks)",
+    "p": "p (classical)",
+}
+OVER_COVERAGE = (
+    "E-sets here are larger than classical sets. That is the price of a guarantee that still "
+    "holds when alpha is chosen after seeing the data."
+)
+_SHOWN_TITLES = {"miss": "confident miss", "largest": "largest", "typical": "typical"}
 
 
 class Fact(NamedTuple):
@@ -20,95 +52,48 @@ class Fact(NamedTuple):
     standing: str
 
 
-def percent(share: float) -> str:
-    """One decimal, or as many as it takes not to round to 0% or 100%."""
-    if math.isnan(share):
-        return "n/a"
-    edge = min(share, 1 - share)
-    decimals = 1 if edge <= 0 else min(max(1, math.ceil(-math.log10(edge * 100))), 6)
-    return f"{share:.{decimals}%}"
-
-
-def promised(share: float) -> str:
-    """A guarantee, which is never rounded up."""
-    return f"{math.floor(share * 1e8 + 1e-4) / 1e6:.8g}%"
-
-
-def number(value: float) -> str:
-    if math.isnan(value):
-        return "n/a"
-    return f"{value:.2f}" if 1 <= abs(value) < 1e6 else f"{value:.3g}"
-
-
-def printable(text: str) -> str:
-    """Keep control characters in users' text out of terminals and XML."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
-
-
-def coverage_interval(coverage: float, rows: float) -> str:
-    """The 95% Clopper-Pearson interval, for the coverage of this one calibration."""
-    from scipy.special import betaincinv
-
-    if not rows or math.isnan(coverage):
-        return "n/a"
-    hits = min(coverage, 1) * rows
-    low = betaincinv(hits, rows - hits + 1, 0.025) if hits > 0 else 0.0
-    high = betaincinv(hits + 1, rows - hits, 0.975) if hits < rows else 1.0
-    return f"{percent(float(low))} to {percent(float(high))}"
-
-
-def size_name(report: Report) -> str:
+def size_name(report: Results) -> str:
     return "width" if report.setup.task == "regression" else "size"
 
 
-def guarantee_sentence(report: Report) -> str:
-    setup = report.setup
-    if report.diverged:
-        return "Nothing is guaranteed: the model's outputs held NaN or infinity."
-    holds = "its set holds the true label"
-    if setup.task == "regression":
-        holds = "its interval holds the true value"
-    elif setup.target_type != "labels":
-        holds = "its set holds a random annotator's label"
-    within = ", within each class" if setup.class_conditional else ""
-    return (
-        f"Guaranteed: if a new example is exchangeable with the {report.calibration_rows:,} "
-        f"calibration rows, {holds} with probability at least {promised(report.guarantee)}"
-        f"{within}, on average over examples and calibrations."
-    )
+def fit_name(report: Results) -> str:
+    names = {"regression": "mean absolute error", "multilabel": "top-1 recall"}
+    return names.get(report.setup.task, "top-1 accuracy")
 
 
-def observed_sentence(report: Report) -> str:
+def observed_sentence(report: Results) -> str:
     if report.diverged or not report.evaluation_rows:
         return "Observed: nothing, as no rows could be evaluated."
-    interval = coverage_interval(report.coverage, report.evaluation_rows)
+    interval = coverage_interval(report.coverage, report.effective_rows())
+    exact = miss_sentence(report) is None and report.unit != "position"
+    covered = "recall" if report.setup.task == "multilabel" else "coverage"
     return (
-        f"Observed on {report.evaluation_rows:,} other rows: {percent(report.coverage)} coverage "
-        f"(95% confidence interval {interval}), at a mean {size_name(report)} of "
-        f"{number(report.set_size)}."
+        f"Observed on {report.evaluation_rows:,} evaluation {examples_word(report)}: "
+        f"{percent(report.coverage)} {covered} ({'' if exact else 'approximate '}95% confidence "
+        f"interval {interval}), at a mean {size_name(report)} of {number(report.set_size)}."
     )
 
 
-def title(report: Report) -> str:
+def title(report: Results) -> str:
     setup = report.setup
     epoch = "" if report.epoch is None else f", epoch {report.epoch}"
     choices = f"alpha = {setup.alpha:g}, method {setup.method}, score {setup.score}"
     return f"{report.stage}{epoch}: {choices}"
 
 
-def method_rows(report: Report) -> list[list[str]]:
+def method_rows(report: Results) -> list[list[str]]:
     """The methods side by side, under a header row."""
     shapes = {"empty": 0, "single": 1, "full": -1} if report.setup.task != "regression" else {}
-    rows = [
-        ["method", "guaranteed", "observed", "95% interval", f"mean {size_name(report)}", *shapes]
-    ]
-    for result in report.methods:
+    promise = "approximate" if report.unit == "position" else "guaranteed"
+    rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
+    for index, result in enumerate(report.methods):
+        bound = ">=" if standing(report, result.method) == "guaranteed" else "about"
         rows.append(
             [
-                METHOD_NAMES.get(result.method, result.method),
-                "nothing" if report.diverged else f">= {promised(result.guarantee)}",
+                METHOD_NAMES.get(result.method, printable(result.method)),
+                "nothing" if report.diverged else f"{bound} {promised(result.guarantee)}",
                 percent(result.coverage),
-                coverage_interval(result.coverage, report.evaluation_rows),
+                coverage_interval(result.coverage, report.effective_rows(index)),
                 number(result.set_size),
                 *(percent(result.size_rate(size)) for size in shapes.values()),
             ]
@@ -116,7 +101,20 @@ def method_rows(report: Report) -> list[list[str]]:
     return rows
 
 
-def fixed_size_title(report: Report) -> str:
+def methods_sentence(report: Results) -> str:
+    e_sets, classical = report.method("e"), report.method("p")
+    sentences = (
+        [OVER_COVERAGE] if e_sets and classical and e_sets.set_size > classical.set_size else []
+    )
+    if report.method("tight_e") and report.levels:
+        levels = ", ".join(f"{level:g}" for level in report.levels)
+        sentences.append(
+            f"tight_e lets alpha be chosen afterwards from {levels}; p needs it fixed in advance."
+        )
+    return " ".join(sentences)
+
+
+def fixed_size_title(report: Results) -> str:
     fixed = report.fixed_size
     assert fixed is not None
     if report.setup.task == "regression":
@@ -125,27 +123,26 @@ def fixed_size_title(report: Report) -> str:
     return f"Sets of at most {fixed.max_size:g} {labels}, by method {fixed.method}"
 
 
-def fixed_size_facts(report: Report, level: str = "alpha~") -> list[Fact]:
+def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
     """`level` is how α̃ is written. Terminals draw its combining mark badly."""
     fixed = report.fixed_size
     assert fixed is not None
-    bound = (
-        "observed; coverage is guaranteed to reach its expectation"
-        if fixed.method == "rank_e"
-        else "approximate bound on coverage; it can fail"
+    firm = standing(report, fixed.method) == "guaranteed"
+    bound = "approximate bound on coverage; it can fail"
+    if fixed.method == "rank_e" and firm:
+        bound = "observed; coverage is guaranteed to reach its expectation"
+    quantiles = ", ".join(
+        ">= 1" if value >= 1 else number(value) for value in (fixed.q05, fixed.median, fixed.q95)
     )
-    quantiles = ", ".join(map(number, (fixed.q05, fixed.median, fixed.q95)))
+    ratio = f"observed; {'guaranteed' if firm else 'approximately'} at most 1 in expectation"
+    implied = [Fact(f"1 - mean {level}", percent(max(1 - fixed.alpha_tilde, 0)), bound)]
     return [
         Fact("coverage", percent(fixed.coverage), "observed"),
         Fact(f"mean {size_name(report)}", number(fixed.set_size), "observed"),
         Fact(f"mean {level}", number(fixed.alpha_tilde), "observed"),
         Fact(f"{level} at 5%, 50%, 95%", quantiles, "observed, rounded up to 0.001"),
-        Fact(f"1 - mean {level}", percent(max(1 - fixed.alpha_tilde, 0)), bound),
-        Fact(
-            f"mean of miss / {level}",
-            number(fixed.post_hoc_ratio),
-            "observed; guaranteed at most 1 in expectation",
-        ),
+        *([] if fixed.method == "tight_e" else implied),  # no approximation applies to it
+        Fact(f"mean of miss / {level}", number(fixed.post_hoc_ratio), ratio),
         Fact(
             f"rows with {level} >= 1",
             percent(fixed.no_guarantee),
@@ -154,37 +151,161 @@ def fixed_size_facts(report: Report, level: str = "alpha~") -> list[Fact]:
     ]
 
 
-def fit_sentence(report: Report) -> str:
+def model_sentence(report: Results) -> str:
+    if report.quality is None:
+        return ""
+    fit = report.quality.fit.value
     return (
-        f"The mean e-value of the true labels is {number(report.mean_e_value)} (observed; "
-        f"approximate standard error {report.mean_e_value_error:.2g}). It stays near 1 while "
-        "the calibration fits the data, and rises when the model does worse than it did then."
+        f"The model's {fit_name(report)} is "
+        f"{percent(fit) if report.setup.num_classes else number(fit)}, "
+        f"and its mean true-label score is {number(report.quality.score.value)} (both observed)."
     )
 
 
-def worst_class_rows(report: Report, count: int) -> list[list[str]]:
-    classes = report.classes
+def fit_sentence(report: Results) -> str:
+    meaning = (
+        "Its expectation is at most 1 while the calibration fits the data, so a value well above 1 "
+        "means that the model does worse than it did in calibration."
+    )
+    if has_bounded_score(report):
+        meaning = (
+            "Under a bounded score such as this one it can stay near 1 however badly the "
+            "calibration fits, so go by the coverage."
+        )
+    elif standing(report, "e") != "guaranteed":
+        meaning = (
+            "A value well above 1 suggests that the model does worse than it did in calibration."
+        )
+    return (
+        f"The mean e-value of the true labels is {number(report.mean_e_value)} (observed; "
+        f"approximate standard error {report.mean_e_value_error:.2g}). {meaning}"
+    )
+
+
+def classes_title(report: Results) -> str:
+    titles = {
+        "regression": "Coverage by output column or forecast step",
+        "multilabel": "Labels with the lowest recall",
+    }
+    return titles.get(report.setup.task, "Worst-covered classes")
+
+
+def worst_class_rows(report: Results, count: int) -> list[list[str]]:
+    classes, task = report.classes, report.setup.task
     assert classes is not None
-    rows = [["class", "rows", "observed", "95% interval"]]
-    for index in classes.worst_first()[:count]:
+    kind = {"regression": "column", "multilabel": "label"}.get(task, "class")
+    counted = "rows" if examples_word(report) == "rows" else "examples"
+    rows = [[kind, counted, "recall" if task == "multilabel" else "observed", "95% interval"]]
+    chosen = classes.worst_first()[:count]
+    for index in sorted(chosen) if task == "regression" else chosen:
         coverage, total = classes.coverage(index), classes.rows[index]
         name, interval = printable(classes.name(index)), coverage_interval(coverage, total)
         rows.append([name, f"{round(total, 1):,.12g}", percent(coverage), interval])
     return rows
 
 
-def anytime_sentence(anytime: AnytimeReport) -> str:
+def classes_sentence(report: Results) -> str:
+    assert report.classes is not None
+    if report.setup.task == "regression":
+        return "Each column has a threshold of its own."
+    scope = (
+        ""
+        if report.setup.class_conditional
+        else "The guarantee is over all classes together, not for each one. "
+    )
+    gap = number(100 * report.classes.gap(report.guarantee))
+    return (
+        f"{scope}A class's observed coverage lies {gap} points from "
+        f"{promised(report.guarantee)}, on average."
+    )
+
+
+def stratum_rows(report: Results, count: int) -> list[list[str]]:
+    strata = report.strata
+    assert strata is not None
+    rows = [["stratum", "examples", "observed", "95% interval", f"mean {size_name(report)}"]]
+    for index in strata.worst_first()[:count]:
+        coverage, total = strata.coverage(index), strata.rows[index]
+        figures = (
+            percent(coverage),
+            coverage_interval(coverage, total),
+            number(strata.set_sizes[index]),
+        )
+        rows.append([printable(strata.names[index]), f"{total:,.0f}", *figures])
+    return rows
+
+
+def strata_sentence(report: Results) -> str:
+    if report.stratum_conditional:
+        return "Each stratum has a threshold of its own."
+    return (
+        "The guarantee is over all strata together. For one in each, pass stratum_conditional=True."
+    )
+
+
+def shown_rows(report: Results) -> list[list[str]]:
+    regression = report.setup.task == "regression"
+    rows = [
+        [
+            "kind",
+            "row",
+            "true value" if regression else "true label",
+            "interval" if regression else "set",
+        ]
+    ]
+    for shown in report.shown:
+        place = f"{shown.row}" + ("" if shown.position is None else f", position {shown.position}")
+        cells = _shown_values(shown) if regression else _shown_labels(report, shown)
+        rows.append([_SHOWN_TITLES.get(shown.kind, ""), place, *cells])
+    return rows
+
+
+def _shown_values(shown: ShownRow) -> list[str]:
+    ends = list(zip(shown.held[::2], shown.held[1::2], strict=False))
+    # Enough digits to tell the ends apart, which timestamps need.
+    gap, size = abs(ends[0][1] - ends[0][0]), abs(ends[0][0])
+    digits = min(4 + math.ceil(math.log10(size / gap)), 17) if 0 < gap < size < math.inf else 4
+    intervals = "; ".join(
+        f"{low:.{digits}g} to {high:.{digits}g}" if low <= high else "empty" for low, high in ends
+    )
+    return ["; ".join(f"{value:.{digits}g}" for value in shown.truth), intervals]
+
+
+def _shown_labels(report: Results, shown: ShownRow) -> list[str]:
+    classes = report.classes
+    truth, held = (
+        ", ".join(
+            printable(classes.name(int(label)) if classes else f"{label:g}") for label in labels
+        )
+        for labels in (shown.truth, shown.held)
+    )
+    more = int(shown.size) - len(shown.held)
+    return [truth, f"{held} and {more:,} more" if more else held or "empty"]
+
+
+def anytime_sentence(anytime: AnytimeResults) -> str:
     if anytime.diverged:
         return "No anytime-valid sets: the model's outputs held NaN or infinity."
-    batches = len(anytime.covered)
+    opening = f"Anytime-valid sets ({anytime.strategy}). {anytime_promise(anytime)}"
+    if not anytime.covered:
+        return f"{opening} Observed: nothing, as there were no batches."
     outcome = (
-        "none did"
+        "none missed"
         if anytime.first_miss is None
         else f"the first miss came at batch {anytime.first_miss}, which spent the guarantee"
     )
     return (
-        f"Anytime-valid sets ({anytime.strategy}). Guaranteed: with probability at least "
-        f"{promised(1 - anytime.alpha)}, no set ever misses. "
-        f"Observed over {batches:,} batches: {outcome}, and "
+        f"{opening} Observed over {len(anytime.covered):,} batches: {outcome}, and "
         f"the mean {'size' if anytime.num_classes else 'width'} was {number(anytime.set_size)}."
+    )
+
+
+def drift_sentence(drift: DriftResults) -> str:
+    order = "in hashed order" if drift.hashed_order else "in the file's order"
+    outcome = "did not fire" if drift.fired_at is None else f"fired at row {drift.fired_at:,}"
+    return (
+        f"The drift alarm {outcome} of {drift.rows[-1]:,}, taken {order}. Guaranteed: if "
+        "these rows are exchangeable with the calibration's, it ever fires with "
+        "probability at most "
+        f"{100 * drift.false_alarm_rate:g}%."
     )

@@ -1,6 +1,6 @@
 """Input checks that need the values: noted on the device, and raised when someone reads them.
 
-A finding is a scalar tensor that combines across batches and ranks by its maximum, so the batch
+A fault is a scalar tensor that combines across batches and ranks by its maximum, so the batch
 path never has to wait for the device.
 """
 
@@ -36,6 +36,16 @@ _OUTPUT_FAULTS = {
     "not_mask": "Expected `sets` to be a mask of True and False, but it holds other values.",
     "bad_alpha_tilde": "Expected `alpha_tilde` to be 0 or more, but got a negative value or NaN.",
 }
+_KIND_FAULTS = {
+    "not_multi_hot": (
+        "task='multilabel' needs a `target` of 0 and 1, with a column for each label, but it "
+        "holds other values."
+    ),
+    "lost_digits": (
+        "This device has no float64, and float32 cannot hold the values in `target`. Subtract a "
+        "constant from them and from the predictions, or evaluate on the CPU."
+    ),
+}
 LOOKS_LIKE_PROBS = (
     "The outputs look like probabilities, but they are read as logits. "
     "If they are probabilities, pass inputs='probs'."
@@ -52,11 +62,20 @@ NAMES = (
     "classes_from_ceiling",
     "like_probs",
     "unlike_probs",
+    *_KIND_FAULTS,
+    "columns",
+    "sequential",
 )
 
 
+def flagged(name: str, rows: Tensor) -> InputFaults:
+    """The fault of a mask. Where looking is free, a clean mask leaves nothing to carry."""
+    found = rows.any()
+    return {} if on_host(found) and not found else {name: found}
+
+
 def as_vector(found: Mapping[str, Tensor | int], device: torch.device) -> Tensor:
-    """The findings in the order of NAMES, with 0 for those not given."""
+    """The faults in the order of NAMES, with 0 for those not given."""
     if device.type == "cpu" and all(type(v) is int or on_host(v) for v in found.values()):
         return torch.tensor([int(found.get(name, 0)) for name in NAMES], device=device)
     vector = torch.zeros(len(NAMES), dtype=torch.int64, device=device)
@@ -67,11 +86,11 @@ def as_vector(found: Mapping[str, Tensor | int], device: torch.device) -> Tensor
 
 
 def raise_faults(found: Mapping[str, int], num_classes: int) -> None:
-    """Raise the error for the first fault in findings that have been read to the host."""
+    """Raise the error for the first fault among those that have been read to the host."""
     fewest = CLASSES_CEILING - found.get("classes_from_ceiling", 0)
     if fewest < num_classes:
         raise class_count_changed(fewest, num_classes)
-    for name, message in _TARGET_FAULTS.items():
+    for name, message in (_TARGET_FAULTS | _KIND_FAULTS).items():
         if found.get(name):
             raise InputError(message)
     _check_labels(-found.get("negated_lowest_label", 0), found.get("highest_label", 0), num_classes)
@@ -86,9 +105,9 @@ def looks_like_probs(found: Mapping[str, int]) -> bool:
     return bool(found.get("like_probs") and not found.get("unlike_probs"))
 
 
-def check_now(findings: InputFaults, num_classes: int) -> None:
-    """Read the findings at once, for calls that may wait for the device."""
-    found = {name: int(value) for name, value in findings.items()}
+def check_now(faults: InputFaults, num_classes: int) -> None:
+    """Read the faults at once, for calls that may wait for the device."""
+    found = {name: int(value) for name, value in faults.items()}
     raise_faults(found, num_classes)
     if looks_like_probs(found):
         warn(LOOKS_LIKE_PROBS)

@@ -1,0 +1,198 @@
+"""Find each batch's outputs, watching only the batches that need it. Callbacks share a finder."""
+
+import inspect
+from collections import Counter
+from collections.abc import Callable
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, replace
+from typing import Any
+
+from torch import Tensor, nn
+
+from lightning_econformal._capture import guesses, recipes, unconfirmed
+from lightning_econformal._capture.explaining import cannot_tell
+from lightning_econformal._capture.matching import match_prediction, match_test
+from lightning_econformal._capture.recipes import Finding, Recipe
+from lightning_econformal._capture.results import Captured, Extract, Question
+from lightning_econformal._capture.step import Step
+from lightning_econformal._capture.watcher import Watcher
+from lightning_econformal._errors import InputError
+
+_CHANGED = (
+    "The step scores other outputs or targets in some batches than in others, and a few batches "
+    "may have been read wrongly before that was seen. Every batch is watched from here on. To be "
+    "sure, return {'logits': ..., 'target': ...} from the step."
+)
+
+
+def check_extract(extract: Extract | None) -> None:
+    try:
+        if extract is not None:
+            inspect.signature(extract).bind(None, None, None)
+    except TypeError as error:
+        raise InputError(
+            "Expected `extract` to be a function of (pl_module, outputs, batch) that returns "
+            "preds, (preds, target) or (preds, target, groups)."
+        ) from error
+
+
+@dataclass
+class _Habit:
+    """What one loader's steps have done in this epoch. `recipe` is None if each must be watched."""
+
+    recipe: Recipe | None
+    calls: Counter[str]
+    unwatched: bool = False
+    time_first: bool = False
+
+
+class OutputFinder:
+    """The first batch of each epoch is watched. So are two more, until a whole pass has agreed."""
+
+    def __init__(self) -> None:
+        self.watcher = Watcher()
+        self._step: Step | None = None
+        self._answers: dict[Question, Captured] = {}
+        self._extracted: dict[Extract, Any] = {}
+        self._habits: dict[tuple[Question, int], _Habit] = {}
+        self._settled: set[tuple[str, int]] = set()
+        self._changeable: set[tuple[str, int]] = set()
+        self._place = ("", 0)
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        """It holds nothing that a copy of a callback needs."""
+        return OutputFinder, ()
+
+    def begin(
+        self,
+        module: nn.Module,
+        step_name: str,
+        question: Question,
+        loader: int,
+        batch: int,
+        batches: float,
+    ) -> None:
+        """Start a batch. Each callback calls this with its own question."""
+        self._drop_batch()
+        self._place = place = step_name, loader
+        self.watcher.begin(module, step_name)
+        if question.extract is not None:
+            return
+        habit = self._habits.get((question, loader))
+        checkpoints = (1, 16) if batches == float("inf") else (batches // 2, batches - 1)
+        due = place not in self._settled and batch in checkpoints
+        if due and batch == checkpoints[-1]:
+            self._settled.add(place)
+        if habit is None or habit.recipe is None or due or place in self._changeable:
+            self.watcher.trace = True
+        else:
+            self.watcher.usual = habit.calls
+
+    def end(
+        self,
+        module: nn.Module,
+        batch: Any,
+        returned: Any,
+        context: Callable[[], AbstractContextManager[Any]],
+        items: int | None,
+    ) -> None:
+        if self._step is None or self._step.batch is not batch:
+            self._drop_batch()
+            self._step = self.watcher.end(module, batch, returned)
+            self._step.context, self._step.items = context, items
+
+    def find(self, question: Question) -> Captured:
+        assert self._step is not None
+        if question not in self._answers:
+            find = self._read if question.extract is None else self._extract
+            self._answers[question] = find(self._step, question)
+        return self._answers[question]
+
+    def explain(self, problem: str, question: Question) -> InputError:
+        assert self._step is not None
+        return cannot_tell(problem, self._step, question)
+
+    def forget(self) -> None:
+        """End an epoch."""
+        self.watcher.forget()
+        self._drop_batch()
+        self._habits.clear()
+
+    def _drop_batch(self) -> None:
+        if self._step is not None:
+            self._step.provenance.forget()
+            self._step = None
+            self._answers.clear()
+            self._extracted.clear()
+
+    def _read(self, step: Step, question: Question) -> Captured:
+        key = question, self._place[1]
+        habit = self._habits.get(key)
+        recipe = None if habit is None or step.traced else habit.recipe
+        if habit and recipe and (captured := _follow(recipe, step, question)):
+            habit.unwatched = True
+            return _examples_first(captured, step, habit)
+        finding = (
+            match_test(step, question) if question.labelled else match_prediction(step, question)
+        )
+        calls = Counter(call.name for call in step.calls)
+        captured = finding.captured
+        if habit is None:
+            habit = self._habits[key] = _Habit(finding.recipe, calls)
+        elif habit.recipe is not None and not _agree(habit.recipe, finding):
+            # A new call gives the change away at once. Any other could have passed unseen.
+            unseen = not step.traced or (habit.unwatched and not calls - habit.calls)
+            captured = captured.doubted(*[_CHANGED] * unseen)
+            habit.recipe = None
+            self._changeable.add(self._place)
+        return _examples_first(captured, step, habit)
+
+    def _extract(self, step: Step, question: Question) -> Captured:
+        extract = question.extract
+        assert extract is not None
+        if extract not in self._extracted:
+            with step.context():
+                self._extracted[extract] = extract(step.module, step.returned, step.batch)
+        result = self._extracted[extract]
+        given = list(result) if isinstance(result, (list, tuple)) else [result]
+        if not 1 <= len(given) <= 3 or given[0] is None:
+            raise cannot_tell("`extract` did not return (preds, target).", step, question)
+        preds, (target, groups) = given[0], [*given, None, None][1:3]
+        source = "the outputs and the target that `extract` returned."
+        if target is None and question.labelled:
+            truth_at = guesses.guess_target(step, question)
+            target = unconfirmed.target_at(truth_at, step, question)
+            source = f"the outputs that `extract` returned, and the target from {truth_at}."
+        return Captured(preds, target, question.inputs, source, groups)
+
+
+def _follow(recipe: Recipe, step: Step, question: Question) -> Captured | None:
+    if recipe.outputs is None:
+        return None if step.calls else unconfirmed.run_again(step, question, recipe.target).captured
+    outputs = step.at(recipe.outputs)
+    target = None if recipe.target is None else unconfirmed.as_target(step.at(recipe.target))
+    if not isinstance(outputs, Tensor) or (target is None) != (recipe.target is None):
+        return None
+    if target is not None and not recipe.layout.fits(outputs, target):
+        return None
+    return recipes.cook(recipe, step, outputs, target)
+
+
+def _agree(recipe: Recipe, finding: Finding) -> bool:
+    """A batch of one row may be laid out otherwise, and still be read from the same places."""
+    other = finding.recipe
+    return (
+        other is not None and replace(other, layout=recipe.layout, source=recipe.source) == recipe
+    )
+
+
+def _examples_first(captured: Captured, step: Step, habit: _Habit) -> Captured:
+    """Sequence models often put time before the examples."""
+    preds, target = captured.preds, captured.target
+    if preds.ndim != 3 or target is None or target.ndim != 2:
+        return captured
+    habit.time_first |= len(preds) != step.items == preds.shape[2]
+    if not habit.time_first:
+        return captured
+    counted = None if captured.counted is None else captured.counted.view(target.shape).T
+    return replace(captured, preds=preds.transpose(0, 2), target=target.T, counted=counted)

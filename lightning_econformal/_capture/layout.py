@@ -1,0 +1,186 @@
+"""Give outputs and truth one row for each example, however the step flattened or masked them.
+
+A loss pairs each row of the outputs with a row of the truth. So the truth's way back to the batch
+says which example every row belongs to.
+"""
+
+import math
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._capture.operations import LAYOUT, Effect
+from lightning_econformal._capture.provenance import Traced
+from lightning_econformal._capture.readers import Reading, cell_numbers, redone
+
+TRUTH_EFFECTS = (*LAYOUT, Effect.POINTWISE)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """How to pair two tensors whose rows are in the same order.
+
+    Attributes:
+        pairing: "labels" for a label to each row of classes, "cells" for a truth to each output,
+            or "given" to leave the shapes to the caller.
+        axis: that of the classes, in the outputs for "labels" and else in the truth.
+        lone: whether each cell is a position with one output, as in a binary mask.
+        flat: whether every axis after the first makes up the columns, as in a forecast (N, D, 1).
+        width: of the outputs, by which a squeezed batch of one row is known.
+    """
+
+    pairing: str = "given"
+    axis: int = 1
+    lone: bool = False
+    flat: bool = False
+    width: int | None = None
+
+    def arrange_outputs(self, outputs: Tensor) -> Tensor:
+        if outputs.ndim == 1 and len(outputs) == self.width:
+            return outputs.unsqueeze(0)
+        if self.flat:
+            return outputs.flatten(1)
+        return outputs if self.axis == 1 or outputs.ndim <= 2 else outputs.movedim(self.axis, 1)
+
+    def fits(self, outputs: Tensor, target: Tensor) -> bool:
+        if self.pairing == "labels":
+            has_axis = -outputs.ndim <= self.axis < outputs.ndim
+            return has_axis and outputs.numel() == target.numel() * outputs.shape[self.axis]
+        return self.pairing == "given" or outputs.numel() == target.numel()
+
+    def arrange(self, outputs: Tensor, target: Tensor) -> tuple[Tensor, Tensor]:
+        if self.pairing == "given":
+            if target.shape[:1] == (1,) and outputs.shape[:1] != (1,):  # one row, squeezed
+                outputs = outputs.unsqueeze(0)
+            return self.arrange_outputs(outputs), target
+        if self.pairing == "cells":
+            return self._cells(outputs.reshape(target.shape)), self._cells(target)
+        if outputs.ndim == 2 and self.axis in (1, -1) and target.shape == outputs.shape[:1]:
+            return outputs, target
+        rows = outputs.movedim(self.axis, -1)
+        if rows.shape[:-1] != target.shape or not target.ndim:
+            target = target.reshape(
+                *target.shape[:1] or (1,), *(n for n in target.shape[1:] if n != 1)
+            )
+        return rows.reshape(*target.shape, rows.shape[-1]).movedim(-1, 1), target
+
+    def _cells(self, values: Tensor) -> Tensor:
+        values = self.arrange_outputs(torch.atleast_1d(values))
+        while values.ndim > 2 and values.shape[-1] == 1 and values.shape[1] != 1:
+            values = values.squeeze(-1)
+        return values.unsqueeze(1) if self.lone and values.shape[1:2] not in ((), (1,)) else values
+
+
+def axis_before(stages: list[Traced], axis: int) -> int | None:
+    """Where the first tensor's `axis` lies in a chain's last, if the others kept their order."""
+    for stage in stages[:-1]:
+        link, shape = stage.history.link, stage.tensor.shape
+        assert link is not None
+        before, axis = link.parent.tensor.shape, axis % len(shape)
+        if link.effect is Effect.PERMUTE:
+            marked = torch.empty(list(range(2, len(before) + 2)), device="meta")
+            order = [size - 2 for size in link.redo(marked).shape]
+            axis = order.pop(axis)
+            if order != sorted(order):
+                return None
+        elif link.effect is Effect.SELECT_ROWS:
+            axis += len(before) - len(shape)
+        else:
+            inner = (shape[axis], math.prod(shape[axis + 1 :]))
+            places = [
+                i for i in range(len(before)) if (before[i], math.prod(before[i + 1 :])) == inner
+            ]
+            if not places:
+                return None
+            axis = places[-1]
+    return _from_the_end(axis, stages[-1].tensor.ndim)
+
+
+def _from_the_end(axis: int, ndim: int) -> int:
+    """The last axis is -1, which still holds for a batch of one row that was squeezed."""
+    return -1 if axis % ndim == ndim - 1 else axis % ndim
+
+
+def has_labels(reading: Reading) -> bool:
+    """Whether the truth is one label for each row of classes."""
+    if reading.axis is None or not reading.outputs.tensor.ndim:
+        return False
+    rows = reading.outputs.tensor.numel() // max(reading.outputs.tensor.shape[reading.axis], 1)
+    return reading.target.tensor.numel() == (
+        rows if reading.picked is None else len(reading.picked)
+    )
+
+
+def has_cells(reading: Reading) -> bool:
+    """Whether there is a truth for each output."""
+    cells = reading.outputs.tensor if reading.picked is None else reading.picked
+    return reading.target.tensor.numel() == cells.numel()
+
+
+def layout_of(reading: Reading, outputs: list[Traced], task: str | None) -> Layout | None:
+    """For the last of `outputs` and the truth as the batch held it. None if that cannot be."""
+    if has_labels(reading):
+        assert reading.axis is not None
+        axis = axis_before(outputs, reading.axis)
+        return None if axis is None else Layout("labels", axis)
+    if reading.axis is not None:
+        axis = axis_before(reading.target.chain(TRUTH_EFFECTS), reading.axis)
+        return None if axis is None else Layout("cells", axis)
+    shapes = [stage.tensor.shape for stage in reading.outputs.chain([*LAYOUT, Effect.SIGMOID])]
+    one_channel = any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
+    return Layout("cells", lone=reading.family == "binary" and task != "multilabel" and one_channel)
+
+
+def restore_rows(
+    reading: Reading, outputs: list[Traced], task: str | None
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """The last of `outputs` and the truth, by example, with the positions that were scored."""
+    preds, target, counted = _by_example(reading, outputs, task, reading.target.tensor)
+    if reading.mask is None:
+        return preds, target, counted
+    kept = _by_example(reading, outputs, task, reading.mask.view(reading.target.tensor.shape))[1]
+    if has_labels(reading) or kept.ndim == 1:
+        return preds, target, kept
+    if kept.shape[1] == 1 or task == "multilabel":
+        return preds, target * kept if task == "multilabel" else target, kept.any(dim=1)
+    return preds.unsqueeze(1), target.unsqueeze(1), kept  # each cell is a position
+
+
+def _by_example(
+    reading: Reading, outputs: list[Traced], task: str | None, values: Tensor
+) -> tuple[Tensor, Tensor, Tensor | None]:
+    """`values` are laid out as the loss's target is."""
+    truth, seen = reading.target.chain(TRUTH_EFFECTS), redone(outputs, outputs[-1].tensor)
+    labelled = has_labels(reading)
+    if reading.axis is not None and labelled:
+        rows = seen.movedim(reading.axis, -1).reshape(-1, seen.shape[reading.axis])
+        layout: Layout | None = Layout("labels", -1)
+    else:
+        rows, layout = seen.reshape(-1, 1), layout_of(reading, outputs, task)
+    rows = rows if reading.picked is None else rows.index_select(0, reading.picked)
+    shape = truth[-1].tensor.shape
+    if layout is None or values.numel() > shape.numel():  # the loss's own rows are all there is
+        axis = -1 if labelled else reading.axis or 1
+        return *Layout("labels" if labelled else "cells", axis).arrange(rows, values), None
+    moved = {stage.effect for stage in truth[:-1]}
+    if not moved & {Effect.PERMUTE, Effect.SELECT_ROWS}:
+        return *layout.arrange(rows, values.reshape(shape)), None
+    places, cells = cell_numbers(truth), shape.numel()
+    rows = rows.new_zeros(cells, rows.shape[1]).index_copy_(0, places, rows)
+    target = values.new_zeros(cells).index_copy_(0, places, values.flatten()).view(shape)
+    if Effect.SELECT_ROWS not in moved:
+        return *layout.arrange(rows, target), None
+    counted = torch.zeros(cells, dtype=torch.bool, device=places.device).index_fill_(
+        0, places, True
+    )
+    if labelled:
+        return *layout.arrange(rows, target), counted
+    whole_rows = any(s.effect is Effect.SELECT_ROWS and s.tensor.ndim > 1 for s in truth[:-1])
+    if not whole_rows and task != "multilabel":  # single cells were chosen: each is a position
+        layout = Layout("cells", lone=True)
+    elif not whole_rows and (unmasked := outputs[-1].tensor).shape == shape:
+        rows = unmasked
+    preds, target = layout.arrange(rows, target)
+    scored = layout.arrange(counted, counted.view(shape))[0]
+    return preds, target, scored if scored.ndim == 1 else scored.any(dim=1)

@@ -1,0 +1,115 @@
+"""In a test or a prediction, find outputs that were made as the calibrated ones were."""
+
+from torch import Tensor
+
+from lightning_econformal._capture import guesses, recipes, unconfirmed
+from lightning_econformal._capture.explaining import cannot_tell
+from lightning_econformal._capture.layout import Layout
+from lightning_econformal._capture.recipes import Finding
+from lightning_econformal._capture.results import Question
+from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
+from lightning_econformal._capture.structure import describe, tensors_in
+from lightning_econformal._capture.weighing import weigh
+
+_OTHER_UNITS = (
+    "predict_step changes the model's outputs before it returns them, perhaps to other units. "
+    "The intervals are for {}, on the scale that validation scored. Convert their ends as the "
+    "step does, or pass an `extract` that gives outputs and targets in the units that you want."
+)
+_OTHER_OUTPUTS = (
+    "{} makes its outputs by other weights or operations than the validation that calibrated. "
+    "Unless they come to the same values, the guarantee does not hold. Pass an `extract` that "
+    "gives the same outputs in both."
+)
+_SAMPLES = (
+    "predict_step returns random samples, or runs the model several times, and the calibration "
+    "is for the outputs of one pass."
+)
+
+
+def match_test(step: Step, question: Question) -> Finding:
+    finding, like = weigh(step, question), question.like
+    lineage = finding.captured.signature.lineage
+    if like is None or None in (like.lineage, lineage) or lineage == like.lineage:
+        return finding
+    same, recipe = _same_outputs(step, question), finding.recipe
+    if (
+        len(same) == 1
+        and recipe is not None
+        and recipe.skip_label is None
+        and question.task != "regression"
+    ):
+        return unconfirmed.take(same[0][0], recipe.target, step, question, same[0][1])
+    return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("test_step")), recipe)
+
+
+def match_prediction(step: Step, question: Question) -> Finding:
+    if question.like is None or question.like.lineage is None or not step.provenance.layers:
+        return unconfirmed.guess(step, question, None)
+    same = _same_outputs(step, question)
+    returned = [pair for pair in same if pair[0].root == RETURNED]
+    own = [
+        step.provenance.of(t).history for _, t in tensors_in(step.returned) if t.is_floating_point()
+    ]
+    if returned or len(same) == 1:
+        address, layout = (returned or same)[0]
+        finding = unconfirmed.take(address, None, step, question, layout)
+        changed = not returned and question.task == "regression" and bool(own)
+        doubts = [_OTHER_UNITS.format(address)] * changed
+        return Finding(finding.captured.doubted(*doubts), finding.recipe)
+    if same or any(history.sampled for history in own):
+        raise cannot_tell(_SAMPLES, step, question)
+    guessed = unconfirmed.returned_outputs(step, question, None)
+    guessed = guessed or guesses.called_outputs(step, question, lambda _: True)
+    fitting = None if guessed is None else _layout(step.at(guessed), step, question)
+    if guessed is None or fitting is None:
+        problem = (
+            f"predict_step returns {describe(step.returned)}, and nothing that it made is like the "
+            f"outputs that calibrated, which had {question.columns} column(s)."
+        )
+        raise cannot_tell(problem, step, question)
+    finding = unconfirmed.take(guessed, None, step, question, fitting)
+    return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("predict_step")), finding.recipe)
+
+
+def _same_outputs(step: Step, question: Question) -> list[tuple[Address, Layout]]:
+    """One for each pass of the model, and what the step returned if that is among them."""
+    assert question.like is not None
+    found: dict[object, tuple[Address, Layout]] = {}
+    for address, tensor in step.tensors:
+        layout = _layout(tensor, step, question)
+        if address.root == BATCH or layout is None:
+            continue
+        traced = step.provenance.of(tensor)
+        family = unconfirmed.family_of(layout.arrange_outputs(tensor), question)
+        if recipes.lineage_of(traced, family) != question.like.lineage:
+            continue
+        kind = recipes.kind_of(recipes.activation_chain(traced, family), 0, family, question.inputs)
+        layer = traced.history.layer
+        if kind and (layer not in found or (address.root == RETURNED and kind == question.inputs)):
+            found[layer] = address, layout
+    return list(found.values())
+
+
+def _layout(outputs: Tensor, step: Step, question: Question) -> Layout | None:
+    """By where the calibrated number of columns lies."""
+    if not outputs.is_floating_point() or not outputs.ndim:
+        return None
+    wanted = {question.columns} | (
+        {1} if question.columns == 2 and question.task == "classification" else set()
+    )
+    if outputs.ndim == 1:
+        if step.items == 1 and len(outputs) == question.columns:
+            return Layout(width=question.columns)
+        return Layout() if 1 in wanted else None
+    if question.task == "regression" and outputs.shape[1:].numel() == question.columns:
+        return Layout(flat=True, width=question.columns)
+    axes = (-1, 1) if question.like is not None and question.like.classes_last else (1, -1)
+    return next(
+        (
+            Layout(axis=axis, width=outputs.shape[axis])
+            for axis in axes
+            if outputs.shape[axis] in wanted
+        ),
+        None,
+    )

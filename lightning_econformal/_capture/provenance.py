@@ -1,0 +1,260 @@
+"""Where each tensor of a step came from: which data, which weights, and by which operations."""
+
+import itertools
+import weakref
+import zlib
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from lightning_econformal._capture import operations
+from lightning_econformal._capture.operations import LAYOUT, Effect
+
+# A number for a tensor that the step did not make, then the columns that were cut from it.
+Origin = tuple[object, ...]
+_REWRITES = (Effect.POINTWISE, Effect.THRESHOLD, Effect.LOG, Effect.EXP, Effect.SIGMOID)
+
+
+class Link(NamedTuple):
+    """How a tensor came from one other. `redo` does the same to a tensor of that one's shape."""
+
+    effect: Effect
+    parent: "Traced"
+    redo: Callable[[Tensor], Tensor]
+    axis: int | None = None
+
+
+@dataclass(frozen=True)
+class History:
+    """What is known of a tensor without reading it.
+
+    Attributes:
+        origins: the data that its values depend on.
+        loose_origins: data that it saw only as tokens to embed or as a mask.
+        weight: the parameter that it was made from, if no data took part.
+        layer: counts the meetings of data and weights, up to the last that it passed through.
+        lineage: names that last weight, and the operations since then that changed values.
+        sampled: whether a random draw took part since then.
+        compared: the readings that it was computed from, as a loss is.
+        labels: the labels that it spreads over classes, if it is one-hot or smoothed.
+        probabilities: whether it holds probabilities, or means of them.
+    """
+
+    origins: frozenset[Origin] = frozenset()
+    loose_origins: frozenset[Origin] = frozenset()
+    weight: str | None = None
+    layer: int = 0
+    lineage: str = ""
+    sampled: bool = False
+    compared: frozenset[int] = frozenset()
+    labels: "Traced | None" = None
+    probabilities: bool = False
+    link: Link | None = None
+
+    @property
+    def learned(self) -> bool:
+        return self.layer > 0 or self.weight is not None
+
+    @property
+    def sources(self) -> frozenset[Origin]:
+        return self.origins or self.loose_origins
+
+    def has_seen(self, truth: "History", *, in_sequence: bool) -> bool:
+        """Whether it depends on the truth. A sequence model may read the tokens it predicts."""
+        if in_sequence:
+            return bool(truth.sources) and truth.sources <= self.origins
+        own = self.origins | self.loose_origins
+        seen = (any(source[: len(origin)] == origin for origin in own) for source in truth.sources)
+        return bool(truth.sources) and all(seen)
+
+
+class Traced(NamedTuple):
+    tensor: Tensor
+    history: History
+
+    def chain(self, effects: Iterable[Effect]) -> "list[Traced]":
+        """This tensor, then those that it came from by these effects alone."""
+        stages, allowed = [self], set(effects)
+        while (link := stages[-1].history.link) is not None and link.effect in allowed:
+            stages.append(link.parent)
+        return stages
+
+    @property
+    def effect(self) -> Effect | None:
+        return None if self.history.link is None else self.history.link.effect
+
+    @property
+    def root(self) -> Tensor:
+        return self.chain(Effect)[-1].tensor
+
+
+class Provenance:
+    """It holds tensors weakly, so that a network's activations are freed as usual."""
+
+    def __init__(self, weight_names: Mapping[int, str]) -> None:
+        self.layers = 0
+        self.fed_to_weights: set[int] = set()
+        self._weight_names = weight_names
+        self._known: dict[int, tuple[weakref.ref[Tensor], History]] = {}
+        self._numbers = itertools.count()
+
+    def knows(self, tensor: Tensor) -> bool:
+        return id(tensor) in self._known
+
+    def of(self, tensor: Tensor) -> Traced:
+        if isinstance(tensor, nn.Parameter):  # a weak reference would keep it from being swapped
+            return Traced(tensor, History(weight=self._weight_names.get(id(tensor), "")))
+        if not self.knows(tensor):
+            self.note(tensor, self._outside())
+        return Traced(tensor, self._known[id(tensor)][1])
+
+    def note(self, tensor: Tensor, history: History) -> None:
+        key, known = id(tensor), self._known
+        known[key] = weakref.ref(tensor, lambda _: known.pop(key, None)), history
+
+    def forget(self) -> None:
+        self._known.clear()
+
+    def note_unseen_call(self, name: str, given: list[Tensor], made: list[Tensor]) -> None:
+        """A network whose operations were out of sight, as TorchScript's are."""
+        histories = [self.of(tensor).history for tensor in given]
+        for tensor in made:
+            if not self.knows(tensor) and not isinstance(tensor, nn.Parameter):
+                parts = [*histories, self._outside(), History(weight=name)]
+                self.note(tensor, self._combined(name, parts, tensor))
+
+    def note_operation(
+        self,
+        function: Callable[..., Any],
+        args: tuple[Any, ...],
+        kwargs: dict[str, Any],
+        made: list[Tensor],
+        compared: frozenset[int],
+    ) -> None:
+        name, in_place = operations.name_of(function)
+        given = [self.of(tensor) for tensor in tensor_arguments(args, kwargs)]
+        first = given[0] if args and isinstance(args[0], Tensor) else None
+        effect = None if first is None else operations.effect_of(name, args)
+        for place, result in enumerate(made):
+            if first is not None and result is first.tensor and not in_place:
+                continue
+            if name == "mean" and first is not None and result.numel() == first.tensor.numel():
+                effect = Effect.RESHAPE  # over an ensemble of one
+            history = self._history(name, effect, given, result)
+            history = replace(history, compared=history.compared | compared, link=None)
+            if effect is Effect.SELECT_COLUMNS and not history.learned:
+                cut = (repr([arg for arg in args if not isinstance(arg, Tensor)]), place)
+                history = replace(history, origins=frozenset(o + cut for o in history.origins))
+            if first is not None and in_place:
+                self._note_overwritten(first, history, effect)
+            elif first is not None:
+                link = _link(function, args, kwargs, effect, first, result, place)
+                self.note(result, replace(history, link=link))
+            else:
+                self.note(result, history)
+
+    def _note_overwritten(self, written: Traced, history: History, effect: Effect | None) -> None:
+        if written.history.weight is not None and isinstance(written.root, nn.Parameter):
+            return
+        self.note(written.tensor, history)
+        if effect not in LAYOUT:  # a view's base changes with it
+            views = (Effect.RESHAPE, Effect.PERMUTE, Effect.SELECT_COLUMNS)
+            for base in written.chain(views)[1:]:
+                origins = base.history.origins | history.origins
+                self.note(base.tensor, replace(base.history, origins=origins, link=None))
+
+    def _outside(self) -> History:
+        return History(origins=frozenset({(next(self._numbers),)}))
+
+    def _history(
+        self, name: str, effect: Effect | None, given: list[Traced], result: Tensor
+    ) -> History:
+        parts = [one.history for one in given]
+        if name in operations.SHAPE_ONLY or not parts:
+            drawn = name in operations.RANDOM
+            made = self._outside() if drawn or name in operations.FROM_OUTSIDE else History()
+            return replace(made, sampled=drawn)
+        looks_up = effect is Effect.SELECT_ROWS and not parts[0].sources
+        if name == "embedding" or (looks_up and parts[0].weight is not None):
+            parts = [_loosened(part) for part in parts]
+        elif name == "expand_as" or (effect in (*LAYOUT, Effect.SELECT_COLUMNS) and not looks_up):
+            return parts[0]  # an index only chooses rows, and a second tensor only lends its form
+        elif name in operations.COMPARISONS and len(parts) == 1 and not parts[0].learned:
+            return _loosened(parts[0])
+        history = self._combined(name, parts, result)
+        if history.learned:
+            averaged = name in ("mean", "stack", "cat") and all(p.probabilities for p in parts)
+            normalises = effect in (Effect.SOFTMAX, Effect.LOG_SOFTMAX)
+            return replace(
+                history,
+                lineage=parts[0].lineage if normalises else history.lineage,
+                probabilities=averaged or effect in (Effect.SOFTMAX, Effect.SIGMOID),
+            )
+        spreads = name == "one_hot" or ((looks_up or name == "scatter") and not parts[0].sources)
+        labels = [one for one in given if one.history.sources] if spreads else []
+        kept = [part.labels for part in parts if part.labels and name not in ("argmax", "max")]
+        return replace(history, labels=next(iter(labels + kept), None))
+
+    def _combined(self, name: str, parts: list[History], result: Tensor) -> History:
+        origins = frozenset().union(*(part.origins for part in parts))
+        loose = frozenset().union(*(part.loose_origins for part in parts))
+        compared = frozenset().union(*(part.compared for part in parts))
+        weight = next((part.weight for part in parts if part.weight is not None), None)
+        if not (origins or loose):
+            return History(weight=weight)
+        if weight is not None and (result.ndim > 1 or not compared):
+            self.layers += 1
+            self.fed_to_weights |= compared
+            return History(origins, loose, layer=self.layers, lineage=weight)
+        latest = max(parts, key=lambda part: part.layer)
+        lineage = f"{zlib.crc32(f'{latest.lineage} {name}'.encode()):08x}" if latest.layer else ""
+        sampled = name in operations.RANDOM or any(part.sampled for part in parts)
+        return History(origins, loose, None, latest.layer, lineage, sampled, compared)
+
+
+def tensor_arguments(args: Iterable[Any], kwargs: Mapping[str, Any]) -> list[Tensor]:
+    found = []
+    for value in (*args, *kwargs.values()):
+        if isinstance(value, Tensor):
+            found.append(value)
+        elif isinstance(value, (list, tuple)):
+            found += [item for item in value if isinstance(item, Tensor)]
+    return found
+
+
+def _loosened(history: History) -> History:
+    if history.learned:
+        return history
+    return History(loose_origins=history.origins | history.loose_origins)
+
+
+def _link(
+    function: Callable[..., Any],
+    args: tuple[Any, ...],
+    kwargs: dict[str, Any],
+    effect: Effect | None,
+    parent: Traced,
+    result: Tensor,
+    place: int,
+) -> Link | None:
+    axis = kwargs.get("dim", kwargs.get("axis", args[1] if len(args) > 1 else None))
+    if place == 1 and operations.name_of(function)[0] == "max":
+        effect = Effect.ARGMAX
+    if not parent.history.learned and effect in _REWRITES:
+        effect = Effect.POINTWISE if result.shape == parent.tensor.shape else None
+    elif effect is Effect.POINTWISE or (effect is Effect.ARGMAX and type(axis) is not int):
+        effect = None
+    if effect is None or (effect is Effect.SELECT_ROWS and not parent.history.sources):
+        return None
+    shape, rest = result.shape, args[1:]
+    has_axis = effect in (Effect.ARGMAX, Effect.SOFTMAX, Effect.LOG_SOFTMAX)
+
+    def redo(values: Tensor) -> Tensor:
+        if effect in (Effect.PERMUTE, Effect.SELECT_ROWS):
+            moved: Tensor = function(values, *rest, **kwargs)
+            return moved
+        return values.reshape(shape)
+
+    return Link(effect, parent, redo, axis if has_axis and type(axis) is int else None)

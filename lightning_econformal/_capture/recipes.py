@@ -1,0 +1,184 @@
+"""From a reading to examples, and to a recipe that finds them in later batches without watching."""
+
+from dataclasses import dataclass, field, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from lightning_econformal._capture import layout as layouts
+from lightning_econformal._capture.layout import TRUTH_EFFECTS, Layout
+from lightning_econformal._capture.operations import LAYOUT, Effect
+from lightning_econformal._capture.provenance import Traced
+from lightning_econformal._capture.readers import Reading
+from lightning_econformal._capture.results import Captured, Question, Signature
+from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
+
+_ACTIVATIONS = {
+    "classes": (Effect.SOFTMAX, Effect.LOG_SOFTMAX, Effect.LOG, Effect.EXP),
+    "binary": (Effect.SIGMOID, Effect.LOG_SIGMOID, Effect.LOG, Effect.EXP),
+    "values": (),
+}
+_GIVES_PROBS = (Effect.SOFTMAX, Effect.SIGMOID, Effect.EXP)
+_KEEPS_ORDER = (Effect.CAST, Effect.RESHAPE)
+INPUT_WORDS = {"logits": "logits", "probs": "probabilities"}
+
+
+@dataclass(frozen=True)
+class Recipe:
+    """Where the outputs and the truth lie. Outputs of None take a second pass of the model."""
+
+    outputs: Address | None
+    target: Address | None
+    layout: Layout
+    inputs: str
+    source: str
+    skip_label: int | None = None
+    signature: Signature = field(default_factory=Signature)
+    family: str | None = None
+
+
+class Finding(NamedTuple):
+    """Without a recipe, every batch has to be watched."""
+
+    captured: Captured
+    recipe: Recipe | None
+
+
+def cook(recipe: Recipe, step: Step, outputs: Tensor, target: Tensor | None) -> Captured:
+    if target is None:
+        preds = recipe.layout.arrange_outputs(outputs)
+    else:
+        preds, target = recipe.layout.arrange(outputs, target)
+    names = [call.name for call in step.calls]
+    root = recipe.outputs and recipe.outputs.root
+    return Captured(
+        preds,
+        target,
+        recipe.inputs,
+        recipe.source,
+        skip_label=recipe.skip_label,
+        signature=recipe.signature,
+        family=recipe.family,
+        call=names.index(root) if root in names else None,
+    )
+
+
+def activation_chain(outputs: Traced, family: str) -> list[Traced]:
+    """The forms that the same outputs took on their way, latest first."""
+    stages = outputs.chain([*LAYOUT, *_ACTIVATIONS[family]])
+    for place, stage in enumerate(stages[:-1]):
+        undone = stages[place + 1].chain(LAYOUT)[-1].effect
+        if stage.effect is Effect.EXP and undone not in (Effect.LOG_SOFTMAX, Effect.LOG_SIGMOID):
+            return stages[: place + 1]
+    return stages
+
+
+def kind_of(stages: list[Traced], place: int, family: str, otherwise: str) -> str | None:
+    """ "logits" or "probs", by the activation before or after. None for a form that is neither."""
+    before = [s.effect for s in stages[place:-1] if s.effect not in LAYOUT]
+    after = [s.effect for s in stages[:place] if s.effect not in LAYOUT]
+    if before:
+        return "probs" if before[0] in _GIVES_PROBS else "logits" if family == "classes" else None
+    if after:
+        return "probs" if after[-1] is Effect.LOG else "logits"
+    return "probs" if family != "values" and stages[place].history.probabilities else otherwise
+
+
+def lineage_of(outputs: Traced, family: str) -> str:
+    return activation_chain(outputs, family)[-1].history.lineage
+
+
+def from_reading(reading: Reading, step: Step, question: Question) -> Finding:
+    stages = activation_chain(reading.outputs, reading.family)
+    otherwise = "logits" if reading.family == "values" else reading.inputs or question.inputs
+    kinds = [kind_of(stages, place, reading.family, otherwise) for place in range(len(stages))]
+
+    def preference(place: int) -> tuple[bool, ...]:
+        """Serving takes forward's outputs, so those are best, in the form that the user named."""
+        roots = {address.root for address in step.addresses(stages[place].tensor)}
+        named = kinds[place] == question.inputs
+        public = bool(roots & {FORWARD, RETURNED})
+        return kinds[place] is not None, public and named, FORWARD in roots, bool(roots), named
+
+    place = max(range(len(stages)), key=preference)
+    stages, inputs = stages[: place + 1], kinds[place] or otherwise
+    truth = reading.target.chain(TRUTH_EFFECTS)
+    outputs_at = _best_address(step, stages[-1].tensor)
+    target_at = _best_address(step, truth[-1].tensor)
+    layout = layouts.layout_of(reading, stages, question.task)
+    classes_last = layout is not None and layout.axis == -1 and stages[-1].tensor.ndim > 2
+    from_forward = outputs_at is not None and outputs_at.root == FORWARD
+    signature = Signature(lineage_of(reading.outputs, reading.family), from_forward, classes_last)
+    skip_label = reading.ignore_index if reading.family != "values" else None
+    if skip_label == question.ignore_index or (reading.axis and not layouts.has_labels(reading)):
+        skip_label = None
+    source = _source(reading, outputs_at, target_at, inputs, skip_label)
+    if (
+        layout is not None
+        and outputs_at
+        and target_at
+        and _is_direct(reading, stages, truth, layout)
+    ):
+        recipe = Recipe(
+            outputs_at, target_at, layout, inputs, source, skip_label, signature, reading.family
+        )
+        captured = cook(recipe, step, stages[-1].tensor, truth[-1].tensor)
+        return Finding(captured, recipe if is_unmistakable(outputs_at, step) else None)
+    preds, target, counted = layouts.restore_rows(reading, stages, question.task)
+    captured = Captured(preds, target, inputs, source, None, counted, skip_label, signature)
+    return Finding(
+        replace(captured, call=_call_behind(reading.outputs, step), family=reading.family), None
+    )
+
+
+def _best_address(step: Step, tensor: Tensor) -> Address | None:
+    order = (BATCH, FORWARD, RETURNED)
+    addresses = step.addresses(tensor)
+    return min(addresses, key=lambda a: order.index(a.root) if a.root in order else 3, default=None)
+
+
+def _is_direct(
+    reading: Reading, outputs: list[Traced], truth: list[Traced], layout: Layout
+) -> bool:
+    moves = {stage.effect for stage in outputs[:-1]}
+    reordered = Effect.SELECT_ROWS in moves or (
+        Effect.PERMUTE in moves and layout.pairing == "cells"
+    )
+    changed = any(stage.effect not in _KEEPS_ORDER for stage in truth[:-1])
+    return (
+        not (reordered or changed or reading.overwritten)
+        and reading.picked is None
+        and reading.mask is None
+    )
+
+
+def is_unmistakable(address: Address, step: Step) -> bool:
+    """Whether a later batch could not score a look-alike from another call in its place."""
+    if not address.is_call:
+        return True
+    own = step.at(address)
+    alike = {
+        id(t)
+        for a, t in step.tensors
+        if a.is_call and a[::2] != address[::2] and t.shape == own.shape
+    }
+    return len(step.calls_of(address.root)) == 1 and alike <= {id(own)}
+
+
+def _call_behind(outputs: Traced, step: Step) -> int | None:
+    for address, tensor in step.tensors:
+        if address.is_call and step.provenance.of(tensor).history.layer == outputs.history.layer:
+            return [i for i, call in enumerate(step.calls) if call.name == address.root][
+                address.call
+            ]
+    return None
+
+
+def _source(
+    reading: Reading, outputs: Address | None, target: Address | None, inputs: str, skip: int | None
+) -> str:
+    kind = "predictions" if reading.family == "values" else INPUT_WORDS[inputs]
+    made = f"the {kind} of {outputs}" if outputs else f"the {kind}"
+    truth = f"the target from {target}" if target else "the target"
+    skipped = "" if skip in (None, -100) else f", leaving out the label {skip}"
+    return f"{made} and {truth}, as the step compared them in {reading.name}{skipped}."

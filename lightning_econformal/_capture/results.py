@@ -1,0 +1,90 @@
+"""What a callback asks for, and what it gets."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+from torch import Tensor
+
+Extract = Callable[[Any, Any, Any], Any]
+# The logarithm of the smallest float32. A probability of 0 or 1 would give an infinite logit.
+_WIDEST_LOGIT = 104
+
+
+@dataclass(frozen=True)
+class Signature:
+    """How some outputs were made, so that a later stage can look for the same.
+
+    Attributes:
+        lineage: the last weight and the operations since, or None if they were not watched.
+        from_forward: whether they are just what the module's forward returned.
+        classes_last: whether the model put its classes after its positions.
+    """
+
+    lineage: str | None = None
+    from_forward: bool = False
+    classes_last: bool = False
+
+
+class Question(NamedTuple):
+    """What a callback needs of each batch.
+
+    Attributes:
+        task: "classification", "multilabel", "regression", or None for any.
+        paired_columns: whether the score takes two outputs for each target, such as two quantiles.
+        columns: how many the calibrated outputs had.
+        like: the outputs that were calibrated, in a test or a prediction.
+    """
+
+    task: str | None
+    inputs: str
+    target_type: str
+    ignore_index: int | None
+    extract: Extract | None
+    paired_columns: bool = False
+    columns: int | None = None
+    like: Signature | None = None
+    labelled: bool = True
+
+
+@dataclass(frozen=True)
+class Captured:
+    """Outputs (N, K, ...) and their truth, with a row for each example.
+
+    Attributes:
+        inputs: whether the outputs are "logits" or "probs".
+        source: in words, where they came from.
+        counted: (N, ...) which positions the step scored, or None for all.
+        skip_label: a label that the step's own loss ignores.
+        call: the number of the step's module call that made the outputs, if one did.
+        doubts: what the user should be warned of.
+        family: as in `Reading`, if a loss or a metric showed it.
+    """
+
+    preds: Tensor
+    target: Any
+    inputs: str
+    source: str
+    groups: Any = None
+    counted: Tensor | None = None
+    skip_label: int | None = None
+    signature: Signature = Signature()
+    call: int | None = None
+    doubts: tuple[str, ...] = ()
+    family: str | None = None
+
+    def as_inputs(self, inputs: str, task: str | None) -> "Captured":
+        if inputs == self.inputs:
+            return self
+        preds = self.preds if self.preds.element_size() >= 4 else self.preds.float()
+        if task == "multilabel" or preds.ndim == 1 or preds.shape[1] == 1:
+            preds = preds.sigmoid() if inputs == "probs" else preds.logit()
+        else:
+            preds = preds.softmax(dim=1) if inputs == "probs" else preds.log()
+        return replace(self, preds=preds.clamp(-_WIDEST_LOGIT, _WIDEST_LOGIT), inputs=inputs)
+
+    def with_target(self, target: Tensor) -> "Captured":
+        return replace(self, target=target)
+
+    def doubted(self, *doubts: str) -> "Captured":
+        return replace(self, doubts=(*self.doubts, *doubts)) if doubts else self

@@ -1,0 +1,87 @@
+"""The record of one step, and the address of a tensor in it."""
+
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+from torch import Tensor, nn
+
+from lightning_econformal._capture.provenance import Provenance
+from lightning_econformal._capture.readers import Reading
+from lightning_econformal._capture.structure import Path, follow, spell, tensors_in
+
+BATCH, RETURNED, FORWARD = "batch", "outputs", "self"
+
+
+class ModuleCall(NamedTuple):
+    """A call that the step itself made: of `self`, or of a child such as `self.net`."""
+
+    name: str
+    args: tuple[Any, ...]
+    kwargs: dict[str, Any]
+    result: Any
+
+
+class Address(NamedTuple):
+    """In the batch, in what the step returned, or in the result of a module's call."""
+
+    root: str
+    path: Path = ()
+    call: int = 0
+
+    @property
+    def is_call(self) -> bool:
+        return self.root not in (BATCH, RETURNED)
+
+    def __str__(self) -> str:
+        if self.root == RETURNED:
+            return f"the returned {spell(self.path) or 'tensor'}"
+        return f"{self.root}{'(...)' * self.is_call}{spell(self.path)}"
+
+
+@dataclass
+class Step:
+    """All that was seen of one batch.
+
+    Attributes:
+        provenance: empty, unless the step was `traced`.
+        context: makes a further call of the model run as the step's own did.
+        items: how many entries of the data set the batch holds, if the loader says.
+        second_pass: holds the result of such a call, once one was made.
+    """
+
+    module: nn.Module
+    batch: Any
+    returned: Any
+    calls: list[ModuleCall]
+    traced: bool = False
+    readings: list[Reading] = field(default_factory=list)
+    provenance: Provenance = field(default_factory=lambda: Provenance({}))
+    context: Callable[[], AbstractContextManager[Any]] = nullcontext
+    items: int | None = None
+    second_pass: list[Any] = field(default_factory=list)
+
+    def calls_of(self, name: str) -> list[ModuleCall]:
+        return [call for call in self.calls if call.name == name]
+
+    def at(self, address: Address) -> Any:
+        if not address.is_call:
+            return follow(self.batch if address.root == BATCH else self.returned, address.path)
+        calls = self.calls_of(address.root)
+        return (
+            follow(calls[address.call].result, address.path) if address.call < len(calls) else None
+        )
+
+    @cached_property
+    def tensors(self) -> list[tuple[Address, Tensor]]:
+        """Every tensor that can be reached again without watching."""
+        found = [(Address(BATCH, path), tensor) for path, tensor in tensors_in(self.batch)]
+        for name in dict.fromkeys(call.name for call in self.calls):
+            for number, call in enumerate(self.calls_of(name)):
+                found += [(Address(name, path, number), t) for path, t in tensors_in(call.result)]
+        return found + [(Address(RETURNED, path), t) for path, t in tensors_in(self.returned)]
+
+    def addresses(self, tensor: Tensor) -> list[Address]:
+        return [address for address, other in self.tensors if other is tensor]

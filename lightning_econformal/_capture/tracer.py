@@ -1,0 +1,113 @@
+"""Watch every torch operation of one step, and keep what its losses and metrics compared."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any
+
+from torch import Tensor, nn
+from torch.overrides import TorchFunctionMode
+
+from lightning_econformal._capture.masks import RowLosses
+from lightning_econformal._capture.operations import name_of
+from lightning_econformal._capture.provenance import Provenance, Traced, tensor_arguments
+from lightning_econformal._capture.readers import READERS, Call, Reading, Weight, read_metric
+
+
+class Tracer(TorchFunctionMode):
+    """The model never knows: each operation runs as it was called, and no value is read.
+
+    Attributes:
+        weight_writes: how often the step has written to a parameter.
+    """
+
+    def __init__(self, weight_names: Mapping[int, str]) -> None:
+        super().__init__()
+        self.provenance = Provenance(weight_names)
+        self.weight_writes = 0
+        self._readings: list[Reading] = []
+        self._row_losses = RowLosses()
+        self._paused = False
+        self._heaviest = Weight.LOSS
+
+    @property
+    def readings(self) -> list[Reading]:
+        """Arithmetic whose result went on through the network was no loss."""
+        inner = self.provenance.fed_to_weights
+        return [
+            replace(reading, mask=self._row_losses.mask(number))
+            for number, reading in enumerate(self._readings)
+            if reading.weight > Weight.ARITHMETIC or number not in inner
+        ]
+
+    @contextmanager
+    def paused(self) -> Iterator[None]:
+        before, self._paused = self._paused, True
+        try:
+            yield
+        finally:
+            self._paused = before
+
+    @contextmanager
+    def in_metric(
+        self, metric: object, args: tuple[Any, ...], kwargs: dict[str, Any]
+    ) -> Iterator[None]:
+        """A loss that a metric works out is no more than a metric."""
+        with self.paused():
+            self._keep(
+                read_metric(metric, Call(type(metric).__name__, args, kwargs, self.provenance))
+            )
+        before, self._heaviest = self._heaviest, Weight.METRIC
+        try:
+            yield
+        finally:
+            self._heaviest = before
+
+    def __torch_function__(
+        self,
+        function: Callable[..., Any],
+        types: Any,
+        args: tuple[Any, ...] = (),
+        kwargs: dict[str, Any] | None = None,
+    ) -> Any:
+        kwargs = kwargs or {}
+        if self._paused:
+            return function(*args, **kwargs)
+        name, in_place = name_of(function)
+        written = tensor_arguments(args[:1], {}) if in_place else []
+        for tensor in written:
+            self._before_writing(self.provenance.of(tensor))
+        result = function(*args, **kwargs)
+        made = written or tensor_arguments([result], {})
+        if made and not any(tensor.is_nested for tensor in made):
+            reader = None if in_place else READERS.get(name)
+            reading = reader and reader(Call(name, args, kwargs, self.provenance))
+            compared = self._keep(reading)
+            self._row_losses.note_use(Call(name, args, kwargs, self.provenance))
+            self.provenance.note_operation(function, args, kwargs, made, compared)
+            if reading and compared and reading.weight == Weight.LOSS:
+                self._row_losses.add(len(self._readings) - 1, reading, made[0])
+        return result
+
+    def _keep(self, reading: Reading | None) -> frozenset[int]:
+        """A truth comes from the data: not from the model, as a teacher's does, nor a constant."""
+        if reading is None or reading.target.history.learned or not reading.target.history.sources:
+            return frozenset()
+        self._readings.append(replace(reading, weight=min(reading.weight, self._heaviest)))
+        return frozenset({len(self._readings) - 1})
+
+    def _before_writing(self, written: Traced) -> None:
+        root = written.root
+        self.weight_writes += isinstance(root, nn.Parameter)
+        for number, reading in enumerate(self._readings):
+            if root is reading.outputs.root or root is reading.target.root:
+                outputs, target = _copied(reading.outputs), _copied(reading.target)
+                copy = replace(reading, outputs=outputs, target=target, overwritten=True)
+                self._readings[number] = copy
+
+
+def _copied(traced: Traced) -> Traced:
+    link = traced.history.link
+    link = link and link._replace(parent=_copied(link.parent))
+    tensor: Tensor = traced.tensor.detach().clone()
+    return Traced(tensor, replace(traced.history, link=link))

@@ -1,0 +1,205 @@
+"""Stand in for a module's methods during one step, and leave the module as it was."""
+
+import copy
+import sys
+from collections import Counter
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from functools import partial
+from typing import Any
+
+import torch
+from torch import nn
+from torchmetrics import Metric
+from torchmetrics.aggregation import BaseAggregator
+
+from lightning_econformal._capture.step import FORWARD, ModuleCall, Step
+from lightning_econformal._capture.structure import tensors_in
+from lightning_econformal._capture.tracer import Tracer
+
+
+class _StandIn:
+    """Takes a method's place. A forward hook would miss `self.forward(x)`."""
+
+    def __init__(self, name: str, run: Callable[..., Any]) -> None:
+        self.name, self.run = name, run
+        self.method: Any = None
+        self.__wrapped__: Any = None
+
+    def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
+        return self.run(self.name, self.method, args, kwargs)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Any:
+        return copy.deepcopy(self.method, memo)
+
+
+class Watcher:
+    """It always notes the step's calls of the module and its children, which costs next to nothing.
+
+    It traces the step's operations if `trace` is set, or from the first call that is not `usual`.
+
+    Attributes:
+        after_call: told the number of the first call, and of each after a change of the weights.
+    """
+
+    def __init__(self) -> None:
+        self.trace = False
+        self.usual: Counter[str] | None = None
+        self.after_call: list[Callable[[int], None]] = []
+        self._calls: list[ModuleCall] = []
+        self._tracer: Tracer | None = None
+        self._in_call = self._in_step = False
+        self._weight_writes = -1
+        self._module: nn.Module | None = None
+        self._networks: list[tuple[str, nn.Module]] = []
+        # They last from epoch to epoch, since a new object would make a compiled step recompile.
+        self._stand_ins: dict[str, _StandIn] = {}
+        self._replaced: list[tuple[nn.Module, str, Any]] = []
+        self._until_step_ends = ExitStack()
+
+    def begin(self, module: nn.Module, step_name: str) -> None:
+        """Several callbacks may call this for the same batch."""
+        if self._replaced:
+            return
+        if module is not self._module:
+            self._module, self._networks = module, list(_networks(module))
+        self.trace, self.usual, self.after_call, self._weight_writes = False, None, [], -1
+        self._drop_step()
+        self._replace(module, step_name, step_name, self._run_step)
+        for name, network in self._networks:
+            self._replace(network, "forward", name, self._run_network)
+
+    def end(self, module: nn.Module, batch: Any, returned: Any) -> Step:
+        self._restore()
+        step = Step(module, batch, returned, list(self._calls))
+        if self._tracer is not None:
+            step.traced, step.readings = True, self._tracer.readings
+            step.provenance = self._tracer.provenance
+        self._calls.clear()
+        self._tracer = None
+        return step
+
+    def forget(self) -> None:
+        self._restore()
+        self._drop_step()
+        self._module, self._networks, self.after_call = None, [], []
+        for stand_in in self._stand_ins.values():
+            stand_in.method = stand_in.__wrapped__ = None
+
+    def _drop_step(self) -> None:
+        self._calls.clear()
+        if self._tracer is not None:
+            self._tracer.provenance.forget()
+        self._tracer, self._in_call = None, False
+
+    def _replace(self, owner: nn.Module, method: str, name: str, run: Callable[..., Any]) -> None:
+        if name not in self._stand_ins:
+            self._stand_ins[name] = _StandIn(name, run)
+        stand_in = self._stand_ins[name]
+        stand_in.run = run
+        stand_in.method = stand_in.__wrapped__ = getattr(owner, method)
+        if method.endswith("_step"):  # Lightning unwraps only once to read a step's parameters
+            stand_in.__wrapped__ = getattr(stand_in.method, "__wrapped__", stand_in.method)
+        self._replaced.append((owner, method, owner.__dict__.get(method)))
+        owner.__dict__[method] = stand_in
+
+    def _restore(self) -> None:
+        while self._replaced:
+            owner, method, own = self._replaced.pop()
+            owner.__dict__.pop(method, None)
+            if own is not None:
+                owner.__dict__[method] = own
+
+    def _run_step(self, _: str, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        with self._until_step_ends:
+            if (self.trace or self.after_call) and "torch._dynamo" in sys.modules:
+                # Compiled code runs eagerly for this step, and keeps its graphs for the next.
+                self._until_step_ends.enter_context(torch.compiler.set_stance("force_eager"))
+            if self.trace:
+                self._start_tracing()
+            self._in_step = True
+            try:
+                return step(*args, **kwargs)
+            finally:
+                self._in_step = self._in_call = False
+
+    def _run_network(self, name: str, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:
+        if self._in_call or not self._in_step:
+            return forward(*args, **kwargs)
+        eager = not torch.compiler.is_compiling()
+        if eager and self._tracer is None and self._is_unusual(name):
+            self._start_tracing()
+        self._in_call = True
+        try:
+            result = forward(*args, **kwargs)
+        finally:
+            self._in_call = False
+        self._calls.append(ModuleCall(name, args, kwargs, result))
+        if eager:
+            self._note_call(self._calls[-1])
+        return result
+
+    def _is_unusual(self, name: str) -> bool:
+        made = sum(call.name == name for call in self._calls)
+        return self.usual is not None and made >= self.usual[name]
+
+    def _note_call(self, call: ModuleCall) -> None:
+        tracer = self._tracer
+        if tracer is None and not self.after_call:
+            return
+        with ExitStack() as stack:
+            if tracer is not None:
+                stack.enter_context(tracer.paused())
+                _note_unseen(tracer, call)
+            writes = 0 if tracer is None else tracer.weight_writes
+            if writes != self._weight_writes:
+                self._weight_writes = writes
+                for listener in self.after_call:
+                    listener(len(self._calls) - 1)
+
+    def _start_tracing(self) -> None:
+        assert self._module is not None
+        weights = self._module.named_parameters()
+        names = {id(weight): name.replace("_orig_mod.", "") for name, weight in weights}
+        self._tracer = tracer = Tracer(names)
+        for call in self._calls:
+            _note_unseen(tracer, call)
+        for name, metric in self._module.named_modules():
+            if isinstance(metric, Metric) and not isinstance(metric, BaseAggregator):
+                self._replace(metric, "update", f"{name}.update", partial(self._run_metric, metric))
+        self._until_step_ends.enter_context(tracer)
+
+    def _run_metric(
+        self, metric: Metric, _: str, update: Callable[..., Any], args: Any, kwargs: Any
+    ) -> Any:
+        if self._tracer is None or not self._in_step:
+            return update(*args, **kwargs)
+        with self._tracer.in_metric(metric, args, kwargs):
+            return update(*args, **kwargs)
+
+
+def _note_unseen(tracer: Tracer, call: ModuleCall) -> None:
+    given, made = ([t for _, t in tensors_in(side)] for side in (call[1:3], call.result))
+    new = [tensor for tensor in made if not any(tensor is other for other in given)]
+    tracer.provenance.note_unseen_call(call.name, given, new)
+
+
+def has_forward(module: nn.Module) -> bool:
+    return getattr(type(module).forward, "__qualname__", "") != "LightningModule.forward"
+
+
+def _networks(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    if has_forward(module):
+        yield FORWARD, module
+    yield from trained_children(module)
+
+
+def trained_children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
+    """Those with parameters, each under the expression that reaches it."""
+    for name, child in module.named_children():
+        named = [(f"{FORWARD}.{name}", child)]
+        if isinstance(child, nn.ModuleList):
+            named = [(f"{FORWARD}.{name}[{place}]", part) for place, part in enumerate(child)]
+        elif isinstance(child, nn.ModuleDict):
+            named = [(f"{FORWARD}.{name}[{key!r}]", part) for key, part in child.items()]
+        yield from (pair for pair in named if next(pair[1].parameters(), None) is not None)

@@ -1,0 +1,97 @@
+"""All the choices of an evaluation."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral
+from typing import Any
+
+from lightning_econformal._errors import InputError, check_number, check_whole
+from lightning_econformal._storage.files import MIB
+from lightning_econformal.functional.levels import DEFAULT_LEVELS
+from lightning_econformal.functional.settings import (
+    ScoreSettings,
+    SetSettings,
+    TightSettings,
+    make_set_settings,
+    make_tight_settings,
+)
+
+ClassNames = Sequence[str] | Mapping[int, str] | Mapping[str, int] | Mapping[str, str]
+
+
+@dataclass(frozen=True)
+class SplitSettings:
+    """Which examples calibrate, and how much memory the others may take while they wait."""
+
+    fraction: float
+    seed: int
+    max_held_bytes: float
+
+
+@dataclass(frozen=True)
+class EvaluationSettings:
+    scoring: ScoreSettings
+    tight: TightSettings
+    sets: SetSettings
+    split: SplitSettings
+    class_names: list[str] | None
+    curve: bool
+
+    @property
+    def methods(self) -> list[str]:
+        """The chosen method, then those shown beside it. But for votes, "rank_e" repeats "p"."""
+        ranks = () if self.scoring.target_type == "labels" else ("rank_e",)
+        return list(dict.fromkeys((self.sets.method, "e", *ranks, "p", "tight_e")))
+
+
+def make_evaluation_settings(
+    scoring: ScoreSettings,
+    *,
+    alpha: float,
+    method: str,
+    max_size: float | str | None = "auto",
+    levels: Sequence[float] = DEFAULT_LEVELS,
+    grid: Sequence[float] | None = None,
+    keep_top: bool = False,
+    calibration_fraction: float = 0.5,
+    seed: int = 0,
+    class_names: ClassNames | None = None,
+    max_held_mb: float = float("inf"),
+    curve: bool = True,
+) -> EvaluationSettings:
+    sets = make_set_settings(
+        scoring, alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+    )
+    split = SplitSettings(
+        check_number("calibration_fraction", calibration_fraction, 0, 1),
+        check_whole("seed", seed),
+        check_number("max_held_mb", max_held_mb, 0, bounds="(]") * MIB,
+    )
+    tight = make_tight_settings(scoring, levels, sets.max_size)
+    return EvaluationSettings(scoring, tight, sets, split, list_class_names(class_names), curve)
+
+
+def list_class_names(names: Any) -> list[str] | None:
+    """From a list, or from a dict in either direction: {0: "owl"} or {"owl": 0}."""
+    if names is None:
+        return None
+    if isinstance(names, (str, set, frozenset)):
+        kind = "one string" if isinstance(names, str) else "a set, which has no order"
+        raise InputError(f"Expected `class_names` to be a list of names, but got {kind}.")
+    if not isinstance(names, Mapping):
+        return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
+    pairs = list(names.items())
+    for is_index in (_is_whole, lambda value: str(value).isdecimal()):  # JSON's keys are strings
+        for ordered in (pairs, [(value, key) for key, value in pairs]):
+            if all(is_index(index) for index, _ in ordered):
+                by_index = {int(index): str(name) for index, name in ordered}
+                if sorted(by_index) == list(range(len(pairs))):
+                    return [by_index[index] for index in range(len(pairs))]
+    raise InputError(
+        f"Expected the keys or the values of `class_names` to be the columns 0..{len(pairs) - 1}, "
+        f"each once, but got entries such as {pairs[0]}."
+    )
+
+
+def _is_whole(value: object) -> bool:
+    return isinstance(value, Integral)

@@ -1,0 +1,38 @@
+"""The names that people give their saved outputs, in any letter case."""
+
+import re
+
+
+def _names(text: str) -> tuple[str, ...]:
+    return tuple(text.split())
+
+
+TARGET_NAMES = _names(
+    "labels label y_true target targets label_ids true_label true_labels truth ground_truth "
+    "y y_test y_val class true_class gt gold actual observed"
+)
+KIND_NAMES = {
+    "logits": _names("logits logit y_logits y_logit log_probs log_prob logprobs log_proba"),
+    "probs": _names(
+        "probs prob probabilities probability proba probas y_prob y_probs y_proba y_pred_proba "
+        "pred_probs pred_proba softmax p"
+    ),
+}
+# Of outputs whose name does not say what they are.
+OUTPUT_NAMES = _names(
+    "y_score y_scores scores score outputs output predictions prediction preds pred y_pred y_hat "
+    "predicted"
+)
+ID_NAMES = _names("index idx id ids row rows row_id row_names sample_id image_id x index_level_0")
+
+
+def plain_name(name: str) -> str:
+    """Lower case, with one underscore for each run of spaces, dots and other marks."""
+    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+
+
+def is_id(name: str) -> bool:
+    plain = plain_name(name)
+    return (
+        plain in ID_NAMES or plain.startswith("unnamed_") or bool(re.fullmatch(r"\.\.\.\d+", name))
+    )

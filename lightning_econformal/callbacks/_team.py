@@ -1,0 +1,56 @@
+"""What the package's callbacks on one Trainer share."""
+
+import weakref
+from collections.abc import Callable
+from pathlib import Path
+
+from lightning.pytorch import Trainer
+
+from lightning_econformal._capture.finder import OutputFinder
+from lightning_econformal._errors import InputError
+from lightning_econformal.callbacks._drawing import Drawing
+from lightning_econformal.report import AnytimeReport
+
+
+class Team:
+    """It lasts for one call of the Trainer.
+
+    Attributes:
+        before_finishing: collective steps that every rank must take before any callback finishes.
+        anytime_reports: those of the first `AnytimeCallback`, by loader.
+        doubts: what one of the callbacks has warned of already.
+    """
+
+    def __init__(self) -> None:
+        self.finder = OutputFinder()
+        self.drawing = Drawing()
+        self.before_finishing: list[Callable[[], None]] = []
+        self.anytime_reports: dict[int, AnytimeReport] = {}
+        self.doubts: set[str] = set()
+        self._names: set[str] = set()
+        self._folders: set[Path | str] = set()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Team, ()
+
+    def claim_name(self, *choices: str) -> str:
+        for name in choices:
+            if name not in self._names:
+                self._names.add(name)
+                return name
+        raise InputError(f"Two callbacks would log as {choices[-1]!r}. Give each a `name`.")
+
+    def claim_folder(self, folder: Path | str) -> None:
+        if folder in self._folders:
+            raise InputError(f"Two callbacks would write to {folder}. Give each its own.")
+        self._folders.add(folder)
+
+
+_TEAMS: weakref.WeakKeyDictionary[Trainer, weakref.ref[Team]] = weakref.WeakKeyDictionary()
+
+
+def join_team(trainer: Trainer, *, first: bool) -> Team:
+    team = None if first or trainer not in _TEAMS else _TEAMS[trainer]()
+    team = team or Team()
+    _TEAMS[trainer] = weakref.ref(team)
+    return team

@@ -1,0 +1,88 @@
+"""A conformal test martingale (Vovk et al., arXiv:2102.10439) over a stream of scores."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_econformal.functional import _draws
+
+_BINS_PER_DOUBLING, _DOUBLINGS = 16, 40
+_ONE_SIDE = 2 * _DOUBLINGS * _BINS_PER_DOUBLING + 1
+BINS = 2 * _ONE_SIDE + 1
+BETS = np.array([-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8])[:, None]
+# The prior gives an even chance that the change comes within this many rows.
+_PRIOR_ROWS = 1000
+_BLOCK, _SLICE = 128, 2**15
+_EARLIER = np.tri(_BLOCK, k=-1, dtype=bool)
+
+
+def bins_of(scores: NDArray[Any]) -> NDArray[np.int16]:
+    """They are fixed in advance, and rise with the score, whatever its sign."""
+    with np.errstate(divide="ignore"):
+        doublings = np.log2(np.abs(scores.astype(np.float64))).clip(-_DOUBLINGS, _DOUBLINGS)
+    steps = np.floor((doublings + _DOUBLINGS) * _BINS_PER_DOUBLING) + 1
+    bins: NDArray[np.int16] = (_ONE_SIDE + np.sign(scores) * steps).astype(np.int16)
+    return bins
+
+
+@dataclass
+class TestMartingale:
+    """For each bet, the wealth A_t = (A_{t-1} + prior_t) × payoff_t is `product` × `stake`.
+
+    Both are kept as logarithms and advance row by row, so batches change no digit.
+
+    Attributes:
+        counts: the bag of rows so far, by bin.
+        steps: the rows that have been bet on.
+    """
+
+    __test__ = False  # its name would have pytest collect it
+
+    counts: NDArray[np.int64]
+    seed: int
+    steps: int = 0
+    log_product: NDArray[np.float64] = field(default_factory=lambda: np.zeros(len(BETS)))
+    log_stake: NDArray[np.float64] = field(default_factory=lambda: np.full(len(BETS), -np.inf))
+
+    @classmethod
+    def start(cls, reference_scores: NDArray[Any], seed: int) -> "TestMartingale":
+        return cls(np.bincount(bins_of(reference_scores), minlength=BINS).astype(np.int64), seed)
+
+    def advance(self, scores: NDArray[Any]) -> NDArray[np.float64]:
+        """log M after each row."""
+        slices = (scores[start : start + _SLICE] for start in range(0, len(scores), _SLICE))
+        return np.concatenate(
+            [np.zeros(0), *(self._bet(self._p_values(bins_of(s))) for s in slices)]
+        )
+
+    def _p_values(self, bins: NDArray[np.int16]) -> NDArray[np.float64]:
+        numbers = self.steps + np.arange(len(bins))
+        bag = self.counts.sum() + 1 + np.arange(len(bins))
+        higher, level = np.empty((2, len(bins)), np.int64)
+        for start in range(0, len(bins), _BLOCK):
+            part = slice(start, start + _BLOCK)
+            block = bins[part]
+            earlier, at_most = _EARLIER[: len(block), : len(block)], self.counts.cumsum()
+            higher[part] = (
+                at_most[-1] - at_most[block] + ((block > block[:, None]) & earlier).sum(axis=1)
+            )
+            level[part] = self.counts[block] + 1 + ((block == block[:, None]) & earlier).sum(axis=1)
+            self.counts += np.bincount(block, minlength=BINS)
+        uniforms = _draws.keys(numbers, self.seed, _draws.Purpose.DRIFT) / 2.0**62
+        p_values: NDArray[np.float64] = (higher + uniforms * level) / bag
+        return p_values
+
+    def _bet(self, p_values: NDArray[np.float64]) -> NDArray[np.float64]:
+        waited = _PRIOR_ROWS + self.steps + 1.0 + np.arange(len(p_values))
+        log_prior = np.log(_PRIOR_ROWS / ((waited - 1) * waited))
+        log_payoffs = np.log1p(BETS * (1 - 2 * p_values))
+        products = np.column_stack([self.log_product, log_payoffs]).cumsum(axis=1)
+        stakes = np.column_stack([self.log_stake, log_prior - products[:, :-1]])
+        stakes = np.logaddexp.accumulate(stakes, axis=1)
+        self.steps += len(p_values)
+        self.log_product, self.log_stake = products[:, -1].copy(), stakes[:, -1].copy()
+        mean_wealth = np.logaddexp.reduce((products + stakes)[:, 1:], axis=0) - np.log(len(BETS))
+        path: NDArray[np.float64] = np.logaddexp(mean_wealth, np.log(_PRIOR_ROWS / waited))
+        return path

@@ -1,0 +1,106 @@
+"""How far a model's accuracy or score has moved from the baseline's, by the sharpest valid test."""
+
+import math
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+from lightning_econformal.gate.evidence import Evidence, Measure
+from lightning_econformal.report.packing import rows_of, unpack_sample
+
+_SHARED_IDS = 0.9
+_FEWEST_PAIRS = 30
+_SHIFT_LEVEL = 0.05
+_FEWEST_EXPECTED = 5
+
+
+class Differences:
+    def __init__(self, new: Evidence, old: Evidence) -> None:
+        self._new, self._old = new, old
+
+    @cached_property
+    def pairs(self) -> dict[str, NDArray[Any]] | None:
+        """The figures of the examples in both reports, if they show that the rows are the same."""
+        samples = self._new.report.paired, self._old.report.paired
+        if samples[0] is None or samples[1] is None:
+            return None
+        (new_ids, *new), (old_ids, *old) = unpack_sample(samples[0]), unpack_sample(samples[1])
+        ids, here, there = np.intersect1d(new_ids, old_ids, return_indices=True)
+        if len(ids) < max(_SHARED_IDS * max(len(new_ids), len(old_ids)), _FEWEST_PAIRS):
+            return None
+        fit, score = (
+            np.stack([a[here], b[there]]).astype(np.float64) for a, b in zip(new, old, strict=True)
+        )
+        # Row numbers alone prove nothing, but two models find the same rows hard.
+        ranks = np.stack([np.searchsorted(np.sort(side), side) for side in score]).astype(
+            np.float64
+        )
+        ranks -= ranks.mean(axis=1, keepdims=True)
+        related = ranks[0] @ ranks[1] > 4 * ranks.std(axis=1).prod() * math.sqrt(len(ids))
+        same = related or np.array_equal(score[0], score[1])
+        return {"ids": ids, "fit": fit, "score": score} if same else None
+
+    @cached_property
+    def classes_shifted(self) -> bool:
+        """Whether the classes' shares differ beyond chance, by a chi-squared test."""
+        new, old = self._new.classes, self._old.classes
+        if (
+            self.pairs is not None
+            or new is None
+            or old is None
+            or not self._new.report.setup.num_classes
+        ):
+            return False
+        table = np.array([new.rows, old.rows])
+        common = table.sum(axis=0) * table.sum(axis=1).min() >= _FEWEST_EXPECTED * table.sum()
+        table = np.column_stack([table[:, common], table[:, ~common].sum(axis=1)])
+        table = table[:, table.sum(axis=0) > 0]
+        if table.shape[1] < 2:
+            return False
+        expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / table.sum()
+        statistic = ((table - expected) ** 2 / expected).sum()
+        return bool(special.chdtrc(table.shape[1] - 1, statistic) < _SHIFT_LEVEL)
+
+    def of(self, name: str, scale: float) -> tuple[float, float, float, str]:
+        """The new and old "fit" or "score", the error of new − scale × old, and the test's name."""
+        if self.pairs is not None:
+            new, old = self.pairs[name]
+            moved = new - scale * old
+            ids = self.pairs["ids"]
+            owners = rows_of(ids) if self._new.report.unit == "position" else ids
+            totals = np.bincount(np.unique(owners, return_inverse=True)[1], moved - moved.mean())
+            error = math.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)) / len(moved)
+            return float(new.mean()), float(old.mean()), error, f"paired on {len(moved):,} examples"
+        sides = self._new, self._old
+        now, then = (side.measure(*_overall(side, name)) for side in sides)
+        error = math.hypot(now.error, scale * then.error)
+        if self.classes_shifted and (weighed := _at_equal_shares(sides, name)) is not None:
+            return weighed[0], weighed[1], max(weighed[2], error), "at equal shares of the classes"
+        return now.value, then.value, error, "unpaired"
+
+
+def _overall(side: Evidence, name: str) -> Measure:
+    figure = getattr(side.report.quality, name)
+    return Measure(figure.value, figure.error)
+
+
+def _at_equal_shares(
+    sides: tuple[Evidence, Evidence], name: str
+) -> tuple[float, float, float] | None:
+    """Each class is weighed by the harmonic mean of its two counts, as by Mantel and Haenszel."""
+    rows = np.array([side.report.classes.rows for side in sides if side.report.classes])
+    figures = [getattr(side.report.quality, name) for side in sides]
+    both = (rows > 0).all(axis=0)
+    if not both.any():
+        return None
+    rows, sums = rows[:, both], np.array([figure.class_sums for figure in figures])[:, both]
+    squares = np.array([figure.class_squares for figure in figures])[:, both]
+    weights = 1 / (1 / rows).sum(axis=0)
+    weights /= weights.sum()
+    variances = (squares.sum(axis=0) - sums.sum(axis=0) ** 2 / rows.sum(axis=0)).clip(min=0)
+    variances /= (rows.sum(axis=0) - 1).clip(min=1)
+    now, then = (sums / rows) @ weights
+    return float(now), float(then), math.sqrt(weights**2 @ (variances * (1 / rows).sum(axis=0)))

@@ -1,0 +1,80 @@
+"""A report's figures with errors that are fit for testing: over examples, not their positions."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from lightning_econformal.report.fields import ClassResults, Results
+from lightning_econformal.report.packing import rows_of, unpack_sample
+
+
+class Measure(NamedTuple):
+    value: float
+    error: float = 0.0
+
+
+class Evidence:
+    def __init__(self, report: Results) -> None:
+        self.report = report
+
+    @cached_property
+    def positions(self) -> float:
+        """Of each example, where each was counted as one. At worst they all say the same."""
+        report = self.report
+        if report.unit != "position" or report.paired is None:
+            return 1.0
+        examples = len(np.unique(rows_of(unpack_sample(report.paired)[0])))
+        seen = report.evaluation_rows + report.calibration_rows * (report.stage != "test")
+        return max(seen / max(examples, 1), 1.0)
+
+    def measure(self, value: float, error: float) -> Measure:
+        return Measure(value, error * math.sqrt(self.positions))
+
+    @property
+    def size(self) -> Measure:
+        return self.measure(self.report.set_size, self.report.set_size_error)
+
+    @property
+    def alpha_tilde(self) -> Measure:
+        fixed = self.report.fixed_size
+        return self.measure(self.report.alpha_tilde, fixed.alpha_tilde_error if fixed else math.nan)
+
+    @property
+    def coverage_rows(self) -> tuple[int, int]:
+        """The single labels, evaluated and calibrating, that would pin coverage down as well."""
+        report, precision = self.report, self.report.precision
+        share = self.positions * (precision.variance_shares[0] if precision else 1)
+        calibrating = precision.calibration_rows if precision else report.calibration_rows
+        return max(round(report.evaluation_rows / share), 1), max(round(calibrating / share), 0)
+
+    @property
+    def classes(self) -> ClassResults | None:
+        return None if self.report.classes is None else self._thinned(self.report.classes)
+
+    @property
+    def strata(self) -> ClassResults | None:
+        """In the form of classes, so that the same tests serve."""
+        report, strata = self.report, self.report.strata
+        if strata is None:
+            return None
+        ratio, spread = (
+            report.calibration_rows / report.evaluation_rows,
+            report.guarantee * (1 - report.guarantee),
+        )
+        calibrating: Sequence[float] = strata.calibration_rows or [
+            rows * ratio for rows in strata.rows
+        ]
+        errors = [math.sqrt(spread / (n + 2)) for n in calibrating]
+        return self._thinned(ClassResults(strata.names, strata.rows, strata.covered, errors))
+
+    def _thinned(self, classes: ClassResults) -> ClassResults:
+        return replace(
+            classes,
+            rows=[rows / self.positions for rows in classes.rows],
+            covered=[covered / self.positions for covered in classes.covered],
+            calibration_error=[e * math.sqrt(self.positions) for e in classes.calibration_error],
+        )

@@ -1,0 +1,108 @@
+"""What is promised for each kind of example, and how firmly."""
+
+from lightning_econformal.report._numbers import promised
+from lightning_econformal.report.fields import AnytimeResults, Results
+
+
+def examples_word(report: Results) -> str:
+    if report.unit == "group":
+        return "groups"
+    if report.sequential:
+        return "positions" if report.unit == "position" else "sequences or images"
+    return "rows"
+
+
+def standing(report: Results, method: str) -> str:
+    """Whether a method's coverage is "guaranteed" or "approximate"."""
+    averaged_votes = (
+        report.setup.target_type == "votes" and not report.pooled_votes and method == "e"
+    )
+    return "approximate" if report.unit == "position" or averaged_votes else "guaranteed"
+
+
+def _claim(report: Results) -> str:
+    setup, level = report.setup, promised(report.guarantee)
+    holder = "interval" if setup.task == "regression" else "set"
+    truth = "the true value" if setup.task == "regression" else "the true label"
+    truth = truth if setup.target_type == "labels" else "a random annotator's label"
+    many = report.unit == "group" or (report.sequential and report.unit != "position")
+    parts = "positions" if report.sequential else "rows"
+    if setup.task == "multilabel":
+        subject = f"the sets of its {parts} hold" if many else "its set holds"
+        return f"{subject} at least {level} of its true labels in expectation (the recall)"
+    if many:
+        return f"the expected share of its {parts} whose {holder} holds {truth} is at least {level}"
+    return f"its {holder} holds {truth} with probability at least {level}"
+
+
+def _scope(report: Results) -> str:
+    cells = ["class"] * report.setup.class_conditional + ["stratum"] * report.stratum_conditional
+    return f", within each {' and '.join(cells)}" if cells else ""
+
+
+def guarantee_sentence(report: Results) -> str:
+    if report.diverged:
+        return "Nothing is guaranteed: the model's outputs held NaN or infinity."
+    new = {"group": "group", "position": "position"}.get(report.unit or "", "example")
+    sentence = (
+        f"{standing(report, report.setup.method).capitalize()}: if a new {new} is "
+        f"exchangeable with the {report.calibration_rows:,} calibration {examples_word(report)}, "
+        f"{_claim(report)}{_scope(report)}, on average over examples and calibrations."
+    )
+    return " ".join([sentence, *_limits(report)])
+
+
+def _limits(report: Results) -> list[str]:
+    setup, limits = report.setup, []
+    if report.unit == "position":
+        limits.append(
+            "The positions of one sequence or image are not exchangeable, so coverage can be lower."
+        )
+    if report.unit is None:
+        limits.append(
+            "This version 1 report is only approximate if its rows were tokens or pixels."
+        )
+    if setup.target_type == "votes" and not report.pooled_votes:
+        limits.append(
+            "Its votes were not pooled, so 'e' holds only if the annotators are alike"
+            + (", and no method is exact if votes were missing." if report.unit is None else ".")
+        )
+    if setup.task == "regression" and report.classes:
+        limits.append("That is for each output column on its own, not for all at once.")
+    return limits
+
+
+def miss_sentence(report: Results) -> str | None:
+    """What coverage counts, where that is more than one label left out."""
+    setup = report.setup
+    if report.unit == "group":
+        missed = (
+            f"the share of a group's {'positions' if report.sequential else 'rows'} that "
+            "are left out"
+        )
+    elif report.sequential and report.unit != "position":
+        missed = "the share of an example's positions whose truth is left out"
+    elif setup.task == "multilabel":
+        missed = "the share of a row's true labels that are left out, 1 - recall"
+    elif setup.target_type != "labels":
+        missed = "the share of a row's votes that are left out"
+    elif setup.task == "regression" and report.classes:
+        missed = "the share of a row's columns whose value is left out"
+    else:
+        return None
+    over = "rows" if report.unit in (None, "position") else examples_word(report)
+    return f"A miss is {missed}. Means and their approximate intervals are over {over}."
+
+
+def anytime_promise(anytime: AnytimeResults) -> str:
+    claim = f"with probability at least {promised(1 - anytime.alpha)}, no set ever misses"
+    if anytime.drawn == "every position":
+        return f"Approximate, as positions are not exchangeable: {claim}."
+    if anytime.drawn == "unknown":
+        return f"Guaranteed, unless the rows were tokens or pixels: {claim}."
+    drawn = (
+        f" the one {anytime.drawn} that is drawn at random from its example"
+        if anytime.drawn
+        else ""
+    )
+    return f"Guaranteed if each batch's rows are exchangeable: {claim}{drawn}."

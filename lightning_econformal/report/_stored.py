@@ -1,0 +1,119 @@
+"""The report folder on disk."""
+
+import json
+import math
+from typing import TYPE_CHECKING, Any, TypeVar
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._storage import files
+from lightning_econformal._storage.files import PathLike
+from lightning_econformal.report.codec import decode, encode
+from lightning_econformal.report.fields import Results
+from lightning_econformal.report.packing import unpack_sample
+
+if TYPE_CHECKING:
+    from lightning_econformal.calibration import Calibration
+
+_FORMAT, _VERSION = "report", 2
+_MAX_BYTES = 64 * files.MIB
+_Kind = TypeVar("_Kind", bound=Results)
+# What version 1 did not record, as a version 1 report has it.
+_NEW_IN_VERSION_2: dict[str, Any] = {
+    "source": "",
+    "levels": [],
+    "shown": [],
+    **dict.fromkeys(("sequential", "pooled_votes", "stratum_conditional"), False),
+    **dict.fromkeys(("unit", "quality", "precision", "strata", "paired", "drift")),
+}
+
+
+def write_page(report: Results, dirpath: PathLike) -> None:
+    from lightning_econformal.report.page import report_html  # matplotlib is slow to load
+
+    files.write_atomically(files.inside(dirpath, "report.html"), report_html(report))
+
+
+def write_results(report: Results, dirpath: PathLike, calibration: "Calibration | None") -> None:
+    document = {"format": _FORMAT, "version": _VERSION, **encode(report)}
+    # A field to a line. Indenting every number would take a slow encoder.
+    lines = (f' "{name}": {json.dumps(value, allow_nan=False)}' for name, value in document.items())
+    text = "{\n" + ",\n".join(lines) + "\n}\n"
+    if calibration is not None:
+        calibration.save(files.inside(dirpath, "calibration.safetensors"))
+    files.write_atomically(files.inside(dirpath, "report.json"), text)
+
+
+def read_results(kind: type[_Kind], path: PathLike) -> _Kind:
+    file = path if files.is_file(path) else files.inside(path, "report.json")
+    content = files.read_limited(file, _MAX_BYTES)
+    try:
+        document = json.loads(content)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{file} is truncated, or is not JSON ({error}).") from error
+    files.check_format(document, _FORMAT, _VERSION, file)
+    del document["format"]
+    if document.pop("version") == 1:
+        document = _NEW_IN_VERSION_2 | document
+        if isinstance(document.get("anytime"), dict):
+            document["anytime"]["drawn"] = "unknown"
+    try:
+        report: _Kind = decode(kind, document, "report")
+        _check_ranges(report)
+        _check_parts(report)
+    except InputError as error:
+        raise InputError(f"{file} is damaged: {error}.") from error
+    return report
+
+
+def _check_parts(report: Results) -> None:
+    if report.paired is not None:
+        unpack_sample(report.paired)
+    if (precision := report.precision) is not None:
+        shares = precision.variance_shares
+        if len(shares) != len(report.methods) or not all(0 < share <= 1 for share in shares):
+            raise InputError("its precision does not fit its methods")
+    if (strata := report.strata) is not None:
+        lengths = {
+            len(column) for column in (strata.names, strata.rows, strata.covered, strata.set_sizes)
+        }
+        if len(lengths) > 1 or not all(
+            0 <= hits <= rows > 0 for hits, rows in zip(strata.covered, strata.rows, strict=True)
+        ):
+            raise InputError("its counts by stratum are impossible")
+    for measure in (report.quality.fit, report.quality.score) if report.quality else ():
+        classes = len(report.classes.rows) if report.classes else 0
+        if measure.error < 0 or {len(measure.class_sums), len(measure.class_squares)} != {classes}:
+            raise InputError("its figures of the model are impossible")
+
+
+def _check_ranges(report: Results) -> None:
+    """Refuse numbers that no evaluation gives. NaN is left for the gate to fail."""
+    if not report.methods or not 0 < report.setup.alpha < 1 or not 0 <= report.guarantee <= 1:
+        raise InputError("it needs a method, with a level and a guarantee between 0 and 1")
+    fixed, classes = report.fixed_size, report.classes
+    bounded = {
+        "calibration_rows": (report.calibration_rows, math.inf),
+        "evaluation_rows": (report.evaluation_rows, math.inf),
+        "coverage": (report.coverage, 1.001),
+        "set_size": (report.set_size, math.inf),
+        "set_size_error": (report.set_size_error, math.inf),
+        "mean_e_value": (report.mean_e_value, math.inf),
+        "mean_e_value_error": (report.mean_e_value_error, math.inf),
+        "alpha_tilde": (report.alpha_tilde, math.inf),
+        "alpha_tilde_error": (fixed.alpha_tilde_error if fixed else 0, math.inf),
+    }
+    for name, (value, most) in bounded.items():
+        if value < 0 or value > most:
+            raise InputError(f"its {name} is {value}")
+    if classes is not None:
+        columns = (
+            classes.rows,
+            classes.covered,
+            classes.calibration_error,
+            classes.names or classes.rows,
+        )
+        if {len(column) for column in columns} != {report.setup.num_classes or len(classes.rows)}:
+            raise InputError("its lists by class do not have num_classes entries")
+        counts = zip(classes.covered, classes.rows, classes.calibration_error, strict=True)
+        if not all(0 <= hits <= rows < math.inf and error >= 0 for hits, rows, error in counts):
+            raise InputError("its counts by class are impossible")

@@ -1,0 +1,271 @@
+"""The results of an evaluation, as plain numbers. docs/formats.md describes their JSON form."""
+
+import math
+from dataclasses import dataclass, field
+
+SHOWN_KINDS = ("miss", "largest", "typical")
+
+
+@dataclass(frozen=True)
+class ComparedSettings:
+    """What two reports must share before they can be compared."""
+
+    alpha: float
+    method: str
+    score: str
+    task: str
+    target_type: str
+    class_conditional: bool
+    keep_top: bool
+    num_classes: int
+
+
+@dataclass(frozen=True)
+class MethodResult:
+    """One method's sets at level α. `size_counts` is indexed by size, and empty for regression."""
+
+    method: str
+    guarantee: float
+    coverage: float
+    set_size: float
+    size_counts: list[int]
+
+    def size_rate(self, size: int) -> float:
+        """The share of sets of this size. The size -1 stands for every label."""
+        rows = sum(self.size_counts)
+        return self.size_counts[size] / rows if rows else math.nan
+
+
+@dataclass(frozen=True)
+class ClassResults:
+    """Indexed by class. In regression the classes are the output columns.
+
+    An example counts once in each class that it has; under votes, by its share of votes.
+
+    `calibration_error` is the standard error that the calibration rows add to each coverage.
+    """
+
+    names: list[str] | None
+    rows: list[float]
+    covered: list[float]
+    calibration_error: list[float]
+
+    def name(self, index: int) -> str:
+        return self.names[index] if self.names else str(index)
+
+    def coverage(self, index: int) -> float:
+        return self.covered[index] / self.rows[index] if self.rows[index] else math.nan
+
+    def worst_first(self) -> list[int]:
+        """The classes that have rows."""
+        present = (index for index, rows in enumerate(self.rows) if rows)
+        return sorted(present, key=lambda index: (self.coverage(index), -self.rows[index]))
+
+    def gap(self, target: float) -> float:
+        """The mean distance of the classes' coverage from `target`."""
+        gaps = [abs(self.coverage(index) - target) for index in self.worst_first()]
+        return math.fsum(gaps) / len(gaps) if gaps else math.nan
+
+
+@dataclass(frozen=True)
+class FixedSizeResult:
+    """Sets of at most `max_size`. `counts` is `AlphaTilde.histogram()` less its trailing zeros."""
+
+    method: str
+    max_size: float
+    grid: list[float] | None
+    coverage: float
+    set_size: float
+    alpha_tilde: float
+    alpha_tilde_error: float
+    q05: float
+    median: float
+    q95: float
+    post_hoc_ratio: float
+    no_guarantee: float
+    counts: list[int]
+
+
+@dataclass(frozen=True)
+class CurvePoint:
+    method: str
+    alpha: float
+    coverage: float
+    set_size: float
+
+
+@dataclass(frozen=True)
+class AnytimeResults:
+    """One run of the martingale, with an entry for each batch. `first_miss` counts from 1.
+
+    `drawn` is what was drawn at random from an example that has many: a "vote", a "label" or a
+    "position". It is "every position" if each was taken for a row, and "unknown" in version 1.
+    """
+
+    alpha: float
+    strategy: str
+    horizon: int | None
+    score: str
+    num_classes: int
+    log_martingale: list[float]
+    set_sizes: list[float]
+    covered: list[bool]
+    first_miss: int | None
+    diverged: bool = False
+    drawn: str | None = None
+
+    @property
+    def set_size(self) -> float:
+        """The mean size, or for regression the mean width."""
+        return math.fsum(self.set_sizes) / len(self.set_sizes) if self.set_sizes else math.nan
+
+
+@dataclass(frozen=True)
+class Measure:
+    """A mean over examples with its standard error, and each class's sums of it and its square."""
+
+    value: float
+    error: float
+    class_sums: list[float]
+    class_squares: list[float]
+
+
+@dataclass(frozen=True)
+class Quality:
+    """Figures of the model itself, which full sets cannot hide.
+
+    `fit` is the top-1 accuracy, or in regression the mean absolute error. `score` is the mean
+    score of the true labels.
+    """
+
+    fit: Measure
+    score: Measure
+
+
+@dataclass(frozen=True)
+class Precision:
+    """What the gate needs to allow for chance.
+
+    Attributes:
+        variance_shares: for each method, the variance of an example's covered share, as a share
+            of a single label's.
+        calibration_rows: the n of one threshold that would scatter coverage as all of them do.
+    """
+
+    variance_shares: list[float]
+    calibration_rows: float
+    classical_size_error: float
+
+
+@dataclass(frozen=True)
+class StratumResults:
+    """Indexed by stratum. `calibration_rows` is None unless each was calibrated on its own."""
+
+    names: list[str]
+    rows: list[float]
+    covered: list[float]
+    set_sizes: list[float]
+    calibration_rows: list[int] | None
+
+    def coverage(self, index: int) -> float:
+        return self.covered[index] / self.rows[index]
+
+    def worst_first(self) -> list[int]:
+        return sorted(range(len(self.rows)), key=lambda i: (self.coverage(i), -self.rows[i]))
+
+
+@dataclass(frozen=True)
+class PairedSample:
+    """Some examples' ids, and the two figures of `Quality` for each, as `packing` writes them."""
+
+    ids: str
+    fit: str
+    score: str
+
+
+@dataclass(frozen=True)
+class ShownRow:
+    """`truth` and `held` list a few labels, likeliest first; in regression, values and ends."""
+
+    kind: str
+    row: int
+    position: int | None
+    truth: list[float]
+    held: list[float]
+    size: float
+
+
+@dataclass(frozen=True)
+class DriftResults:
+    """The drift alarm's path over the evaluated rows, thinned. `fired_at` counts from 1."""
+
+    false_alarm_rate: float
+    hashed_order: bool
+    rows: list[int]
+    log_martingale: list[float]
+    fired_at: int | None
+
+
+@dataclass(frozen=True, repr=False)
+class Results:
+    """Every figure is observed, except each method's `guarantee`. The fields that end in `_error`
+    are approximate standard errors over the draw of both calibration and evaluation rows.
+    `methods[0]` is the chosen method, to which the other fields belong. The counts of rows are
+    of examples. `unit` is None in a version 1 report, which did not record it.
+    """
+
+    setup: ComparedSettings
+    stage: str
+    epoch: int | None
+    calibration_rows: int
+    evaluation_rows: int
+    methods: list[MethodResult]
+    diverged: bool = False
+    set_size_error: float = math.nan
+    mean_e_value: float = math.nan
+    mean_e_value_error: float = math.nan
+    coverage_by_size: list[float] = field(default_factory=list)
+    classes: ClassResults | None = None
+    fixed_size: FixedSizeResult | None = None
+    curve: list[CurvePoint] = field(default_factory=list)
+    anytime: AnytimeResults | None = None
+    notes: list[str] = field(default_factory=list)
+    source: str = ""
+    unit: str | None = None
+    sequential: bool = False
+    pooled_votes: bool = False
+    stratum_conditional: bool = False
+    levels: list[float] = field(default_factory=list)
+    quality: Quality | None = None
+    precision: Precision | None = None
+    strata: StratumResults | None = None
+    paired: PairedSample | None = None
+    shown: list[ShownRow] = field(default_factory=list)
+    drift: DriftResults | None = None
+
+    def method(self, name: str) -> MethodResult | None:
+        return next((result for result in self.methods if result.method == name), None)
+
+    def effective_rows(self, index: int = 0) -> float:
+        """The single labels that would pin down a method's coverage as well as the examples do."""
+        return self.evaluation_rows / (
+            self.precision.variance_shares[index] if self.precision else 1
+        )
+
+    @property
+    def guarantee(self) -> float:
+        return self.methods[0].guarantee
+
+    @property
+    def coverage(self) -> float:
+        return self.methods[0].coverage
+
+    @property
+    def set_size(self) -> float:
+        """The mean size, or for regression the mean width."""
+        return self.methods[0].set_size
+
+    @property
+    def alpha_tilde(self) -> float:
+        """The mean α̃, or NaN without fixed-size sets."""
+        return self.fixed_size.alpha_tilde if self.fixed_size else math.nan
