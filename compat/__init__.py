@@ -1,0 +1,1 @@
+"""The callback on LightningModules that other people wrote. Run it with `make compat`."""
