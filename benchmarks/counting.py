@@ -1,6 +1,7 @@
 """Count tensor operations, each of which is a launch on a GPU unless it is a view."""
 
 import contextlib
+import itertools
 
 import torch
 from torch._subclasses.fake_tensor import FakeTensorMode
@@ -24,27 +25,24 @@ class _Counted(Exception):
 
 
 def on_fake_cuda(batches, classes):
-    """For each batch of a test, in which every row is evaluated."""
-    callback, counting = EConformalCallback(), Counting()
-    real = DataLoader([(torch.randn(BATCH, classes), torch.randint(classes, (BATCH,)))], None)
+    """Half of the batches calibrate, from a loader of their own, and the others are evaluated."""
+    callback, counting = EConformalCallback(calibration_loader_idx=0), Counting()
 
     class Driver(Outputs):
-        def on_test_epoch_start(self):
+        def on_validation_epoch_start(self):
             with FakeTensorMode(allow_non_fake_inputs=True):
-                batch = (
-                    torch.empty(BATCH, classes, device="cuda"),
-                    torch.empty(BATCH, dtype=torch.int64, device="cuda"),
-                )
+                logits = torch.empty(BATCH, classes, device="cuda")
+                batch = logits, torch.empty(BATCH, dtype=torch.int64, device="cuda")
                 with counting:
-                    for number in range(batches):
-                        callback.on_test_batch_start(trainer, self, batch, number)
-                        callback.on_test_batch_end(
-                            trainer, self, self.test_step(batch, number), batch, number
+                    for loader, number in itertools.product((0, 1), range(batches // 2)):
+                        callback.on_validation_batch_start(trainer, self, batch, number, loader)
+                        outputs = self.validation_step(batch, number)
+                        callback.on_validation_batch_end(
+                            trainer, self, outputs, batch, number, loader
                         )
             raise _Counted
 
     trainer = quiet_trainer(callback)
-    trainer.validate(Outputs(), real, verbose=False)
     with contextlib.suppress(_Counted):
-        trainer.test(Driver(), real, verbose=False)
+        trainer.validate(Driver(), [DataLoader(range(batches // 2), None)] * 2, verbose=False)
     return counting.operations / batches

@@ -1,7 +1,13 @@
 """How often the gate fails a sound model, and a worse one, on real outputs of every kind."""
 
-import numpy as np
+import sys
+from typing import NamedTuple
 
+import numpy as np
+from tqdm.auto import trange
+
+from benchmarks.common import load, show
+from lightning_econformal import check
 from lightning_econformal._evaluation.saved import evaluate_arrays
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal.functional.settings import make_settings
@@ -37,3 +43,122 @@ def report_for(
 
 def noisy(logits, sd, seed):
     return logits + sd * np.random.default_rng(seed).standard_normal(logits.shape, np.float32)
+
+
+class Source(NamedTuple):
+    """`members` lists the rows of each example, if an example has several."""
+
+    logits: np.ndarray
+    labels: np.ndarray
+    examples: int
+    options: dict
+    members: list | None = None
+
+    def draw(self, rng, chances=None):
+        """With replacement, two samples are as independent as two new data sets would be."""
+        chosen = rng.choice(len(self.members or self.labels), self.examples, p=chances)
+        if self.members is None:
+            return self.logits[chosen], self.labels[chosen], None
+        rows = np.concatenate([self.members[group] for group in chosen])
+        groups = np.repeat(np.arange(len(chosen)), [len(self.members[group]) for group in chosen])
+        return self.logits[rows], self.labels[rows], groups
+
+
+def sources():
+    femnist, tags, roads, emotions = (
+        load(f"{n}_outputs.npz") for n in ("femnist", "ewt", "camvid", "goemotions")
+    )
+    letters = femnist["logits"], femnist["labels"]
+    writers = [
+        np.flatnonzero(femnist["groups"] == one)[::4] for one in np.unique(femnist["groups"])
+    ]
+    rng = np.random.default_rng(0)
+    means = rng.standard_normal((10 * ROWS, 3), np.float32)
+    values = means + rng.standard_t(4, means.shape).astype(np.float32)
+    return {
+        "plain": Source(*letters, ROWS, {}),
+        "tied": Source(2 * np.round(letters[0] / 2), letters[1], ROWS, {}),
+        "class-conditional": Source(*letters, ROWS, {"class_conditional": True}),
+        "changed class shares": Source(*letters, ROWS, {}),
+        "grouped": Source(*letters, 360, {"unit": "group"}, writers),
+        "tokens": Source(
+            np.moveaxis(tags["logits"], -1, 1).astype(np.float32),
+            tags["labels"],
+            2077,
+            {"ignore_index": -100},
+        ),
+        "pixels": Source(
+            roads["logits"][..., ::2, ::2].astype(np.float32),
+            roads["labels"][..., ::2, ::2],
+            233,
+            {"ignore_index": 255},
+        ),
+        "multi-label": Source(emotions["logits"], emotions["labels"], 5427, {"task": "multilabel"}),
+        "regression": Source(means, values, ROWS, {"task": "regression"}),
+    }
+
+
+def rates(name, source, method, **options):
+    rng, codes = np.random.default_rng(0), []
+
+    def report(sample, seed, sd=0):
+        logits, labels, groups = sample
+        logits = noisy(logits, sd, seed) if sd else logits
+        return report_for(logits, labels, seed, method, groups=groups, **source.options, **options)
+
+    for seed in trange(CHECKS, desc=name, leave=False, disable=None):
+        chances = None
+        if name == "changed class shares":
+            chances = rng.uniform(0.5, 2, 62)[source.labels]
+            chances /= chances.sum()
+        sample = source.draw(rng)
+        baseline = report(sample, CHECKS + seed)
+        others = (
+            report(sample, seed),
+            report(source.draw(rng, chances), seed),
+            report(sample, seed, sd=1),
+        )
+        codes.append([check(other, baseline).exit_code for other in others])
+    return [f"{np.sum(column == 1)} ({np.sum(column == 3)})" for column in np.transpose(codes)]
+
+
+def error_rates():
+    known = sources()
+    runs = [(name, method, {}) for name in known for method in ("e", "p")]
+    runs += [("plain", "tight_e", {}), ("plain", "e", {"alpha": 0.01})]
+    runs += [
+        ("plain", "p", {"score": s}) for s in ("inverse_power", "lac", "margin", "aps", "raps")
+    ]
+    runs += [("plain", "e", {"score": "aps"})]
+    print(f"Of {CHECKS} checks, those that exit 1 (and 3): a new split, fresh rows, noise of sd 1")
+    for name, method, options in runs:
+        print(
+            name,
+            method,
+            options,
+            *rates(name, known[name], method, **options),
+            sep=" | ",
+            flush=True,
+        )
+
+
+def smallest_loss():
+    source, rng = sources()["plain"], np.random.default_rng(0)
+    table = [["noise", "points of accuracy lost", "the gate fails", "its accuracy check fails"]]
+    for sd in (0.2, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6):
+        outcomes = []
+        for seed in trange(CHECKS, leave=False, disable=None):
+            logits, labels, _ = source.draw(rng)
+            worse = noisy(logits, sd, seed)
+            result = check(*(report_for(one, labels, seed, "e") for one in (worse, logits)))
+            failed = [verdict.check for verdict in result.verdicts if verdict.status == "FAIL"]
+            loss = np.mean(logits.argmax(1) == labels) - np.mean(worse.argmax(1) == labels)
+            outcomes.append([100 * loss, bool(failed), "accuracy" in failed])
+        loss, gate, accuracy = np.mean(outcomes, axis=0)
+        table.append([sd, f"{loss:.2f}", f"{gate:.1%}", f"{accuracy:.1%}"])
+    show(f"Paired checks on {ROWS:,} FEMNIST rows", table)
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ("rates", "loss"):
+        {"rates": error_rates, "loss": smallest_loss}[part]()

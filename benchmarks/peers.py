@@ -63,6 +63,18 @@ def torchcp(held, new, score="lac"):
     return result["coverage_rate"], result["average_size"]
 
 
+def torchcp_quantile_intervals(ends, values, new_ends):
+    """By its CQR score, and its own conformal quantile."""
+    _torchcp()
+    package = types.ModuleType("torchcp.regression")
+    package.__path__ = [f"{sys.modules['torchcp'].__path__[0]}/regression"]
+    sys.modules.setdefault(package.__name__, package)
+    score = importlib.import_module("torchcp.regression.score.cqr").CQR()
+    quantile = importlib.import_module("torchcp.utils.common").calculate_conformal_value
+    margin = quantile(score(ends, values), ALPHA)
+    return score.generate_intervals(new_ends, margin.reshape(1)).squeeze(1)
+
+
 class _Softmax(ClassifierMixin, BaseEstimator):
     def fit(self, logits, labels):
         self.classes_ = np.arange(logits.shape[1])

@@ -27,7 +27,8 @@ class Outputs(L.LightningModule):
 
 
 def quiet_trainer(*callbacks, **options):
-    logging.disable(logging.INFO)
+    for name in ("lightning.pytorch", "pytorch_lightning"):
+        logging.getLogger(name).setLevel(logging.WARNING)
     warnings.simplefilter("ignore")
     quiet = {
         "logger": False,

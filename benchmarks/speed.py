@@ -81,6 +81,20 @@ def agreement():
         raise SystemExit("The sets differ, so the timings would not compare like with like.")
 
 
+def quantile_agreement():
+    generator = torch.Generator().manual_seed(0)
+    centre, spread, noise = torch.randn(3, 4000, generator=generator, dtype=torch.float64)
+    ends = centre[:, None] + spread.exp()[:, None] * torch.tensor([-1, 1])
+    values = centre + spread.exp() * noise
+    own = calibrate(ends[:1999], values[:1999], score="quantile").predict(
+        ends[1999:], peers.ALPHA, "p"
+    )
+    theirs = peers.torchcp_quantile_intervals(ends[:1999], values[:1999], ends[1999:])
+    print(
+        f"\nQuantile intervals differ from TorchCP's by at most {(own - theirs).abs().max():.1g}."
+    )
+
+
 def race(classes):
     """The default callback through a Trainer, less a bare Trainer, beside the peers."""
     logits, labels = synthetic(2 * ROWS, classes)
@@ -137,7 +151,7 @@ def operations():
         ["EConformalCallback, epoch end included", f"{counts[1] - counts[0]:.0f}"],
         ["with AnytimeCallback", f"{counts[2] - counts[0]:.0f}"],
         [
-            "EConformalCallback on fake CUDA, the batches of a test",
+            "EConformalCallback on fake CUDA, without the epoch end",
             f"{on_fake_cuda(len(loader), 1000):.0f}",
         ],
     ]
@@ -221,6 +235,7 @@ def scaling():
 
 PARTS = {
     "agreement": agreement,
+    "quantiles": quantile_agreement,
     "1000": lambda: race(1000),
     "62": lambda: race(62),
     "operations": operations,

@@ -7,10 +7,11 @@ import numpy as np
 import pytest
 import torch
 
+from benchmarks.figures import kinds, through_a_trainer
 from lightning_econformal import EConformalCallback, calibrate
 from lightning_econformal import functional as F
 from lightning_econformal.cli import main
-from tests.conftest import data_file
+from tests.conftest import DATA, data_file
 from tests.helpers import Scaled, make_trainer
 
 
@@ -153,3 +154,22 @@ def test_reproduce_names_what_is_missing(capsys):
     ):
         assert main(["reproduce", name, "few.npz", "--out", "out"]) == 2
         assert message in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("kind", "figures"),
+    [
+        ("tokens", [0.900, 1.02, 0.957, 1.32, 0.973, 1.59]),
+        ("pixels", [0.907, 1.63, 0.965, 2.52, 0.999, 6.9]),
+        ("writers", [0.904, 1.09, 0.962, 1.38, 0.99, 1.91]),
+        ("recall", [0.900, 6.36, 0.957, 10.8, 1.0, 28]),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::lightning_econformal.EConformalWarning")
+def test_examples_with_many_labels_through_a_trainer(kind, figures, monkeypatch):
+    for name in ("femnist", "ewt", "camvid", "goemotions"):
+        data_file(f"{name}_outputs.npz")
+    monkeypatch.setenv("ECONFORMAL_DATA", str(DATA))
+    splits = through_a_trainer(*kinds()[kind], splits=9)
+    for values, figure in zip(splits.T, figures, strict=True):
+        assert values.mean() == pytest.approx(figure, abs=0.003 * figure + 1.3 * values.std())

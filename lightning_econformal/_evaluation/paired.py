@@ -71,7 +71,7 @@ class PairedFigures:
         keys = _keys(ids)
         cutoff = np.partition(keys, _CAPACITY)[_CAPACITY] if len(keys) > _CAPACITY else 2**62
         chosen = np.flatnonzero((keys < cutoff) & np.isfinite(figures).all(axis=0))
-        chosen = chosen[ids[chosen].argsort()]
+        chosen = chosen[ids[chosen].argsort(kind="stable")]
         return pack_sample(ids[chosen], figures[0, chosen], figures[1, chosen])
 
 

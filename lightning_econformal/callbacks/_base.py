@@ -95,7 +95,9 @@ class OutputCallback(Callback, _LegacyCallback):
             for doubt in captured.doubts:
                 self._doubt(trainer, doubt)
             try:
-                self._take(trainer, self._loaders.read(captured, batch, batch_idx, dataloader_idx))
+                self._take(
+                    trainer, self._loaders.read(captured, batch, batch_idx, dataloader_idx, items)
+                )
             except ShapeError as error:
                 if self._question.extract is not None:
                     raise

@@ -1,10 +1,11 @@
 """The callback's `dirpath`."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.callbacks._drawing import Job, Paint
 from lightning_econformal.callbacks._team import Team
 from lightning_econformal.report import Report
 from lightning_econformal.report._stored import write_page, write_results
@@ -30,7 +31,7 @@ class ReportFolder:
     def expect(self, calibrations: dict[int, Calibration | None]) -> None:
         self._unwritten = calibrations
 
-    def write(self, reports: Mapping[int, Report]) -> Callable[[], None] | None:
+    def write(self, reports: Mapping[int, Report]) -> Job | None:
         """Write the results now, and return the slower job of drawing their pages."""
         calibrations, self._unwritten = self._unwritten, {}
         if self.place is None or not reports:
@@ -43,8 +44,8 @@ class ReportFolder:
             write_results(reports[loader], folder, calibration)
             pages.append((reports[loader], folder))
 
-        def draw() -> None:
+        def draw(paint: Paint) -> None:
             for report, folder in pages:
-                write_page(report, folder)
+                write_page(paint("page", report)["page"].tobytes(), folder)
 
         return draw

@@ -120,7 +120,9 @@ class Loaders:
                 raise InputError(_SKIPPED_BATCHES)
             self._steps[loader] = batch_idx + 1
 
-    def read(self, captured: Captured, batch: Any, batch_idx: int, loader: int | None) -> ReadBatch:
+    def read(
+        self, captured: Captured, batch: Any, batch_idx: int, loader: int | None, items: int | None
+    ) -> ReadBatch:
         if self._combined(loader) and self._scored_part is None:
             self._scored_part = self._part_with(captured.target, batch)
         counter = self._counters[self._scored_part or loader or 0]
@@ -128,7 +130,6 @@ class Loaders:
         ids = counter.take(
             (len(captured.preds) if shape is None else shape[0] if shape else 0), batch_idx
         )
-        items = self.items(loader, batch_idx)
         return ReadBatch(captured, batch, batch_idx, loader or 0, ids, counter.shard, items)
 
     def refer_to_dataset(self, loader: int) -> Callable[[], Any] | None:

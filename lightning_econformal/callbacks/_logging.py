@@ -77,6 +77,7 @@ def log_scalars(
     # The ranks already agree. These two flags together ask for no collective and no warning.
     options: dict[str, Any] = {
         "batch_size": 1,
+        "reduce_fx": "sum",  # of one value, and it keeps half the state of a mean
         "add_dataloader_idx": False,
         "sync_dist": True,
         "rank_zero_only": True,

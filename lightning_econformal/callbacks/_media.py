@@ -5,15 +5,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from lightning.pytorch import Trainer
 
+from lightning_econformal.callbacks._drawing import Job, Paint
 from lightning_econformal.callbacks._logging import loader_suffix, loggers_of_kind
 from lightning_econformal.report import AnytimeReport, Report
 
 if TYPE_CHECKING:
-    from matplotlib.figure import Figure
-
     from lightning_econformal.report.figures import Histogram
-
-Job = Callable[[], None]
 
 
 class _Outlet(NamedTuple):
@@ -26,11 +23,11 @@ class _Outlet(NamedTuple):
 
 
 def conformal_job(trainer: Trainer, prefix: str, reports: Mapping[int, Report]) -> Job | None:
-    outlets = _outlets(trainer, prefix)
+    if not (outlets := _outlets(trainer, prefix)):
+        return None
+    from lightning_econformal.report import figures  # matplotlib is slow to load
 
-    def draw() -> None:
-        from lightning_econformal.report import figures
-
+    def draw(paint: Paint) -> None:
         for loader, report in reports.items():
             histograms = {}
             if report.methods[0].size_counts:
@@ -38,21 +35,19 @@ def conformal_job(trainer: Trainer, prefix: str, reports: Mapping[int, Report]) 
             if report.fixed_size:
                 histograms["alpha_tilde"] = figures.alpha_tilde_histogram(report.fixed_size)
             suffix = loader_suffix(loader) * (len(reports) > 1)
-            _send(outlets, suffix, histograms, figures.report_figures(report))
+            _send(outlets, suffix, histograms, paint("figures", report))
 
-    return draw if outlets else None
+    return draw
 
 
 def anytime_job(trainer: Trainer, prefix: str, reports: Mapping[int, AnytimeReport]) -> Job | None:
     outlets = _outlets(trainer, prefix)
 
-    def draw() -> None:
-        from lightning_econformal.report.figures import martingale_figure
-
+    def draw(paint: Paint) -> None:
         for loader, report in reports.items():
             if report.covered:
                 suffix = loader_suffix(loader) * (len(reports) > 1)
-                _send(outlets, suffix, {}, {"martingale": martingale_figure(report)})
+                _send(outlets, suffix, {}, paint("martingale", report))
 
     return draw if outlets else None
 
@@ -79,11 +74,8 @@ def _send(
     outlets: list[_Outlet],
     suffix: str,
     histograms: "Mapping[str, Histogram]",
-    figures: "Mapping[str, Figure]",
+    images: Mapping[str, Any],
 ) -> None:
-    from lightning_econformal.report.figures import pixels
-
-    images = {name: pixels(figure) for name, figure in figures.items()}
     for send, experiment, prefix, step in outlets:
         send(
             experiment,

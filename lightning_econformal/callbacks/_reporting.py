@@ -1,6 +1,5 @@
 """What the two reporting callbacks share: key names, the figure interval, and `ddp_spawn`."""
 
-from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -8,6 +7,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_econformal._capture.results import Question
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks._base import OutputCallback
+from lightning_econformal.callbacks._drawing import Job
 from lightning_econformal.callbacks._handoff import Handoff
 from lightning_econformal.functional._input_faults import NON_FINITE
 
@@ -63,9 +63,11 @@ class ReportingCallback(OutputCallback):
         self._validations += 1
         return self._plot_interval > 0 and (self._validations - 1) % self._plot_interval == 0
 
-    def _draw(self, trainer: Trainer, job: Callable[[], None] | None) -> None:
+    def _draw(self, trainer: Trainer, job: Job | None) -> None:
         if job is not None:
-            self._team.drawing.add(job, in_background=trainer.state.fn == "fit")
+            last = 0 <= (trainer.max_epochs or 0) <= trainer.current_epoch + 1
+            goes_on = trainer.state.fn == "fit" and not (last and trainer.is_last_batch)
+            self._team.drawing.add(job, training_goes_on=goes_on)
 
     def _diverged(self, trainer: Trainer) -> None:
         if trainer.state.fn != "fit":

@@ -32,6 +32,9 @@ class RowCounter:
             sampler.rank if self._distributed else None if world_size > 1 else 0
         )
         self._batch_size = getattr(self._batcher, "batch_size", None)
+        self._length = (
+            len(sampler) if isinstance(sampler, (SequentialSampler, DistributedSampler)) else None
+        )
         self.note: str | None = None
         self._rank, self._stride, self._seen = rank, world_size, 0
         self._ahead: Ids = np.zeros(0, dtype=np.int64)
@@ -49,9 +52,9 @@ class RowCounter:
         """How many entries of the data set this batch holds, at most."""
         if not isinstance(self._batch_size, int):
             return None
-        if not isinstance(self._sampler, (SequentialSampler, DistributedSampler)):
+        if self._length is None:
             return self._batch_size
-        return min(self._batch_size, len(self._sampler) - batch_idx * self._batch_size)
+        return min(self._batch_size, self._length - batch_idx * self._batch_size)
 
     def _whole_batch(self, number: int, ids: Ids) -> Ids:
         if self._total is None or number >= self._total:

@@ -5,6 +5,7 @@ touched. The draws are made on the host, from ids known there, so they never wai
 """
 
 from enum import IntEnum
+from functools import lru_cache
 
 import numpy as np
 import torch
@@ -16,6 +17,10 @@ Ids = NDArray[np.int64]
 # A row id holds the example's position in its low bits, and a token's position above them.
 _EXAMPLE_BITS = 37
 _GOLDEN = 0x9E3779B97F4A7C15
+_ROUNDS = [
+    (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
+    (np.uint64(27), np.uint64(0x94D049BB133111EB)),
+]
 
 
 class Purpose(IntEnum):
@@ -29,17 +34,23 @@ class Purpose(IntEnum):
 
 
 def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:
-    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014)."""
-    words = (words ^ (words >> np.uint64(30))) * np.uint64(0xBF58476D1CE4E5B9)
-    words = (words ^ (words >> np.uint64(27))) * np.uint64(0x94D049BB133111EB)
-    return words ^ (words >> np.uint64(31))
+    """The finaliser of SplitMix64 (Steele, Lea and Flood, 2014), in place."""
+    for shift, multiplier in _ROUNDS:
+        words ^= words >> shift
+        words *= multiplier
+    words ^= words >> np.uint64(31)
+    return words
+
+
+@lru_cache
+def _offset(seed: int, purpose: Purpose) -> np.uint64:
+    return np.uint64(_mix(np.array([(seed * _GOLDEN + purpose) % 2**64], dtype=np.uint64))[0])
 
 
 def keys(ids: Ids, seed: int, purpose: Purpose) -> Ids:
     """Uniform integers below 2^62, one for each id."""
-    offset = _mix(np.array([(seed * _GOLDEN + purpose) % 2**64], dtype=np.uint64))
-    words = _mix(ids.astype(np.uint64) * np.uint64(_GOLDEN) + offset)
-    return (words >> np.uint64(2)).astype(np.int64)
+    words = _mix(ids.astype(np.uint64) * np.uint64(_GOLDEN) + _offset(seed, purpose))
+    return (words >> np.uint64(2)).view(np.int64)
 
 
 def uniforms(ids: Ids, seed: int, purpose: Purpose, columns: int = 1) -> NDArray[np.float32]:

@@ -14,7 +14,7 @@ from torch.compiler import is_compiling
 
 from lightning_econformal._errors import InputError
 
-_BYTE_MAX = 255
+_BYTE_MAX, _CACHE_LINE = 255, 64
 _SHORT_ROW = 256
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
@@ -100,10 +100,16 @@ def on_host(values: Any) -> bool:
     return not torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
 
 
+def _aligned(size: int) -> NDArray[np.uint8]:
+    """Bytes that start a cache line, as torch's own do. NumPy's need not."""
+    memory = np.empty(size + _CACHE_LINE, np.uint8)
+    return memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+
+
 def allocate(like: Tensor, shape: Sequence[int]) -> Tensor:
     """An empty tensor. On the host NumPy asks for huge pages, which fault far less often."""
     if on_host(like) and (size := math.prod(shape) * like.element_size()):
-        return torch.from_numpy(np.empty(size, np.uint8)).view(like.dtype).view(*shape)
+        return torch.from_numpy(_aligned(size)).view(like.dtype).view(*shape)
     return like.new_empty(shape)
 
 
@@ -112,7 +118,7 @@ def scratch(like: Tensor, slot: str) -> Tensor:
     if not on_host(like) or not 0 < like.nbytes <= _SCRATCH_BYTES:
         return torch.empty_like(like, memory_format=torch.contiguous_format)
     if (memory := getattr(_scratch, slot, None)) is None:
-        setattr(_scratch, slot, memory := np.empty(_SCRATCH_BYTES, np.uint8))
+        setattr(_scratch, slot, memory := _aligned(_SCRATCH_BYTES))
     dtype = np.float64 if like.dtype == torch.float64 else np.float32
     return torch.from_numpy(np.ndarray(like.shape, dtype, memory))
 
@@ -143,11 +149,12 @@ def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
 def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
     """A few columns of each row that hold its k extremes: the k stripes with the most extreme."""
     rows, columns = values.shape
-    stripes = 32 * math.ceil(math.sqrt(columns * k) / 32)
+    stripes = 32 * max(math.ceil(math.sqrt(columns * k) / 64), math.ceil(k / 32))
     whole = columns - columns % stripes
     striped = values[:, :whole].unflatten(1, (whole // stripes, stripes))
     extremes = striped.amax(dim=1) if largest else striped.amin(dim=1)
-    chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
+    order = np.argpartition(extremes.numpy(), -k if largest else k - 1, axis=1)  # beats topk
+    chosen = torch.from_numpy(order[:, -k:] if largest else order[:, :k])
     gathered = striped.gather(2, chosen.unsqueeze(1).expand(rows, whole // stripes, k))
     return torch.cat([gathered.flatten(1), values[:, whole:]], dim=1)
 

@@ -27,10 +27,8 @@ _NEW_IN_VERSION_2: dict[str, Any] = {
 }
 
 
-def write_page(report: Results, dirpath: PathLike) -> None:
-    from lightning_econformal.report.page import report_html  # matplotlib is slow to load
-
-    files.write_atomically(files.inside(dirpath, "report.html"), report_html(report))
+def write_page(html: bytes | str, dirpath: PathLike) -> None:
+    files.write_atomically(files.inside(dirpath, "report.html"), html)
 
 
 def write_results(report: Results, dirpath: PathLike, calibration: "Calibration | None") -> None:

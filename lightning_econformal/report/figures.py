@@ -8,7 +8,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from lightning_econformal.report import wording
@@ -37,6 +37,11 @@ def new_figure(columns: int = 1, rows: int = 1, height: float = 2.9) -> tuple[Fi
     )
     for ax in axes:
         ax.spines[["top", "right"]].set_visible(False)
+        # Ticks, and placing text around them, take most of the time of drawing.
+        ax.locator_params(nbins=4)
+        ax.set_title("", y=1.0)
+        ax.xaxis.set_label_coords(0.5, -0.3 * rows / (height - 0.82))
+        ax.yaxis.set_label_coords(-0.075 * columns, 0.5)
     return figure, axes
 
 
@@ -125,7 +130,7 @@ def _set_sizes(report: Results) -> Figure:
     coverage.set_xlim(sizes[0] - 0.7 - span / 50, sizes[-1] + 0.7 + span / 50)
     coverage.legend(frameon=False)
     for ax in (shares, coverage):
-        ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure
 
 
@@ -149,6 +154,7 @@ def _against_alpha(report: Results) -> Figure:
     sizes = [point.set_size for point in report.curve if math.isfinite(point.set_size)]
     if sizes and max(sizes) > 20 * min(sizes) > 0:
         size.set_yscale("log")
+        size.yaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
     for ax in (coverage, size):
         ax.axvline(report.setup.alpha, color="0.8", linewidth=1, zorder=0)
     return figure
@@ -178,7 +184,7 @@ def _by_class(report: Results) -> Figure:
         xlabel="output column" if steps else "label's column",
         ylabel="coverage" if steps else "recall",
     )
-    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.legend(frameon=False)
     return figure
 
@@ -214,5 +220,5 @@ def martingale_figure(anytime: AnytimeResults) -> Figure:
         sizes.plot(batches[missed], at_misses, "x", color=LIMIT_COLOR, label="miss")
         sizes.legend(frameon=False)
     sizes.set(xlabel="batch", ylabel="set size" if anytime.num_classes else "width", ylim=(0, None))
-    sizes.xaxis.set_major_locator(MaxNLocator(integer=True))
+    sizes.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     return figure

@@ -60,7 +60,9 @@ class Report(Results):
 
     def save(self, dirpath: PathLike, calibration: "Calibration | None" = None) -> None:
         """Write a report folder: report.json, report.html and, if given, the calibration."""
-        _stored.write_page(self, dirpath)
+        from lightning_econformal.report.page import report_html
+
+        _stored.write_page(report_html(self), dirpath)
         _stored.write_results(self, dirpath, calibration)
 
     @staticmethod
