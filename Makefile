@@ -1,13 +1,17 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-lowest lint bench compat docs
 
 demo: .venv/.demo
 	$(BIN)/econformal demo
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+
+# Run it with the oldest Python too: make test-lowest PYTHON=python3.10
+test-lowest: .venv-lowest/.installed
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile
 
 lint: .venv/.dev
 	$(BIN)/ruff check .
@@ -16,6 +20,12 @@ lint: .venv/.dev
 
 bench: .venv/.dev .venv-peers/.installed
 	PYTHONPATH=.venv-peers $(BIN)/python -m benchmarks.speed
+
+compat: .venv-compat/.installed
+	.venv-compat/bin/python -m compat
+
+docs: .venv/.dev
+	$(BIN)/python docs/make_reference.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
@@ -27,4 +37,17 @@ $(BIN)/python:
 # The peers live apart, so that nothing but the benchmark can import them.
 .venv-peers/.installed: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-deps --target .venv-peers torchcp==1.2.1 "mapie>=1.0"
+	touch $@
+
+.venv-compat/.installed: compat/requirements.txt pyproject.toml
+	$(PYTHON) -m venv .venv-compat
+	.venv-compat/bin/python -m pip install --quiet --editable . --requirement $<
+	touch $@
+
+# Every lower bound above the development tools becomes an exact version.
+.venv-lowest/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-lowest
+	sed -n '/^dependencies/,/^dev = /p' $< | grep -o '"[^"]*>=[^"]*"' \
+		| sed 's/"//g; s/\[.*\]//; s/>=/==/' > .venv-lowest/lowest.txt
+	.venv-lowest/bin/python -m pip install --quiet --editable ".[dev]" --constraint .venv-lowest/lowest.txt
 	touch $@

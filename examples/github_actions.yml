@@ -17,7 +17,7 @@ jobs:
       - run: econformal evaluate outputs.npz --out candidate --alpha 0.1
       - run: >-
           econformal check candidate --baseline conformal/baseline
-          --junit candidate/junit.xml --markdown candidate/verdicts.md
+          --junit candidate/junit.xml --markdown candidate/verdicts.md --html candidate/both.html
       - if: ${{ !cancelled() && hashFiles('candidate/verdicts.md') != '' }}
         run: cat candidate/verdicts.md >> "$GITHUB_STEP_SUMMARY"
       - if: ${{ !cancelled() }}

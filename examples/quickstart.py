@@ -28,7 +28,7 @@ class Digits(L.LightningModule):
 L.seed_everything(0)
 pixels, labels = map(torch.tensor, load_digits(return_X_y=True))
 train, val = random_split(TensorDataset(pixels.float() / 16, labels), [0.5, 0.5])
-conformal = EConformalCallback(alpha=0.1, max_size=3)
+conformal = EConformalCallback(alpha=0.1, method="tight_e")
 trainer = L.Trainer(max_epochs=25, callbacks=[conformal], logger=False, enable_checkpointing=False)
 trainer.fit(Digits(), DataLoader(train, 64, shuffle=True), DataLoader(val, 256))
 print(conformal.report)

@@ -19,6 +19,9 @@ EXAMPLES = {
     "serving": "top two at alpha~",
     "release_check": "would exit with 1",
     "regression": "mean width",
+    "segmentation": "leaving out the label 255",
+    "tagging": "sequences or images",
+    "multilabel": "lowest recall",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -72,6 +75,11 @@ def test_the_manuals_samples_run(page, monkeypatch):
 def test_the_manuals_links_lead_somewhere(page):
     links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
     assert [link for link in links if not (page.parent / link).exists()] == []
+
+
+def test_the_reference_is_that_of_the_docstrings():
+    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
+    assert script["PAGE"].read_text("utf-8") == script["reference"](), "Run `make docs`."
 
 
 def test_importing_loads_no_heavy_package_of_its_own_accord():
