@@ -103,5 +103,5 @@ def _on_the_stream(report: Results) -> str | None:
     size = "size" if anytime.num_classes else "width"
     return (
         f"Anytime-valid sets have a mean {size} of {number(anytime.set_size)}, because the product "
-        'loses wealth on every ordinary batch. strategy="budget" does not.'
+        'tends to lose wealth on ordinary batches. strategy="budget" loses far less.'
     )

@@ -256,6 +256,8 @@ def shown_rows(report: Results) -> list[list[str]]:
     for shown in report.shown:
         place = f"{shown.row}" + ("" if shown.position is None else f", position {shown.position}")
         cells = _shown_values(shown) if regression else _shown_labels(report, shown)
+        if regression and report.classes and len(report.classes.rows) > len(shown.truth):
+            cells = [f"{cell}; ..." for cell in cells]
         rows.append([_SHOWN_TITLES.get(shown.kind, ""), place, *cells])
     return rows
 
