@@ -9,11 +9,20 @@ from pathlib import Path
 
 import numpy as np
 import torch
-from lightning.pytorch.strategies import DDPStrategy
+from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from safetensors.torch import load_file
+from torch import nn
+from torch.distributed.fsdp import fully_shard
+from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
 
-from lightning_econformal import AnytimeCallback, EConformalCallback, OutputWriter
+from lightning_econformal import (
+    AnytimeCallback,
+    Calibration,
+    EConformalCallback,
+    OutputWriter,
+    StateError,
+)
 from lightning_econformal.metrics import AlphaTilde, Calibrator, Coverage, Martingale, SetSize
 from tests.helpers import Scaled, loader, make_trainer, plain, synthetic
 
@@ -159,6 +168,50 @@ def metrics_on_their_own():
     ]
 
 
+class Sharded(Scaled):
+    def __init__(self, by_rows):
+        super().__init__()
+        torch.manual_seed(0)
+        self.net, self.by_rows = nn.Sequential(nn.Linear(6, 6), nn.Linear(6, 6)), by_rows
+
+    def configure_model(self):
+        if hasattr(self.net[0].weight, "full_tensor"):
+            return
+        if self.by_rows:
+            for part in (*self.net, self.net):
+                fully_shard(part, mesh=self.device_mesh["data_parallel"])
+        else:
+            plan = {"0": ColwiseParallel(), "1": RowwiseParallel()}
+            parallelize_module(self.net, self.device_mesh["tensor_parallel"], plan)
+
+    def validation_step(self, batch, batch_idx):
+        return nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    test_step = validation_step
+
+
+def sharded_weights():
+    """Under FSDP2 and tensor parallelism: rows count once, and every weight is checked."""
+    seen = []
+    for by_rows in (True, False):
+        conformal, model = EConformalCallback(), Sharded(by_rows)
+        sizes = (SIZE, 1) if by_rows else (1, SIZE)
+        strategy = ModelParallelStrategy(*sizes, save_distributed_checkpoint=False)
+        run = make_trainer(conformal, devices=SIZE, strategy=strategy, inference_mode=False)
+        run.validate(model, rows(), verbose=False)
+        run.save_checkpoint("sharded.ckpt")
+        n = conformal.calibration.n if RANK == 0 else Calibration.from_checkpoint("sharded.ckpt").n
+        seen.append([n + conformal.report.evaluation_rows, conformal.report.notes])
+        run.test(model, rows(*OTHER), verbose=False)
+        with torch.no_grad():
+            model.net[0].weight.add_(1)
+        try:
+            run.test(model, rows(*OTHER), verbose=False)
+        except StateError:
+            seen.append("stale")
+    return seen
+
+
 def loader_batches_in_order():
     anytime = AnytimeCallback()
     trainer(anytime).validate(Scaled(), loader(LOGITS, LABELS, batch_size=50), verbose=False)
@@ -241,6 +294,7 @@ SCENARIOS = [
     copies_on_every_rank,
     errors_reach_every_rank,
     traffic,
+    sharded_weights,
 ]
 
 if __name__ == "__main__":

@@ -114,7 +114,14 @@ def with_side_head(m, x, y):
     return tf.cross_entropy(m.net(x), y) + tf.cross_entropy(main, y)
 
 
+def class_by_class(m, x, y):
+    logits = m.other(x)
+    return [tf.cross_entropy(logits[y == label], y[y == label]) for label in range(6)], logits
+
+
 ROWS = {
+    "class by class": lambda m, x, y: sum(class_by_class(m, x, y)[0]),
+    "each class, then all": lambda m, x, y: tf.cross_entropy(class_by_class(m, x, y)[1], y),
     "another child": lambda m, x, y: tf.cross_entropy(m.other(x), y),
     "keywords": lambda m, x, y: nn.CrossEntropyLoss(label_smoothing=0.1)(
         input=m.other(x), target=y

@@ -85,6 +85,7 @@ def test_padding_is_dropped(results):
         ("copies_on_every_rank", [499, True]),
         ("errors_reach_every_rank", [True] * 5),
         ("traffic", [True, True]),
+        ("sharded_weights", [[499, []], "stale"] * 2),
     ],
 )
 def test_on_every_rank(results, scenario, expected):

@@ -93,10 +93,11 @@ class Traced(NamedTuple):
 class Provenance:
     """It holds tensors weakly, so that a network's activations are freed as usual."""
 
-    def __init__(self, weight_names: Mapping[int, str]) -> None:
+    def __init__(self, module: nn.Module | None = None) -> None:
         self.layers = 0
         self.fed_to_weights: set[int] = set()
-        self._weight_names = weight_names
+        self._module = module
+        self._weight_names: dict[int, str] = {}
         self._known: dict[int, tuple[weakref.ref[Tensor], History]] = {}
         self._numbers = itertools.count()
 
@@ -105,7 +106,7 @@ class Provenance:
 
     def of(self, tensor: Tensor) -> Traced:
         if isinstance(tensor, nn.Parameter):  # a weak reference would keep it from being swapped
-            return Traced(tensor, History(weight=self._weight_names.get(id(tensor), "")))
+            return Traced(tensor, History(weight=self._name_of(tensor)))
         if not self.knows(tensor):
             self.note(tensor, self._outside())
         return Traced(tensor, self._known[id(tensor)][1])
@@ -164,6 +165,13 @@ class Provenance:
             for base in written.chain(views)[1:]:
                 origins = base.history.origins | history.origins
                 self.note(base.tensor, replace(base.history, origins=origins, link=None))
+
+    def _name_of(self, weight: Tensor) -> str:
+        """A sharded module swaps its parameters as it runs, so a new one is looked for again."""
+        if id(weight) not in self._weight_names and self._module is not None:
+            for name, other in self._module.named_parameters():
+                self._weight_names[id(other)] = name.replace("_orig_mod.", "")
+        return self._weight_names.setdefault(id(weight), "")
 
     def _outside(self) -> History:
         return History(origins=frozenset({(next(self._numbers),)}))

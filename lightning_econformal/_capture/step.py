@@ -58,7 +58,7 @@ class Step:
     calls: list[ModuleCall]
     traced: bool = False
     readings: list[Reading] = field(default_factory=list)
-    provenance: Provenance = field(default_factory=lambda: Provenance({}))
+    provenance: Provenance = field(default_factory=Provenance)
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     items: int | None = None
     second_pass: list[Any] = field(default_factory=list)

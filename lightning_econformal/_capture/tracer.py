@@ -1,6 +1,6 @@
 """Watch every torch operation of one step, and keep what its losses and metrics compared."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -21,9 +21,9 @@ class Tracer(TorchFunctionMode):
         weight_writes: how often the step has written to a parameter.
     """
 
-    def __init__(self, weight_names: Mapping[int, str]) -> None:
+    def __init__(self, module: nn.Module) -> None:
         super().__init__()
-        self.provenance = Provenance(weight_names)
+        self.provenance = Provenance(module)
         self.weight_writes = 0
         self._readings: list[Reading] = []
         self._row_losses = RowLosses()

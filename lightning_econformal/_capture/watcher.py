@@ -159,9 +159,7 @@ class Watcher:
 
     def _start_tracing(self) -> None:
         assert self._module is not None
-        weights = self._module.named_parameters()
-        names = {id(weight): name.replace("_orig_mod.", "") for name, weight in weights}
-        self._tracer = tracer = Tracer(names)
+        self._tracer = tracer = Tracer(self._module)
         for call in self._calls:
             _note_unseen(tracer, call)
         for name, metric in self._module.named_modules():

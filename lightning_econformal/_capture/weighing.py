@@ -6,6 +6,8 @@ nothing confirms a guess and something speaks against it, warn.
 
 from dataclasses import replace
 
+import torch
+
 from lightning_econformal._capture import guesses, recipes, unconfirmed
 from lightning_econformal._capture.explaining import cannot_tell
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, has_cells, has_labels
@@ -46,7 +48,8 @@ def weigh(step: Step, question: Question) -> Finding:
     if firm and all(map(_has_seen_truth, firm)):
         return _label_free(firm[-1], step, question)
     if suited:
-        return _from_head(_only_head(suited, step, question), step, question)
+        head = _only_head(suited, step, question)
+        return _with_other_rows(_from_head(head, step, question), head, suited, step, question)
     truth_at = guesses.guess_target(step, question)
     _refuse_other_task(
         [r for r in honest if r.weight > Weight.ARITHMETIC], truth_at, step, question
@@ -138,7 +141,7 @@ def _truth_of(reading: Reading) -> frozenset[object]:
 def _only_head(readings: list[Reading], step: Step, question: Question) -> Reading:
     strongest = max(reading.weight for reading in readings)
     heads: dict[object, Reading] = {}
-    for reading in sorted(readings, key=lambda reading: -reading.weight):
+    for reading in sorted(readings, key=lambda reading: (-reading.weight, _chooses_rows(reading))):
         layer, truth = reading.outputs.history.layer, _truth_of(reading)
         apart = all(
             h.outputs.history.layer != layer and _truth_of(h) != truth for h in heads.values()
@@ -164,6 +167,36 @@ def _only_head(readings: list[Reading], step: Step, question: Question) -> Readi
     if len(rivals) > 1:
         raise _ambiguous(rivals, step, question)
     return rivals[0]
+
+
+def _chooses_rows(reading: Reading) -> bool:
+    return any(stage.effect is Effect.SELECT_ROWS for stage in reading.target.chain(TRUTH_EFFECTS))
+
+
+def _with_other_rows(
+    finding: Finding, head: Reading, readings: list[Reading], step: Step, question: Question
+) -> Finding:
+    """A step may score its rows a part at a time, as for each class or each site."""
+    whole = finding.captured
+    for reading in readings:
+        alike = reading.outputs.root is head.outputs.root and _truth_of(reading) == _truth_of(head)
+        if whole.counted is None or reading is head or reading.weight != head.weight or not alike:
+            continue
+        part = recipes.from_reading(reading, step, question).captured
+        if part.counted is not None and (part.preds.shape, part.inputs) == (
+            whole.preds.shape,
+            whole.inputs,
+        ):
+            preds, target = (
+                torch.where(
+                    part.counted.unsqueeze(1) if new.ndim > part.counted.ndim else part.counted,
+                    new,
+                    old,
+                )
+                for new, old in ((part.preds, whole.preds), (part.target, whole.target))
+            )
+            whole = replace(whole, preds=preds, target=target, counted=whole.counted | part.counted)
+    return Finding(whole, finding.recipe)
 
 
 def _columns_cut(reading: Reading, readings: list[Reading]) -> int | None:

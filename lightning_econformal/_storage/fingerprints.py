@@ -23,13 +23,26 @@ class Checksum(NamedTuple):
     whole: Tensor
 
 
-def weights_of(module: nn.Module, prefix: str = "", *, recurse: bool = True) -> dict[str, Tensor]:
-    """The parameters and buffers that a checkpoint holds. Metrics' states are neither."""
-    own = {id(tensor) for tensor in (*module.parameters(recurse), *module.buffers(recurse))}
-    if not own:
-        return {}
-    state = module.state_dict(prefix=prefix, keep_vars=True)
-    return {name: value for name, value in state.items() if id(value) in own}
+def weight_names(module: nn.Module) -> list[str]:
+    """Of the parameters and buffers that a checkpoint holds. Metrics' states are neither."""
+    if not _own_tensors(module):
+        return []
+    # Asked for first, since a sharded module swaps its parameters to give it.
+    saved = module.state_dict(keep_vars=True).values()
+    names = {id(tensor): name for name, tensor in _own_tensors(module).items()}
+    return [names[id(value)] for value in saved if id(value) in names]
+
+
+def weights_of(module: nn.Module, names: list[str] | None = None) -> dict[str, Tensor]:
+    """Given the `weight_names`, this calls no hook of the module, so it is safe inside a step."""
+    names = weight_names(module) if names is None else names
+    own = _own_tensors(module)
+    return {f"{place} {name}": own[name] for place, name in enumerate(names) if name in own}
+
+
+def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
+    parameters = module.named_parameters(remove_duplicate=False)
+    return {**dict(parameters), **dict(module.named_buffers(remove_duplicate=False))}
 
 
 def is_sharded(module: nn.Module) -> bool:

@@ -27,7 +27,7 @@ class WeightsInUse:
     """Taken inside the first batch, since weights may be swapped for an epoch or for one call."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._module = module
+        self._module, self._names = module, fingerprints.weight_names(module)
         self._snapshots: dict[int, dict[str, Checksum]] = {}
         self._chosen: dict[str, Checksum] | None = None
 
@@ -37,7 +37,7 @@ class WeightsInUse:
 
     def snapshot(self, call: int) -> None:
         if len(self._snapshots) < _MOST_SNAPSHOTS:
-            weights = fingerprints.weights_of(self._module)
+            weights = fingerprints.weights_of(self._module, self._names)
             self._snapshots[call] = fingerprints.start_fingerprint(weights)
 
     def settle(self, call: int | None) -> None:
