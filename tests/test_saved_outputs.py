@@ -64,6 +64,7 @@ TABLES = {
     ).encode(),
     "true minus signs": text([HEADER, *CELLS]).replace("-", "−").encode(),
     "class names": text(BY_NAME).encode("cp1252"),
+    "accents apart": text(BY_NAME).replace('\n"é', '\n"e\u0301').encode(),
     "a predicted class": text([[*HEADER, "pred"], *([*row, "1"] for row in CELLS)]).encode(),
 }
 
@@ -108,13 +109,23 @@ def test_other_containers(clean, capsys):
 
 @pytest.mark.parametrize(
     "names",
-    [NAMES, dict(enumerate(NAMES)), {name: i for i, name in reversed(list(enumerate(NAMES)))}],
+    [
+        NAMES,
+        dict(enumerate(NAMES)),
+        {name: i * 1.0 for i, name in reversed(list(enumerate(NAMES)))},
+    ],
 )
 def test_class_names_order_the_columns_and_give_the_labels(names, clean):
     Path("names.json").write_text(json.dumps(names))
     Path("a.csv").write_text(text([row[::-1] for row in BY_NAME]), "utf-8")
     assert run("a.csv", "--class-names", "names.json") == clean
     assert Report.load("out").classes.names == NAMES
+
+
+def test_an_empty_file_of_class_names_is_refused(clean, capsys):
+    Path("names.txt").write_text("\n")
+    assert main(["evaluate", "clean.npz", "--class-names", "names.txt", "--out", "out"]) == 2
+    assert "names.txt is empty" in capsys.readouterr().err
 
 
 def with_cell(cell, column=2, rows=CELLS):
@@ -127,6 +138,10 @@ REFUSED = {
     "row 5, column 'logit_1', is empty": with_cell(""),
     "row 5, column 'logit_1', holds '1,234'": with_cell('"1,234"'),
     "row 5, column 'label', holds 'two'": with_cell("two", 0),
+    "row 5, column 'logit_1', is infinite": with_cell("inf"),
+    "row 5, column 'label', is no label in 0..2": with_cell("3", 0),
+    "row 2, column 'label', is empty": text([HEADER, *(["", *row[1:]] for row in CELLS)]),
+    "row 2, column 'logit_2', holds '(1)'": text([HEADER, *([*row[:3], "(1)"] for row in CELLS)]),
     "row 5, has 5 cells": with_cell("1,5"),
     "more than one column named 'logit_0'": text([[*HEADER[:3], "logit_0"], *CELLS]),
     "either 'label' or 'target'": text([["target", *HEADER], *NUMBERED]),

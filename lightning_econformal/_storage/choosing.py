@@ -79,11 +79,13 @@ def _one_or_family(arrays: Arrays, stem: str, taken: Collection[str]) -> Choice 
     found = {
         n: match[1] for n in arrays.names if n not in taken and (match := pattern.fullmatch(n))
     }
-    found = {
-        name: title for name, title in found.items() if arrays.is_table and arrays.is_numeric(name)
-    }
+    if not arrays.is_table:
+        return None
     numbered = {name: title for name, title in found.items() if title.isdecimal()}
-    found = numbered if len(numbered) > 1 else found
+    names_a_kind = any(stem in stems for stems in KIND_NAMES.values())
+    if len(numbered) > 1 and (names_a_kind or any(map(arrays.is_numeric, numbered))):
+        return _in_order(arrays, numbered)  # a column of text among them is then named as bad
+    found = {name: title for name, title in found.items() if arrays.is_numeric(name)}
     return _in_order(arrays, found) if len(found) > 1 else None
 
 
@@ -136,7 +138,8 @@ def choose_outputs(
     choices = [
         choice._replace(inputs=kind)
         for stem, kind in (*stems, *((stem, None) for stem in (*OUTPUT_NAMES, "class")))
-        if (choice := _one_or_family(arrays, stem, taken)) and arrays.is_numeric(choice.names[0])
+        if (choice := _one_or_family(arrays, stem, taken))
+        if len(choice.names) > 1 or arrays.is_numeric(choice.names[0])
     ]
     # Beside a column for each class, a lone one is the top class or its confidence.
     wide = [choice for choice in choices if len(choice.names) > 1 or choice.values().ndim > 1]

@@ -185,5 +185,8 @@ def _column_names(header: list[str], width: int, source: object) -> list[str]:
         names.pop()
     names = [name or f"unnamed: {place}" for place, name in enumerate(names[:width])]
     if repeated := [name for name, count in Counter(names).items() if count > 1]:
-        raise InputError(f"{source} has more than one column named {repeated[0]!r}.")
+        raise InputError(
+            f"{source} has more than one column named {repeated[0]!r}. The row just above the "
+            "numbers is taken for the header."
+        )
     return names

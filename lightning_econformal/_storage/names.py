@@ -1,6 +1,7 @@
 """The names that people give their saved outputs, in any letter case."""
 
 import re
+import unicodedata
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -28,7 +29,8 @@ ID_NAMES = _names("index idx id ids row rows row_id row_names sample_id image_id
 
 def plain_name(name: str) -> str:
     """Lower case, with one underscore for each run of spaces, dots and other marks."""
-    return re.sub(r"[\W_]+", "_", name.casefold()).strip("_")
+    composed = unicodedata.normalize("NFC", name)  # macOS may write an accent apart
+    return re.sub(r"[\W_]+", "_", composed.casefold()).strip("_")
 
 
 def is_id(name: str) -> bool:

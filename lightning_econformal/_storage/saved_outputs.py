@@ -35,14 +35,22 @@ def read_class_names(path: PathLike) -> Any:
     """One name on each line, or a JSON list or dict."""
     text = read_text(path, _MAX_NAMES_BYTES)
     if suffix_of(path) != ".json":
-        return [name for line in text.split("\n") if (name := line.strip().strip("\ufeff\u200b"))]
+        lines = [line.strip().strip("\ufeff\u200b") for line in text.split("\n")]
+        if not any(lines):
+            raise InputError(f"{path} is empty. Expected one class name on each line.")
+        return list(filter(None, lines))
     try:
-        names = json.loads(text)
+        names = json.loads(text, parse_float=_whole_or_text)
     except (ValueError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}.") from error
     if not isinstance(names, (list, dict)):
         raise InputError(f"Expected a list or a dict of class names in {path}.")
     return names.get("id2label", names) if isinstance(names, dict) else names
+
+
+def _whole_or_text(number: str) -> int | str:
+    """A column's number may have been written as 2.0."""
+    return int(float(number)) if float(number).is_integer() else number
 
 
 def read_id_column(arrays: Arrays, asked: str) -> NDArray[Any]:
@@ -96,12 +104,30 @@ def read_outputs(
     named = titles is not None and not all(title.isdecimal() for title in titles)
     names = class_names or (titles if named else None)
     answers = truth.values() if regression else _labels(truth, names, titles, ignore_index)
+    if arrays.text is not None and choosing.named(arrays, "counted") is None:
+        if ignore_index is None:  # a row that is skipped may hold anything
+            _refuse_cells(outputs, values == np.inf, "is infinite")
+        if not regression and len(outputs.names) > 1 and answers.ndim == 1:
+            _check_labels(truth, answers, len(outputs.names), ignore_index)
     as_what = "predictions" if regression else _KIND_WORDS[kind]
     other_file = f" of {labels.path}" if labels else ""
     source = f"{outputs} of {arrays.path} as {as_what}, and {truth}{other_file} as the target."
     return SavedOutputs(
         values, answers, kind, None if regression and values.ndim < 2 else names, source
     )
+
+
+def _refuse_cells(choice: Choice, bad: NDArray[np.bool_], problem: str) -> None:
+    """A text table can say where a bad value stands, which the later checks cannot."""
+    if choice.arrays.text is not None and bad.any():
+        row, column = np.argwhere(bad.reshape(len(bad), -1))[0]
+        raise InputError(f"{choice.arrays.text.where(row, choice.names[column])}, {problem}.")
+
+
+def _check_labels(truth: Choice, labels: NDArray[Any], classes: int, skipped: int | None) -> None:
+    unknown = (labels != skipped) & ((labels < 0) | (labels >= classes))
+    problem = f"is no label in 0..{classes - 1}. If it marks rows to skip, pass --ignore-index"
+    _refuse_cells(truth, unknown, problem)
 
 
 def _reordered(choice: Choice, titles: Sequence[str]) -> Choice:
@@ -153,8 +179,7 @@ def _labels(
     if max(seen, default=0) < len(numbers):
         raise InputError(
             f"In {truth.arrays.path}, the columns are numbered from {numbers[0]}, and the "
-            "labels could "
-            "count from there or from 0. Number the columns as the labels are, from 0."
+            "labels could count from there or from 0. Number the columns as the labels are, from 0."
         )
     return np.where(values == skipped, values, np.searchsorted(numbers, values))
 
@@ -164,6 +189,8 @@ def _looked_up(values: NDArray[Any], names: list[str] | None, truth: Choice) -> 
         (value.decode() if isinstance(value, bytes) else str(value)).strip()
         for value in values.ravel().tolist()
     ]
+    if len(truth.names) == 1:
+        _refuse_cells(truth, np.array([not text for text in texts], dtype=bool), "is empty")
     if names is None:
         raise InputError(
             f"In {truth.arrays.path}, {truth} holds names such as {''.join(texts[:1])!r}. List the "

@@ -308,6 +308,5 @@ def drift_sentence(drift: DriftResults) -> str:
     return (
         f"The drift alarm {outcome} of {drift.rows[-1]:,}, taken {order}. Guaranteed: if "
         "these rows are exchangeable with the calibration's, it ever fires with "
-        "probability at most "
-        f"{100 * drift.false_alarm_rate:g}%."
+        f"probability at most {100 * drift.false_alarm_rate:g}%."
     )
