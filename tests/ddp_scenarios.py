@@ -294,8 +294,9 @@ SCENARIOS = [
     copies_on_every_rank,
     errors_reach_every_rank,
     traffic,
-    sharded_weights,
 ]
+if hasattr(torch.cpu.Stream, "record_event"):  # without it, FSDP2 does not run on a CPU
+    SCENARIOS.append(sharded_weights)
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")

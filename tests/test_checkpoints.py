@@ -6,7 +6,6 @@ from lightning.pytorch.callbacks import (
     LambdaCallback,
     ModelCheckpoint,
     StochasticWeightAveraging,
-    WeightAveraging,
 )
 
 from lightning_econformal import (
@@ -130,8 +129,9 @@ def test_stochastic_weight_averaging_is_noticed():
 
 @pytest.mark.parametrize("averaging_first", [False, True])
 def test_averaged_weights_that_validate_are_the_ones_fingerprinted(averaging_first):
+    averaging = pytest.importorskip("lightning.pytorch.callbacks.weight_averaging")
     conformal, model, saver = EConformalCallback(), Scaled(), ModelCheckpoint()
-    callbacks = [conformal, WeightAveraging()][:: -1 if averaging_first else 1]
+    callbacks = [conformal, averaging.WeightAveraging()][:: -1 if averaging_first else 1]
     trainer = make_trainer(*callbacks, saver, max_epochs=2, enable_checkpointing=True)
     trainer.fit(model, TRAIN, loader())
     averaged = torch.load(saver.best_model_path, weights_only=True)["state_dict"]

@@ -41,9 +41,15 @@ class NoSync(TorchDispatchMode):
         return result
 
 
+def fake_tensors():
+    if not hasattr(torch._C, "_ensureCUDADeviceGuardSet") and not torch.cuda.is_available():
+        pytest.skip("This torch needs a CUDA driver even for fake tensors.")
+    return FakeTensorMode(allow_non_fake_inputs=True)
+
+
 @pytest.fixture
 def fake_cuda():
-    with FakeTensorMode(allow_non_fake_inputs=True), NoSync():
+    with fake_tensors(), NoSync():
         yield
 
 
@@ -110,7 +116,7 @@ def test_metric_updates_stay_on_the_device(fake_cuda, options, shape, dtype):
 def test_prediction_stays_on_the_device(options):
     calibration = calibrate(*synthetic(classes=10), **options)
     served = ConformalModel(torch.nn.Identity(), calibration, max_size=2)
-    with FakeTensorMode(allow_non_fake_inputs=True) as mode:
+    with fake_tensors() as mode:
         served.to("cuda")
     with mode, NoSync():
         new = on_cuda(8, 10)
@@ -195,7 +201,7 @@ def test_the_callbacks_batch_path_never_syncs(options, classes, target_shape):
                 )
 
         def on_validation_epoch_start(self):
-            with FakeTensorMode(allow_non_fake_inputs=True), NoSync():
+            with fake_tensors(), NoSync():
                 weight, self.net.weight = self.net.weight, torch.nn.Parameter(on_cuda())
                 for index in (0, 1):
                     for number in range(64):

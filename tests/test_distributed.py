@@ -9,6 +9,7 @@ import tempfile
 from pathlib import Path
 
 import pytest
+import torch
 
 from lightning_econformal import AnytimeCallback, EConformalCallback, EConformalWarning
 from tests.conftest import ROOT
@@ -85,7 +86,13 @@ def test_padding_is_dropped(results):
         ("copies_on_every_rank", [499, True]),
         ("errors_reach_every_rank", [True] * 5),
         ("traffic", [True, True]),
-        ("sharded_weights", [[499, []], "stale"] * 2),
+        pytest.param(
+            "sharded_weights",
+            [[499, []], "stale"] * 2,
+            marks=pytest.mark.skipif(
+                not hasattr(torch.cpu.Stream, "record_event"), reason="FSDP2 needs a newer torch"
+            ),
+        ),
     ],
 )
 def test_on_every_rank(results, scenario, expected):

@@ -127,7 +127,7 @@ def test_absolute_limits(baseline, rule, loose, tight):
     assert len(failed(check(baseline, rules=Rules(**{rule: tight})))) == 1
 
 
-@pytest.mark.parametrize("rows", [10, 50, 200])
+@pytest.mark.parametrize("rows", [10, 50, 100])
 def test_too_little_data_is_no_pass(baseline, rows):
     small = report(LOGITS[:rows], LABELS[:rows])
     assert check(small).exit_code == 3

@@ -162,10 +162,13 @@ def wandb_history(folder):
         if kind in (1, 4):
             record, pending = Record.FromString(pending), b""
             if record.HasField("history"):
-                yield {
+                row = {
                     item.key or ".".join(item.nested_key): json.loads(item.value_json)
                     for item in record.history.item
                 }
+                # Older releases keep a histogram as one dict.
+                nested = {key: value for key, value in row.items() if isinstance(value, dict)}
+                yield row | {f"{key}.values": value.get("values") for key, value in nested.items()}
 
 
 def test_every_logger_gets_scalars_and_two_get_media_at_the_interval(monkeypatch, tmp_path):

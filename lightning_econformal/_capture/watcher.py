@@ -6,6 +6,7 @@ from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
+from types import MethodType
 from typing import Any
 
 import torch
@@ -23,11 +24,18 @@ class _StandIn:
 
     def __init__(self, name: str, run: Callable[..., Any]) -> None:
         self.name, self.run = name, run
-        self.method: Any = None
-        self.__wrapped__: Any = None
+        self.stand_for(None)
+
+    def stand_for(self, method: Any) -> None:
+        self.method = self.__wrapped__ = method
+        # A bound method is a new object each time, for which torch 2.6 would compile again.
+        bound = isinstance(method, MethodType)
+        self._function = method.__func__ if bound else method
+        self._owner = method.__self__ if bound else None
 
     def __call__(self, /, *args: Any, **kwargs: Any) -> Any:
-        return self.run(self.name, self.method, args, kwargs)
+        method = self._function if self._owner is None else partial(self._function, self._owner)
+        return self.run(self.name, method, args, kwargs)
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Any:
         return copy.deepcopy(self.method, memo)
@@ -84,7 +92,7 @@ class Watcher:
         self._drop_step()
         self._module, self._networks, self.after_call = None, [], []
         for stand_in in self._stand_ins.values():
-            stand_in.method = stand_in.__wrapped__ = None
+            stand_in.stand_for(None)
 
     def _drop_step(self) -> None:
         self._calls.clear()
@@ -97,7 +105,7 @@ class Watcher:
             self._stand_ins[name] = _StandIn(name, run)
         stand_in = self._stand_ins[name]
         stand_in.run = run
-        stand_in.method = stand_in.__wrapped__ = getattr(owner, method)
+        stand_in.stand_for(getattr(owner, method))
         if method.endswith("_step"):  # Lightning unwraps only once to read a step's parameters
             stand_in.__wrapped__ = getattr(stand_in.method, "__wrapped__", stand_in.method)
         self._replaced.append((owner, method, owner.__dict__.get(method)))
