@@ -14,7 +14,7 @@ from torch.compiler import is_compiling
 
 from lightning_econformal._errors import InputError
 
-_BYTE_MAX, _CACHE_LINE = 255, 64
+_BYTE_MAX, _CACHE_LINE, _HUGE_PAGE = 255, 64, 2**21
 _SHORT_ROW = 256
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
@@ -101,9 +101,10 @@ def on_host(values: Any) -> bool:
 
 
 def _aligned(size: int) -> NDArray[np.uint8]:
-    """Bytes that start a cache line, as torch's own do. NumPy's need not."""
-    memory = np.empty(size + _CACHE_LINE, np.uint8)
-    return memory[-memory.ctypes.data % _CACHE_LINE :][:size]
+    """Bytes that start a cache line, as torch's own do, or if they are many a huge page."""
+    step = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else _CACHE_LINE
+    memory = np.empty(size + step, np.uint8)
+    return memory[-memory.ctypes.data % step :][:size]
 
 
 def allocate(like: Tensor, shape: Sequence[int]) -> Tensor:
@@ -140,16 +141,18 @@ def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
         found = values.topk(k, dim=1, largest=negated).values
         return -found if negated else found
     if values.shape[1] > max(_SHORT_ROW, 16 * k):
-        values = _likeliest_stripes(values, k, negated)
-    # On a CPU, NumPy's SIMD sort of a short row beats a selection.
-    ordered = np.sort(values.numpy(), axis=1)
+        ordered = _likeliest_stripes(values, k, negated).numpy()
+    else:
+        ordered = values.numpy().copy()
+    ordered.sort(axis=1)  # on a CPU, NumPy's SIMD sort of a short row beats a selection
     return torch.from_numpy(-ordered[:, : -k - 1 : -1] if negated else ordered[:, :k].copy())
 
 
 def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
     """A few columns of each row that hold its k extremes: the k stripes with the most extreme."""
     rows, columns = values.shape
-    stripes = 32 * max(math.ceil(math.sqrt(columns * k) / 64), math.ceil(k / 32))
+    lanes = 64 if columns > 2 * _SHORT_ROW else 32  # `amax` is fast on whole SIMD blocks only
+    stripes = lanes * math.ceil(max(math.sqrt(columns * k) / 2, k) / lanes)
     whole = columns - columns % stripes
     striped = values[:, :whole].unflatten(1, (whole // stripes, stripes))
     extremes = striped.amax(dim=1) if largest else striped.amin(dim=1)
