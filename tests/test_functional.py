@@ -12,7 +12,7 @@ from hypothesis import strategies as st
 from lightning_econformal import InputError
 from lightning_econformal import functional as F
 from lightning_econformal.functional.sums import exact_sums, read_sums
-from lightning_econformal.functional.tensors import count_true
+from lightning_econformal.functional.tensors import count_true, smallest
 from tests import reference
 
 # Few distinct values, so that ties, zeros and exact boundaries are common.
@@ -212,3 +212,18 @@ def test_counting_a_mask_does_not_overflow(classes):
     mask = torch.rand(5, classes + 8) > 0.5
     for view in (mask, mask[:, 8:], mask.flatten()[3 : 3 + 4 * classes].reshape(4, classes)):
         assert count_true(view).tolist() == view.sum(1).tolist()
+
+
+@pytest.mark.parametrize("classes", [62, 257, 1000, 5003])
+@pytest.mark.parametrize("k", [1, 4, 70])
+def test_the_smallest_of_a_wide_row_are_those_of_a_sort(classes, k):
+    values = torch.randn(40, classes, generator=torch.Generator().manual_seed(k))
+    values[10:20] = values[10:20].round()
+    values[20:24] = 0
+    values[24:28, 2:] = -torch.inf
+    values[28:32] = values[28:32].sort(dim=1).values
+    values[32] = torch.nan  # a diverged row must not disturb the others
+    k, finite = min(k, classes), torch.arange(40) != 32
+    for negated, signed in ((False, values), (True, -values)):
+        found = smallest(values, k, negated=negated)
+        assert torch.equal(found[finite], signed.sort(dim=1).values[finite, :k])
