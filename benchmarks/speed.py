@@ -19,7 +19,7 @@ from lightning_econformal import AnytimeCallback, EConformalCallback, calibrate
 from lightning_econformal import functional as F
 from lightning_econformal.models import LeNet
 
-ROWS, EPOCHS = 25_000, 5
+ROWS, EPOCHS = 25_000, 10
 UNITS = ("TorchCP", "log_softmax")
 # Scores this near the threshold are ties, given float32's rounding.
 TIE = 1e-6
@@ -191,7 +191,7 @@ def drawing():
             kind: lambda kind=kind: trainer(kind, max_epochs=EPOCHS).fit(LeNet(), images, images)
             for kind in kinds
         }
-        alone, fits = interleaved(alone, 11), interleaved(fits, 5)
+        alone, fits = interleaved(alone, 11), interleaved(fits, 3)
     rows = [
         [
             kind,

@@ -86,6 +86,8 @@ def _receive(stream: IO[bytes]) -> bytes:
 
 
 def _serve() -> None:
+    if hasattr(os, "nice"):  # on a busy CPU, holding up one training thread holds up them all
+        os.nice(10)
     while True:
         what, document = json.loads(_receive(sys.stdin.buffer))
         results = decode(AnytimeResults if what == "martingale" else Results, document, what)
