@@ -192,12 +192,13 @@ def _by_class(report: Results) -> Figure:
 def _drift(drift: DriftResults) -> Figure:
     figure, (ax,) = new_figure(height=2.4)
     limit = -math.log(drift.false_alarm_rate)
+    if max(drift.log_martingale) > 100:
+        ax.set_yscale("symlog", linthresh=10)
+        ax.yaxis.set_major_formatter("{x:g}")
     ax.plot([0, *drift.rows], [0, *drift.log_martingale], color=COLORS["e"])
     ax.axhline(limit, color=LIMIT_COLOR, linestyle="--", label="the alarm's limit")
     if drift.fired_at is not None:
         ax.axvline(drift.fired_at, color="0.6", linewidth=1, label="fired")
-    if max(drift.log_martingale) > 10 * limit:
-        ax.set_yscale("symlog", linthresh=limit)
     ax.set(xlabel="row", ylabel="log M")
     ax.legend(frameon=False)
     return figure
