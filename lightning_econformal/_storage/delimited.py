@@ -17,6 +17,8 @@ from lightning_econformal._storage.text import with_plain_marks
 # A comma comes late, since it may be the decimal mark of a file that another character separates.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
 _SAMPLE_CHARACTERS, _SAMPLE_ROWS, _CHUNK_CELLS = 2**22, 60, 2**17
+# More rows at a time would set off Python's garbage collector, which then takes half of the time.
+_CHUNK_ROWS = 200
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
@@ -106,7 +108,8 @@ class DelimitedTable:
     def _read_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.int64], dict[int, str]]:
         rows, first_text = self._data_rows(), dict[int, str]()
         blocks, lines, marks = [], [], [set[str]() for _ in self.names]
-        while chunk := list(itertools.islice(rows, max(_CHUNK_CELLS // self._width, 1))):
+        chunk_rows = min(max(_CHUNK_CELLS // self._width, 1), _CHUNK_ROWS)
+        while chunk := list(itertools.islice(rows, chunk_rows)):
             numbers, cells = zip(*chunk, strict=True)
             block = np.empty((len(self.names), len(chunk)))
             for place, column in zip(
