@@ -184,3 +184,15 @@ def test_two_files_whose_rows_do_not_match_are_refused(capsys):
     Path("b.csv").write_text(text([["id", "label"], *(row[:2] for row in NUMBERED[::-1])]))
     assert main(["evaluate", "a.csv", "--labels", "b.csv", "--out", "out"]) == 2
     assert "rows do not match" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(("usual", "stray"), [("0.5", "1,234"), ("0,5", "1.234")])
+@pytest.mark.parametrize("row", [0, 1000, 40_000])
+def test_a_stray_decimal_mark_is_named_wherever_it_lies(capsys, usual, stray, row):
+    rows = [["1", "7", "2"] for _ in range(40_001)]
+    for cells in rows[500:1000]:
+        cells[1] = usual
+    rows[row][1] = stray
+    Path("marks.csv").write_text(text([HEADER[:3], *rows], ";"))
+    assert main(["evaluate", "marks.csv", "--out", "out"]) == 2
+    assert f"row {row + 2}, column 'logit_0', holds '{stray}'" in capsys.readouterr().err

@@ -32,7 +32,7 @@ class DelimitedTable:
         self._skipped = _rows_before_data(sample, self._width)
         self._header = sample[self._skipped - 1] if self._skipped else []
         self.names = _column_names(self._header, self._width, source)
-        self._numbers, self._lines, self._first_text = self._read_numbers()
+        self._numbers, self._lines = self._read_numbers()
 
     def is_numeric(self, name: str) -> bool:
         """Whether most cells are numbers, so that any others are mistakes."""
@@ -42,11 +42,10 @@ class DelimitedTable:
         place = self.names.index(name)
         values: NDArray[Any] = self._numbers[place]
         if (bad := np.isnan(values)).any():
-            cell = self._first_text.get(place, "NaN")
-            found = f"holds {cell[:40]!r}" if cell.strip() else "is empty"
-            raise InputError(
-                f"{self.where(int(bad.argmax()), name)}, {found}, where a number should be."
-            )
+            row = int(bad.argmax())
+            cell = self.texts(name)[row]
+            found = f"holds {cell[:40]!r}" if cell else "is empty"
+            raise InputError(f"{self.where(row, name)}, {found}, where a number should be.")
         return values
 
     def texts(self, name: str) -> NDArray[Any]:
@@ -105,8 +104,8 @@ class DelimitedTable:
                     )
             yield line, row
 
-    def _read_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.int64], dict[int, str]]:
-        rows, first_text = self._data_rows(), dict[int, str]()
+    def _read_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+        rows = self._data_rows()
         blocks, lines, marks = [], [], [set[str]() for _ in self.names]
         chunk_rows = min(max(_CHUNK_CELLS // self._width, 1), _CHUNK_ROWS)
         while chunk := list(itertools.islice(rows, chunk_rows)):
@@ -116,13 +115,16 @@ class DelimitedTable:
                 range(len(self.names)), zip(*cells, strict=False), strict=False
             ):
                 block[place] = _numbers(column, marks[place])
-                if place not in first_text and (bad := np.isnan(block[place])).any():
-                    first_text[place] = column[int(bad.argmax())]
             blocks.append(block)
             lines.append(np.array(numbers))
         if not blocks:
             raise InputError(f"{self._source} has no rows under its header.")
-        return np.concatenate(blocks, axis=1), np.concatenate(lines), first_text
+        table = np.concatenate(blocks, axis=1)
+        for place, name in enumerate(self.names):
+            # Only the whole column can tell which of two decimal marks is the mistake.
+            if len(marks[place]) > 1 and not np.isnan(table[place]).all():
+                table[place] = _numbers(self.texts(name).tolist(), marks[place])
+        return table, np.concatenate(lines)
 
 
 def _numbers(cells: Sequence[str], marks: set[str]) -> NDArray[np.float64]:
