@@ -9,9 +9,9 @@ import tempfile
 from pathlib import Path
 
 import pytest
-import torch
 
 from lightning_econformal import AnytimeCallback, EConformalCallback, EConformalWarning
+from tests import ddp_scenarios
 from tests.conftest import ROOT
 from tests.helpers import Scaled, loader, make_trainer, plain, synthetic, validate
 
@@ -90,7 +90,8 @@ def test_padding_is_dropped(results):
             "sharded_weights",
             [[499, []], "stale"] * 2,
             marks=pytest.mark.skipif(
-                not hasattr(torch.cpu.Stream, "record_event"), reason="FSDP2 needs a newer torch"
+                ddp_scenarios.sharded_weights not in ddp_scenarios.SCENARIOS,
+                reason="FSDP2 needs a newer torch",
             ),
         ),
     ],
