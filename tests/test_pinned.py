@@ -1,0 +1,42 @@
+"""What was released stays: signatures, state keys, logged keys, whole reports and sets."""
+
+import importlib
+import json
+
+import pytest
+
+from tests.cases import assert_alike
+from tests.fixtures import pin
+
+SIGNATURES = json.loads((pin.FOLDER / "signatures.json").read_text("utf-8"))
+RESULTS = json.loads((pin.FOLDER / "results.json").read_text("utf-8"))
+
+
+def takes_the_same_calls(released, now):
+    """A parameter may be added, if it has a default and moves no positional one."""
+    positional = [parameter for parameter in released if not parameter.startswith("*")]
+    added = [parameter for parameter in now if parameter not in released]
+    return (
+        now[: len(positional)] == positional
+        and set(released) <= set(now)
+        and all("=" in parameter for parameter in added)
+    )
+
+
+@pytest.mark.parametrize("module", SIGNATURES)
+def test_released_names_keep_their_signatures(module):
+    imported, now = importlib.import_module(module), {}
+    for name in {name.partition(".")[0] for name in SIGNATURES[module]}:
+        now |= pin.signatures_of(name, getattr(imported, name))
+    assert set(SIGNATURES[module]) - set(now) == set()
+    changed = {
+        name: (released, now[name])
+        for name, released in SIGNATURES[module].items()
+        if released is not None and not takes_the_same_calls(released, now[name])
+    }
+    assert changed == {}
+
+
+@pytest.mark.parametrize(("case", "method"), pin.RUNS)
+def test_released_results_stay(case, method):
+    assert_alike(pin.results(case, method), RESULTS[f"{case}, {method}"], rel=1e-5)
