@@ -8,7 +8,7 @@ from tqdm.auto import trange
 
 from benchmarks.common import load, show
 from lightning_econformal import check
-from lightning_econformal._evaluation.saved import evaluate_arrays
+from lightning_econformal._evaluation.arrays import evaluate_arrays
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal.functional.settings import make_settings
 

@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from lightning_econformal._errors import StateError, warn
 from lightning_econformal._storage.fingerprints import fingerprints, same_weights, weights_of
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._reading import NewOutputs, strata_of_rows
-from lightning_econformal.calibration._rules import check_outputs, rule_for_rows
+from lightning_econformal.calibration._sets import NewOutputs, strata_of_rows
+from lightning_econformal.calibration._state import check_outputs, rule_for_rows
 from lightning_econformal.functional._limited import SizeRule, limit_size
 from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.levels import e_values

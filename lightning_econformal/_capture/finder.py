@@ -9,13 +9,13 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture import guesses, recipes, unconfirmed
-from lightning_econformal._capture.explaining import cannot_tell
+from lightning_econformal._capture import conventions, fallback, recipes
+from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.matching import match_prediction, match_test
+from lightning_econformal._capture.module_calls import Watcher
 from lightning_econformal._capture.recipes import Finding, Recipe
-from lightning_econformal._capture.results import Captured, Extract, Question
 from lightning_econformal._capture.step import Step
-from lightning_econformal._capture.watcher import Watcher
+from lightning_econformal._capture.types import Captured, Extract, Question
 from lightning_econformal._errors import InputError
 
 _CHANGED = (
@@ -160,17 +160,17 @@ class OutputFinder:
         preds, (target, groups) = given[0], [*given, None, None][1:3]
         source = "the outputs and the target that `extract` returned."
         if target is None and question.labelled:
-            truth_at = guesses.guess_target(step, question)
-            target = unconfirmed.target_at(truth_at, step, question)
+            truth_at = conventions.guess_target(step, question)
+            target = fallback.target_at(truth_at, step, question)
             source = f"the outputs that `extract` returned, and the target from {truth_at}."
         return Captured(preds, target, question.inputs, source, groups)
 
 
 def _follow(recipe: Recipe, step: Step, question: Question) -> Captured | None:
     if recipe.outputs is None:
-        return None if step.calls else unconfirmed.run_again(step, question, recipe.target).captured
+        return None if step.calls else fallback.run_again(step, question, recipe.target).captured
     outputs = step.at(recipe.outputs)
-    target = None if recipe.target is None else unconfirmed.as_target(step.at(recipe.target))
+    target = None if recipe.target is None else fallback.as_target(step.at(recipe.target))
     if not isinstance(outputs, Tensor) or (target is None) != (recipe.target is None):
         return None
     if target is not None and not recipe.layout.fits(outputs, target):

@@ -5,15 +5,15 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture import guesses, recipes
-from lightning_econformal._capture.explaining import cannot_tell
+from lightning_econformal._capture import conventions, recipes
+from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import TRUTH_EFFECTS
+from lightning_econformal._capture.losses import Reading, Weight
 from lightning_econformal._capture.operations import Effect
 from lightning_econformal._capture.provenance import Traced
-from lightning_econformal._capture.readers import Reading, Weight
 from lightning_econformal._capture.recipes import Finding
-from lightning_econformal._capture.results import Question
 from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
+from lightning_econformal._capture.types import Question
 from lightning_econformal._errors import InputError
 
 
@@ -43,7 +43,7 @@ def only_head(readings: list[Reading], step: Step, question: Question) -> Readin
         {r.outputs.history.layer for r in readings if r.weight == Weight.METRIC},
         {step.provenance.of(t).history.layer for a, t in step.tensors if a[:2] == (FORWARD, ())},
     )
-    returned_truth = guesses.named_target(step, guesses.LABEL_KEYS)
+    returned_truth = conventions.named_target(step, conventions.LABEL_KEYS)
     settled = returned_truth is not None and returned_truth.root == RETURNED
     if len({truth_of(rival) for rival in rivals}) == 1 or settled:
         for layers in favoured:

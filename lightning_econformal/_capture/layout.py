@@ -10,9 +10,9 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
+from lightning_econformal._capture.losses import Reading, cell_numbers, redone
 from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
-from lightning_econformal._capture.readers import Reading, cell_numbers, redone
 
 TRUTH_EFFECTS = (*LAYOUT, Effect.POINTWISE)
 

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
+from lightning_econformal._capture.losses import Call, Reading
 from lightning_econformal._capture.operations import Effect
-from lightning_econformal._capture.readers import Call, Reading
 
 _MASKING = ("mul", "getitem", "masked_select", "masked_fill")
 _REDUCING = ("mean", "sum", "nanmean", "nansum")

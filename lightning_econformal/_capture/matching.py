@@ -2,14 +2,14 @@
 
 from torch import Tensor
 
-from lightning_econformal._capture import guesses, recipes, unconfirmed
-from lightning_econformal._capture.explaining import cannot_tell
+from lightning_econformal._capture import conventions, fallback, recipes
+from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import Layout
 from lightning_econformal._capture.recipes import Finding
-from lightning_econformal._capture.results import Question
+from lightning_econformal._capture.selection import weigh
 from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
 from lightning_econformal._capture.structure import describe, tensors_in
-from lightning_econformal._capture.weighing import weigh
+from lightning_econformal._capture.types import Question
 
 _OTHER_UNITS = (
     "predict_step changes the model's outputs before it returns them, perhaps to other units. "
@@ -39,13 +39,13 @@ def match_test(step: Step, question: Question) -> Finding:
         and recipe.skip_label is None
         and question.task != "regression"
     ):
-        return unconfirmed.take(same[0][0], recipe.target, step, question, same[0][1])
+        return fallback.take(same[0][0], recipe.target, step, question, same[0][1])
     return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("test_step")), recipe)
 
 
 def match_prediction(step: Step, question: Question) -> Finding:
     if question.like is None or question.like.lineage is None or not step.provenance.layers:
-        return unconfirmed.guess(step, question, None)
+        return fallback.guess(step, question, None)
     same = _same_outputs(step, question)
     returned = [pair for pair in same if pair[0].root == RETURNED]
     own = [
@@ -53,14 +53,14 @@ def match_prediction(step: Step, question: Question) -> Finding:
     ]
     if returned or len(same) == 1:
         address, layout = (returned or same)[0]
-        finding = unconfirmed.take(address, None, step, question, layout)
+        finding = fallback.take(address, None, step, question, layout)
         changed = not returned and question.task == "regression" and bool(own)
         doubts = [_OTHER_UNITS.format(address)] * changed
         return Finding(finding.captured.doubted(*doubts), finding.recipe)
     if same or any(history.sampled for history in own):
         raise cannot_tell(_SAMPLES, step, question)
-    guessed = unconfirmed.returned_outputs(step, question, None)
-    guessed = guessed or guesses.called_outputs(step, question, lambda _: True)
+    guessed = fallback.returned_outputs(step, question, None)
+    guessed = guessed or conventions.called_outputs(step, question, lambda _: True)
     fitting = None if guessed is None else _layout(step.at(guessed), step, question)
     if guessed is None or fitting is None:
         problem = (
@@ -68,7 +68,7 @@ def match_prediction(step: Step, question: Question) -> Finding:
             f"outputs that calibrated, which had {question.columns} column(s)."
         )
         raise cannot_tell(problem, step, question)
-    finding = unconfirmed.take(guessed, None, step, question, fitting)
+    finding = fallback.take(guessed, None, step, question, fitting)
     return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("predict_step")), finding.recipe)
 
 
@@ -81,7 +81,7 @@ def _same_outputs(step: Step, question: Question) -> list[tuple[Address, Layout]
         if address.root == BATCH or layout is None:
             continue
         traced = step.provenance.of(tensor)
-        family = unconfirmed.family_of(layout.arrange_outputs(tensor), question)
+        family = fallback.family_of(layout.arrange_outputs(tensor), question)
         if recipes.lineage_of(traced, family) != question.like.lineage:
             continue
         kind = recipes.kind_of(recipes.activation_chain(traced, family), 0, family, question.inputs)

@@ -7,11 +7,11 @@ from torch import Tensor
 
 from lightning_econformal._capture import layout as layouts
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, Layout
+from lightning_econformal._capture.losses import Reading
 from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
-from lightning_econformal._capture.readers import Reading
-from lightning_econformal._capture.results import Captured, Question, Signature
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
+from lightning_econformal._capture.types import Captured, Question, Signature
 
 _ACTIVATIONS = {
     "classes": (Effect.SOFTMAX, Effect.LOG_SOFTMAX, Effect.LOG, Effect.EXP),

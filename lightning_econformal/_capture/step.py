@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
+from lightning_econformal._capture.losses import Reading
 from lightning_econformal._capture.provenance import Provenance
-from lightning_econformal._capture.readers import Reading
 from lightning_econformal._capture.structure import Path, follow, spell, tensors_in
 
 BATCH, RETURNED, FORWARD = "batch", "outputs", "self"

@@ -8,10 +8,10 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from lightning_econformal._capture.losses import READERS, Call, Reading, Weight, read_metric
 from lightning_econformal._capture.masks import RowLosses
 from lightning_econformal._capture.operations import name_of
 from lightning_econformal._capture.provenance import Provenance, Traced, tensor_arguments
-from lightning_econformal._capture.readers import READERS, Call, Reading, Weight, read_metric
 
 
 class Tracer(TorchFunctionMode):

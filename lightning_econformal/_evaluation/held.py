@@ -4,7 +4,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from lightning_econformal._evaluation.chunks import Chunker
+from lightning_econformal._evaluation.buffer import Chunker
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples, sample_positions
 from lightning_econformal.functional.settings import ScoreSettings

@@ -4,10 +4,10 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._evaluation.held import HeldExamples
-from lightning_econformal.calibration._reading import other_unit, unseen_strata
-from lightning_econformal.calibration._rules import SetRules
+from lightning_econformal._evaluation.totals import FoldedTotals
+from lightning_econformal.calibration._sets import other_unit, unseen_strata
+from lightning_econformal.calibration._state import SetRules
 from lightning_econformal.functional.levels import rows_needed
-from lightning_econformal.metrics._totals import FoldedTotals
 from lightning_econformal.report import Report
 
 

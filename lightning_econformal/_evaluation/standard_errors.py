@@ -5,12 +5,12 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_econformal._evaluation.curve import SampledFigures
+from lightning_econformal._evaluation.collectors.curve import SampledFigures
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._evaluation.totals import FoldedTotals
 from lightning_econformal.functional.fixed_size import top_set_misses
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.summary import CalibrationScores, relative_error, stratum_index
-from lightning_econformal.metrics._totals import FoldedTotals
 from lightning_econformal.report.fields import Precision
 
 # By class, the number of examples in each class varies too, which moving a threshold leaves out.

@@ -2,21 +2,21 @@
 
 import torch
 
-from lightning_econformal._evaluation.chunks import cut
-from lightning_econformal._evaluation.curve import CurveSample
-from lightning_econformal._evaluation.measuring import (
+from lightning_econformal._evaluation.buffer import cut
+from lightning_econformal._evaluation.collectors.curve import CurveSample
+from lightning_econformal._evaluation.collectors.paired import PairedFigures
+from lightning_econformal._evaluation.collectors.shown import ShownRows
+from lightning_econformal._evaluation.evaluated_batch import (
     COUNT_NAMES,
     ScoredChunk,
     headline_thresholds,
     measure,
 )
-from lightning_econformal._evaluation.paired import PairedFigures
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal._evaluation.shown import ShownRows
+from lightning_econformal._evaluation.totals import EpochTotals
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional.scored import input_kind_findings
-from lightning_econformal.metrics._totals import EpochTotals
 
 
 class Tally:

@@ -8,9 +8,9 @@ from typing import Any
 import torch
 
 from lightning_econformal._errors import InputError, StateError
-from lightning_econformal._storage.envelope import reading
 from lightning_econformal._storage.files import PathLike, check_format, is_folder, local_file
 from lightning_econformal._storage.fingerprints import fingerprints, same_weights
+from lightning_econformal._storage.state_file import reading
 
 FORMAT, VERSION = "checkpoint state", 2
 RECALIBRATE = (

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError, warn
-from lightning_econformal._storage.envelope import load_state, reading, save_state
 from lightning_econformal._storage.files import PathLike
+from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.anytime.stream import Betting, Stream
-from lightning_econformal.functional._input_faults import check_now, class_count_changed
+from lightning_econformal.functional._value_checks import check_now, class_count_changed
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.scored import (
     ClassScores,

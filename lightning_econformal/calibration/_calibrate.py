@@ -10,12 +10,12 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import check_whole
-from lightning_econformal.calibration._predictor import Calibration
-from lightning_econformal.calibration._rules import SetRules
+from lightning_econformal.calibration._calibration import Calibration
+from lightning_econformal.calibration._state import SetRules
 from lightning_econformal.functional._examples import check_ids, make_examples
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._input_faults import check_now
 from lightning_econformal.functional._pooling import join_column, pool, score_items, trim
+from lightning_econformal.functional._value_checks import check_now
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scored import input_kind_findings
 from lightning_econformal.functional.scores import ScoreLike

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from dataclasses import fields, replace
 from typing import Any
 
-from lightning_econformal._storage.envelope import reading
 from lightning_econformal._storage.files import check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
-from lightning_econformal.calibration._rules import SetRules
+from lightning_econformal._storage.state_file import reading
+from lightning_econformal.calibration._state import SetRules
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores

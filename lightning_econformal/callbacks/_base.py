@@ -8,13 +8,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
+from lightning_econformal._capture.fallback import SECOND_PASS
 from lightning_econformal._capture.finder import check_extract
-from lightning_econformal._capture.results import Extract, Question
-from lightning_econformal._capture.unconfirmed import SECOND_PASS
+from lightning_econformal._capture.types import Extract, Question
+from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import warn
-from lightning_econformal._evaluation.ranks import Ranks
 from lightning_econformal.callbacks._loaders import Loaders, ReadBatch
-from lightning_econformal.callbacks._team import Team, join_team
+from lightning_econformal.callbacks._shared_state import Team, join_team
 from lightning_econformal.functional.scores import NormalizedResidual, Quantile
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import ShapeError

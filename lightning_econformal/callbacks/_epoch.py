@@ -5,14 +5,14 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_econformal._capture.results import Signature
 from lightning_econformal._capture.structure import Field
+from lightning_econformal._capture.types import Signature
+from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
-from lightning_econformal._evaluation.conformal_run import ConformalRun, Outcome
-from lightning_econformal._evaluation.ranks import Ranks
+from lightning_econformal._evaluation.evaluator import ConformalRun, Outcome
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal.callbacks._kept import Kept
 from lightning_econformal.callbacks._loaders import Loaders, ReadBatch
+from lightning_econformal.callbacks._stored_calibration import Kept
 from lightning_econformal.functional._examples import check_ids
 
 _MORE_ROWS = (

@@ -6,9 +6,9 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._drawing import Job, Paint
-from lightning_econformal.callbacks._team import Team
+from lightning_econformal.callbacks._shared_state import Team
 from lightning_econformal.report import Report
-from lightning_econformal.report._stored import write_page, write_results
+from lightning_econformal.report._json import write_page, write_results
 
 
 class ReportFolder:

@@ -9,8 +9,8 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DistributedSampler, RandomSampler, SequentialSampler
 
-from lightning_econformal._capture.results import Captured
 from lightning_econformal._capture.structure import Field, Path, follow, read_field, tensors_in
+from lightning_econformal._capture.types import Captured
 from lightning_econformal._errors import InputError
 from lightning_econformal.callbacks._row_numbers import RowCounter
 from lightning_econformal.functional._draws import Ids

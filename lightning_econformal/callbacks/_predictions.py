@@ -9,12 +9,12 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_econformal._capture.structure import Field
+from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
-from lightning_econformal._evaluation.ranks import Ranks
-from lightning_econformal._storage.envelope import save_state
 from lightning_econformal._storage.files import PathLike, inside
+from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._reading import read_outputs
+from lightning_econformal.calibration._sets import read_outputs
 from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.tensors import as_tensor

@@ -4,12 +4,12 @@ from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.results import Question
+from lightning_econformal._capture.types import Question
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._drawing import Job
-from lightning_econformal.callbacks._handoff import Handoff
-from lightning_econformal.functional._input_faults import NON_FINITE
+from lightning_econformal.callbacks._spawn import Handoff
+from lightning_econformal.functional._value_checks import NON_FINITE
 
 
 class ReportingCallback(OutputCallback):

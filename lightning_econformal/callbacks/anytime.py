@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.results import Extract
 from lightning_econformal._capture.structure import check_field
-from lightning_econformal._evaluation.anytime_run import AnytimeRun
+from lightning_econformal._capture.types import Extract
+from lightning_econformal._evaluation.sequential import AnytimeRun
 from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import question_for
 from lightning_econformal.callbacks._loaders import ReadBatch

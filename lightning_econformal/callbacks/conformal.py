@@ -8,21 +8,21 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.results import Extract
 from lightning_econformal._capture.structure import check_field
+from lightning_econformal._capture.types import Extract
 from lightning_econformal._errors import check_whole
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import question_for
+from lightning_econformal.callbacks._calibration_store import Keeper
 from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_caveat
 from lightning_econformal.callbacks._folder import ReportFolder
-from lightning_econformal.callbacks._keeper import Keeper
-from lightning_econformal.callbacks._kept import Kept, serves
 from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_trial, stage_of
+from lightning_econformal.callbacks._stored_calibration import Kept, serves
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike

@@ -9,8 +9,8 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_econformal._capture.results import Extract
 from lightning_econformal._capture.structure import check_field
+from lightning_econformal._capture.types import Extract
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import atomic_file, locate, suffix_of
 from lightning_econformal.callbacks._base import OutputCallback, question_for

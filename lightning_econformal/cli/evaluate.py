@@ -9,13 +9,17 @@ from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole
 from lightning_econformal._evaluation.settings import list_class_names, make_evaluation_settings
-from lightning_econformal._storage import saved_outputs
-from lightning_econformal._storage.arrays import DEFAULT_MAX_MB, Arrays
-from lightning_econformal._storage.choosing import named
+from lightning_econformal._saved_outputs.columns import named
+from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB, Arrays
+from lightning_econformal._saved_outputs.labels import (
+    SavedOutputs,
+    load_saved_outputs,
+    read_class_names,
+    read_id_column,
+)
 from lightning_econformal._storage.files import inside
-from lightning_econformal._storage.saved_outputs import SavedOutputs, read_id_column
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional._input_faults import NON_FINITE
+from lightning_econformal.functional._value_checks import NON_FINITE
 from lightning_econformal.functional.levels import DEFAULT_LEVELS, METHODS
 from lightning_econformal.functional.settings import TASKS, UNITS, ScoreSettings, make_settings
 
@@ -123,8 +127,8 @@ def run(arguments: argparse.Namespace) -> int:
     counted = _ids(files, "counted", needed=False)
     rows = len(saved.preds) if saved.preds.ndim else 0
     # Late, so that a mistake in the file is reported before torchmetrics has loaded.
+    from lightning_econformal._evaluation.arrays import evaluate_arrays
     from lightning_econformal._evaluation.drift_path import NO_PATH, drift_path
-    from lightning_econformal._evaluation.saved import evaluate_arrays
 
     report, calibration, _ = evaluate_arrays(
         saved.preds,
@@ -180,10 +184,10 @@ def _read(
 ) -> SavedOutputs:
     names: Any = None
     if arguments.class_names is not None:
-        names = saved_outputs.read_class_names(arguments.class_names)
+        names = read_class_names(arguments.class_names)
     elif (own := named(arrays, "class_names")) is not None and not arrays.is_table:
         names = arrays[own].ravel().tolist()
-    return saved_outputs.read_outputs(
+    return load_saved_outputs(
         arrays,
         labels,
         preds=arguments.preds,

@@ -6,7 +6,7 @@ from importlib import import_module
 import numpy as np
 
 from lightning_econformal._errors import check_whole
-from lightning_econformal._storage.arrays import Arrays
+from lightning_econformal._saved_outputs.containers import Arrays
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import Arrays, readable
+from lightning_econformal._saved_outputs.containers import Arrays, readable
 
 
 def ambiguous_rows(votes_per_class: NDArray[Any], share: float = 0.1) -> NDArray[np.bool_]:

@@ -7,7 +7,7 @@ import numpy as np
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_number
-from lightning_econformal._storage.arrays import Arrays, readable
+from lightning_econformal._saved_outputs.containers import Arrays, readable
 from lightning_econformal.data._download import fetch, first_present, missing
 from lightning_econformal.data._images import (
     Columns,

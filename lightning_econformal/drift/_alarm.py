@@ -8,11 +8,11 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, check_number, check_whole
-from lightning_econformal._storage.envelope import load_state, reading, save_state
 from lightning_econformal._storage.files import PathLike
+from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.drift._martingale import TestMartingale
 from lightning_econformal.functional._examples import make_examples
-from lightning_econformal.functional._input_faults import check_now
+from lightning_econformal.functional._value_checks import check_now
 from lightning_econformal.functional.scored import input_kind_findings, score_outputs
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings

@@ -14,8 +14,8 @@ from torch import Tensor
 from tqdm.auto import tqdm
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import Arrays
-from lightning_econformal._storage.choosing import choose_outputs, kind_of
+from lightning_econformal._saved_outputs.columns import choose_outputs, kind_of
+from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._storage.files import PathLike, inside, write_atomically
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.functional.tensors import as_tensor

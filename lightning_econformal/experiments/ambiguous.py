@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from lightning_econformal import functional
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import Arrays
+from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.data import ambiguous_rows
 from lightning_econformal.experiments._common import Result, estimate, progress, read_outputs

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import Arrays
+from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal.anytime import AnytimePredictor
 from lightning_econformal.experiments._common import (
     Estimate,

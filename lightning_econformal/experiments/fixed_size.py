@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._storage.arrays import Arrays
+from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal.calibration import Calibration, calibrate
 from lightning_econformal.experiments._common import Result, estimate, holds, progress, read_outputs
 from lightning_econformal.functional import PAPER_GRID, approximate_coverage_bound, post_hoc_ratio

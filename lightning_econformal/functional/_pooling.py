@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from lightning_econformal.functional._examples import Examples, sample_positions
 from lightning_econformal.functional._ids import runs
-from lightning_econformal.functional._input_faults import InputFaults
+from lightning_econformal.functional._value_checks import InputFaults
 from lightning_econformal.functional.scored import ClassScores, score_outputs
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.summary import (

@@ -1,6 +1,6 @@
-"""The released import path of `_input_faults`."""
+"""The released import path of `_value_checks`."""
 
-from lightning_econformal.functional._input_faults import *  # noqa: F403
-from lightning_econformal.functional._input_faults import InputFaults
+from lightning_econformal.functional._value_checks import *  # noqa: F403
+from lightning_econformal.functional._value_checks import InputFaults
 
 Findings = InputFaults

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional._input_faults import InputFaults, flagged
+from lightning_econformal.functional._value_checks import InputFaults, flagged
 from lightning_econformal.functional.scores import (
     AbsoluteResidual,
     Custom,

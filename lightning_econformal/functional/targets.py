@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional._input_faults import InputFaults, flagged
+from lightning_econformal.functional._value_checks import InputFaults, flagged
 from lightning_econformal.functional.scores import AbsoluteResidual
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import (

@@ -9,11 +9,11 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
+from lightning_econformal._distributed import Exchange, make_exchange
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional import _input_faults
+from lightning_econformal.functional import _value_checks
 from lightning_econformal.functional._pooling import join_column
 from lightning_econformal.functional.tensors import keeping_dtype, to_device
-from lightning_econformal.metrics._exchange import Exchange, make_exchange
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -36,7 +36,7 @@ class ConformalMetric(Metric):
     is_differentiable = False
     full_state_update = False
     identity: Tensor
-    # The input faults, in the order of `_input_faults.NAMES`.
+    # The input faults, in the order of `_value_checks.NAMES`.
     findings: Tensor
 
     def __init__(self, settings: object = None, **kwargs: Any) -> None:
@@ -99,12 +99,12 @@ class ConformalMetric(Metric):
     def check(self) -> dict[str, int]:
         """Raise for any bad input that `update` has seen. This waits for the device."""
         found = self.faults()
-        _input_faults.raise_faults(found, found["classes"])
+        _value_checks.raise_faults(found, found["classes"])
         return found
 
     def faults(self) -> dict[str, int]:
-        values = self.findings.tolist() or [0] * len(_input_faults.NAMES)
-        return dict(zip(_input_faults.NAMES, values, strict=True))
+        values = self.findings.tolist() or [0] * len(_value_checks.NAMES)
+        return dict(zip(_value_checks.NAMES, values, strict=True))
 
     def merge_ranks(self, exchange: Exchange) -> None:
         """Replace the states by those of all ranks, in one exchange."""
@@ -173,14 +173,14 @@ class ConformalMetric(Metric):
         if self._classes_seen is None:
             counts = {
                 "classes": num_classes,
-                "classes_from_ceiling": _input_faults.CLASSES_CEILING - num_classes,
+                "classes_from_ceiling": _value_checks.CLASSES_CEILING - num_classes,
             }
             found = {**found, **counts}
             self._classes_seen = num_classes
         elif num_classes != self._classes_seen:
-            raise _input_faults.class_count_changed(self._classes_seen, num_classes)
+            raise _value_checks.class_count_changed(self._classes_seen, num_classes)
         if found:
-            noted = _input_faults.as_vector(found, device)
+            noted = _value_checks.as_vector(found, device)
             self.findings = _combine(self.findings, noted, torch.maximum)
 
     def _sync_dist(
@@ -198,7 +198,7 @@ class ConformalMetric(Metric):
 
 def _complete_state(metric: ConformalMetric, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Read the state dicts of version 1, which had fewer faults and marked ignored rows apart."""
-    if 0 < (missing := len(_input_faults.NAMES) - len(metric.findings)) < len(_input_faults.NAMES):
+    if 0 < (missing := len(_value_checks.NAMES) - len(metric.findings)) < len(_value_checks.NAMES):
         metric.findings = torch.nn.functional.pad(metric.findings, (0, missing))
     state.pop(f"{prefix}expected", None)
     if keep := state.pop(f"{prefix}keep", None):

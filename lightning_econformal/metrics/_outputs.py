@@ -9,7 +9,7 @@ from lightning_econformal._errors import InputError, check_whole, warn
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, make_examples
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._input_faults import (
+from lightning_econformal.functional._value_checks import (
     LOOKS_LIKE_PROBS,
     InputFaults,
     looks_like_probs,

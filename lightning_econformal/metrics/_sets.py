@@ -10,7 +10,7 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.functional._averages import as_means, item_sums, merge_equal
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._input_faults import InputFaults, flagged
+from lightning_econformal.functional._value_checks import InputFaults, flagged
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.sums import exact_sums, read_sums
 from lightning_econformal.functional.targets import (

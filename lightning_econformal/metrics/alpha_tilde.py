@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_number
-from lightning_econformal.functional._input_faults import flagged
+from lightning_econformal.functional._value_checks import flagged
 from lightning_econformal.functional.fixed_size import (
     LEVEL_BINS,
     level_bins,

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_econformal._distributed import Exchange
 from lightning_econformal._errors import InputError, StateError, check_choice, check_whole
 from lightning_econformal.anytime.stream import Betting, Stream
 from lightning_econformal.functional import _draws
@@ -17,7 +18,6 @@ from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import from_host, to_device, widest_float
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._exchange import Exchange
 from lightning_econformal.metrics._groups import NEVER_DRAWN, lowest_keys, members
 from lightning_econformal.metrics._outputs import OutputMetric, interleave_ranks
 

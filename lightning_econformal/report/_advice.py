@@ -2,8 +2,8 @@
 
 import math
 
+from lightning_econformal.report._guarantees import examples_word
 from lightning_econformal.report._numbers import number, percent
-from lightning_econformal.report._promises import examples_word
 from lightning_econformal.report.fields import MethodResult, Results
 
 _BOUNDED_SCORES = ("lac", "aps", "raps", "margin")

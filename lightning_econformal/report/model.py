@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING
 
 from lightning_econformal._storage.files import PathLike
-from lightning_econformal.report import _stored
+from lightning_econformal.report import _json
 from lightning_econformal.report.fields import (
     AnytimeResults,
     ClassResults,
@@ -62,10 +62,10 @@ class Report(Results):
         """Write a report folder: report.json, report.html and, if given, the calibration."""
         from lightning_econformal.report.page import report_html
 
-        _stored.write_page(report_html(self), dirpath)
-        _stored.write_results(self, dirpath, calibration)
+        _json.write_page(report_html(self), dirpath)
+        _json.write_results(self, dirpath, calibration)
 
     @staticmethod
     def load(path: PathLike) -> "Report":
         """Read a report folder, or its report.json."""
-        return _stored.read_results(Report, path)
+        return _json.read_results(Report, path)

@@ -4,19 +4,19 @@ import math
 from typing import NamedTuple
 
 from lightning_econformal.report._advice import advice, has_bounded_score
+from lightning_econformal.report._guarantees import (
+    anytime_promise,
+    examples_word,
+    guarantee_sentence,
+    miss_sentence,
+    standing,
+)
 from lightning_econformal.report._numbers import (
     coverage_interval,
     number,
     percent,
     printable,
     promised,
-)
-from lightning_econformal.report._promises import (
-    anytime_promise,
-    examples_word,
-    guarantee_sentence,
-    miss_sentence,
-    standing,
 )
 from lightning_econformal.report.fields import AnytimeResults, DriftResults, Results, ShownRow
 

@@ -1,0 +1,166 @@
+"""Outputs that no loss vouches for: those that a step returns by name, or that the model gave."""
+
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_econformal._capture import conventions, recipes
+from lightning_econformal._capture.errors import cannot_tell
+from lightning_econformal._capture.layout import Layout
+from lightning_econformal._capture.recipes import INPUT_WORDS, Finding, Recipe
+from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
+from lightning_econformal._capture.structure import follow
+from lightning_econformal._capture.types import Captured, Question, Signature
+from lightning_econformal._errors import InputError
+
+SECOND_PASS = (
+    "The step neither returned the model's outputs nor called the model, so the model runs a "
+    "second time on each batch, which about doubles the cost of evaluation. To avoid that, "
+    "return {'logits': logits} from the step."
+)
+SAW_THE_LABEL = (
+    "The outputs that the step scored depend on the target, as those of a margin head do. Sets "
+    "made from them would be invalid, since new rows have no target."
+)
+_MORE_LAYERS = (
+    "The step called no loss that shows what it scored, so {} was taken for the model's outputs. "
+    "But other weights ran after that. If it is the wrong tensor, pass `extract`."
+)
+_AXIS_UNKNOWN = (
+    "The outputs are shaped {}, so the classes could be on the second axis or on the last, and no "
+    "loss shows which. The second was taken. If they come last, return .movedim(-1, 1) of them."
+)
+
+
+def family_of(outputs: Tensor, question: Question) -> str:
+    if question.task == "regression":
+        return "values"
+    lone = outputs.ndim < 2 or outputs.shape[1] == 1
+    return "binary" if lone or question.task == "multilabel" else "classes"
+
+
+def as_target(value: Any) -> Tensor | None:
+    """Labels may come as a list or an array."""
+    if isinstance(value, Tensor) or value is None:
+        return value
+    try:
+        return torch.from_numpy(np.array(value))
+    except (TypeError, ValueError, RuntimeError):
+        return None
+
+
+def target_at(address: Address | None, step: Step, question: Question) -> Tensor:
+    value = None if address is None else step.at(address)
+    if (target := as_target(value)) is not None:
+        return target
+    if isinstance(value, (list, tuple)) and value and isinstance(value[0], str):
+        raise InputError(
+            f"The target {address} holds strings such as {value[0]!r}. Map each class name to its "
+            "column, 0..K-1, in the data set or in an `extract`."
+        )
+    raise cannot_tell("Cannot tell which part of the batch is the target.", step, question)
+
+
+def usable_with(target: Tensor | None, step: Step) -> Callable[[Tensor], bool]:
+    """Whether a tensor has a row for each target, and has not seen the target, as a loss has."""
+
+    def usable(outputs: Tensor) -> bool:
+        if target is None:
+            return True
+        made, truth = (step.provenance.of(tensor).history for tensor in (outputs, target))
+        fits = outputs is not target and target.shape[:1] in (outputs.shape[:1], (1,))
+        return fits and not made.has_seen(truth, in_sequence=target.ndim > 1 and outputs.ndim > 2)
+
+    return usable
+
+
+def returned_outputs(step: Step, question: Question, target: Tensor | None) -> Address | None:
+    path = conventions.outputs_in(step.returned, question, usable_with(target, step))
+    return None if path is None else Address(RETURNED, path)
+
+
+def take(
+    outputs_at: Address,
+    truth_at: Address | None,
+    step: Step,
+    question: Question,
+    layout: Layout | None = None,
+) -> Finding:
+    """The tensors at these addresses, in the form that the operations behind them show."""
+    outputs = step.at(outputs_at)
+    target = None if truth_at is None else target_at(truth_at, step, question)
+    if layout is None:
+        layout = Layout() if target is None else conventions.guess_layout(outputs, target, question)
+    traced = step.provenance.of(outputs)
+    family = family_of(layout.arrange_outputs(outputs), question)
+    stages = recipes.activation_chain(traced, family)
+    inputs = recipes.kind_of(stages, 0, family, question.inputs) or question.inputs
+    lineage = recipes.lineage_of(traced, family) if step.traced else None
+    from_forward = any(address.root == FORWARD for address in step.addresses(outputs))
+    signature = Signature(lineage, from_forward, layout.axis == -1)
+    source = _source(str(outputs_at), truth_at, inputs, question)
+    recipe = Recipe(outputs_at, truth_at, layout, inputs, source, signature=signature)
+    captured = recipes.cook(recipe, step, outputs, target)
+    return Finding(captured, recipe if recipes.is_unmistakable(outputs_at, step) else None)
+
+
+def _source(outputs: str, truth: Address | None, inputs: str, question: Question) -> str:
+    kind = "predictions" if question.task == "regression" else INPUT_WORDS[inputs]
+    return f"the {kind} of {outputs}" + (f" and the target from {truth}." if truth else ".")
+
+
+def guess(step: Step, question: Question, truth_at: Address | None) -> Finding:
+    target = target_at(truth_at, step, question) if question.labelled else None
+    returned = returned_outputs(step, question, target)
+    called = conventions.called_outputs(step, question, usable_with(target, step))
+    chosen = returned or called
+    if returned and called:
+        own, model = step.at(returned), step.at(called)
+        # One unnamed value for each row is more likely a confidence than the model's outputs.
+        summary = not returned.path and own.numel() == len(own) != model.numel()
+        if summary or (question.like is not None and question.like.from_forward):
+            chosen = called
+    if chosen is None:
+        if target is not None and conventions.called_outputs(step, question, _has_rows_of(target)):
+            raise cannot_tell(SAW_THE_LABEL, step, question)
+        return run_again(step, question, truth_at)
+    finding, outputs = take(chosen, truth_at, step, question), step.at(chosen)
+    doubts = []
+    if chosen is called and 0 < step.provenance.of(outputs).history.layer < step.provenance.layers:
+        doubts += [_MORE_LAYERS.format(chosen)] if step.calls[-1].name != chosen.root else []
+    square = outputs.ndim == 3 and outputs.shape[1] == outputs.shape[2] > 1
+    if square and chosen is called and target is not None and target.ndim == 2:
+        doubts.append(_AXIS_UNKNOWN.format(tuple(outputs.shape)))
+    return Finding(finding.captured.doubted(*doubts), finding.recipe)
+
+
+def _has_rows_of(target: Tensor) -> Callable[[Tensor], bool]:
+    return lambda outputs: outputs.shape[:1] == target.shape[:1]
+
+
+def run_again(step: Step, question: Question, truth_at: Address | None) -> Finding:
+    target = target_at(truth_at, step, question) if question.labelled else None
+    result = conventions.second_pass(step)
+    if isinstance(result, Exception):
+        raise cannot_tell(
+            f"Running the model on the batch failed: {result}", step, question
+        ) from result
+    path = conventions.outputs_in(result, question, usable_with(target, step))
+    if path is None:
+        raise cannot_tell("Cannot tell what the model's outputs are.", step, question)
+    outputs = follow(result, path)
+    layout = Layout() if target is None else conventions.guess_layout(outputs, target, question)
+    source = _source("a second pass of the model", truth_at, question.inputs, question)
+    recipe = Recipe(None, truth_at, layout, question.inputs, source, None, Signature(None, True))
+    captured: Captured = recipes.cook(recipe, step, outputs, target)
+    doubts = [SECOND_PASS]
+    if step.provenance.layers:
+        doubts.append(
+            "The step ran weights in a way that could not be read, so the report is on the "
+            "module's forward, which may not be what the step scored. Pass `extract` to say."
+        )
+    return Finding(replace(captured, doubts=tuple(doubts)), recipe)

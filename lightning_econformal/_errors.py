@@ -1,0 +1,58 @@
+"""The package's errors and its warning, and the checks of plain arguments that raise them."""
+
+import math
+import warnings
+from collections.abc import Collection
+from numbers import Integral
+from typing import Any
+
+
+class InputError(ValueError):
+    """An argument, a tensor or a file is not what the call needs."""
+
+
+class NonFiniteError(InputError):
+    """The model's outputs hold NaN or infinity, as they do after training diverges."""
+
+
+class StateError(RuntimeError):
+    """A call came out of order, or the calibration belongs to other weights."""
+
+
+class EConformalWarning(UserWarning):
+    """The result is valid, but probably not what was meant."""
+
+
+def warn(message: str) -> None:
+    warnings.warn(message, EConformalWarning, stacklevel=3)
+
+
+def check_choice(name: str, value: object, choices: Collection[object]) -> None:
+    if value not in tuple(choices):
+        listed = ", ".join(map(repr, choices))
+        raise InputError(f"Expected `{name}` to be one of {listed}, but got {value!r}.")
+
+
+def check_number(
+    name: str, value: Any, low: float, high: float = math.inf, *, bounds: str = "()"
+) -> float:
+    """Return `value` as a float if it lies in the interval; `bounds` is such as "(]"."""
+    try:
+        number = math.nan if isinstance(value, (bool, str)) else float(value)
+    except (TypeError, ValueError, RuntimeError):
+        number = math.nan
+    above = number >= low if bounds[0] == "[" else number > low
+    below = number <= high if bounds[1] == "]" else number < high
+    if not (above and below):
+        interval = f"{bounds[0]}{low:g}, {high:g}{bounds[1]}"
+        raise InputError(f"Expected `{name}` to be a number in {interval}, but got {value!r}.")
+    return number
+
+
+def check_whole(name: str, value: object, low: int | None = None) -> int:
+    if isinstance(value, Integral) and not isinstance(value, bool):
+        whole = int(value)
+        if low is None or whole >= low:
+            return whole
+    floor = "" if low is None else f" of at least {low}"
+    raise InputError(f"Expected `{name}` to be a whole number{floor}, but got {value!r}.")

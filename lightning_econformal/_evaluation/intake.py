@@ -1,0 +1,76 @@
+"""One pass over one or more loaders: what the conformal and the anytime runs share."""
+
+from abc import ABC, abstractmethod
+from collections import defaultdict
+from collections.abc import Iterable
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._distributed import Ranks
+from lightning_econformal._evaluation.buffer import Chunker
+from lightning_econformal.functional._examples import Examples
+
+_COPIES = (
+    "Every rank saw the same rows, so only those of rank 0 are used. "
+    "Give each rank its own share of the data."
+)
+# The cost of a smaller batch is all overhead, so it waits for others.
+_SMALL_BATCH = 2**17
+
+
+class Run(ABC):
+    """`notes` collects what the user should know of the results."""
+
+    def __init__(self, ranks: Ranks, buffer_bytes: float = float("inf")) -> None:
+        self.ranks = ranks
+        self.notes: list[str] = []
+        self._waiting: defaultdict[int, Chunker] = defaultdict(lambda: Chunker(buffer_bytes))
+        self._checksums: dict[int, Tensor] = {}
+        self._shards: dict[int, int] = {}
+
+    def add(self, loader: int, examples: Examples, *, shard: int | None = 0) -> None:
+        """`shard` numbers this rank's share of the data, or is None if nothing is known of it."""
+        if not examples.outputs.shape[0]:
+            return
+        if shard is None:
+            firsts = torch.cat([examples.outputs[:, 0].float(), examples.target[:, 0].float()])
+            checksum = firsts.view(torch.int32).sum() + len(firsts)
+            self._checksums[loader] = checksum + self._checksums.get(loader, 0)
+        else:
+            self._shards[loader] = shard
+        if examples.outputs.numel() < _SMALL_BATCH:
+            for chunk in self._waiting[loader].add(examples):
+                self._take(loader, chunk)
+        else:
+            self._take(loader, examples)
+
+    def _close(self, loaders: Iterable[int]) -> None:
+        """Take in the last rows of these loaders, and settle errors and copies across ranks."""
+        loaders = list(loaders)
+        with self.ranks.guard():
+            for loader in loaders:
+                for chunk in self._waiting[loader].flush():
+                    self._take(loader, chunk)
+                self._flush(loader)
+        own = [[int(self._checksums.get(i, 0)), self._shards.get(i)] for i in loaders]
+        for loader, *marks in zip(loaders, *self.ranks.share(own), strict=True):
+            # A copy of a calibration row among the evaluation rows would flatter the coverage.
+            (first, *others), shards = zip(*marks, strict=True)
+            shard = shards[self.ranks.rank]
+            if first and others and set(others) == {first}:
+                self.notes.append(_COPIES)
+                if self.ranks.rank:
+                    self._discard(loader)
+            elif shard is not None and shards.index(shard) < self.ranks.rank:
+                self._discard(loader)  # as under tensor parallelism, where ranks share their rows
+
+    @abstractmethod
+    def _take(self, loader: int, examples: Examples) -> None:
+        """The examples' memory may be reused once this returns."""
+
+    @abstractmethod
+    def _flush(self, loader: int) -> None: ...
+
+    @abstractmethod
+    def _discard(self, loader: int) -> None: ...

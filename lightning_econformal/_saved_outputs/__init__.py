@@ -1,0 +1,1 @@
+"""Read users' files of saved outputs, for `econformal evaluate` and `reproduce`."""

@@ -1,0 +1,197 @@
+"""Read CSV and TSV as pandas, R, NumPy and spreadsheets write them. The `csv` module parses."""
+
+import csv
+import io
+import itertools
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs.names import TARGET_NAMES, plain_name
+from lightning_econformal._storage.text import with_plain_marks
+
+# A comma comes late, since it may be the decimal mark of a file that another character separates.
+_SEPARATORS = ("\t", ";", "|", ",", " ")
+_SAMPLE_CHARACTERS, _SAMPLE_ROWS, _CHUNK_CELLS = 2**22, 60, 2**17
+# More rows at a time would set off Python's garbage collector, which then takes half of the time.
+_CHUNK_ROWS = 200
+_WORDS = {"true": 1.0, "false": 0.0}
+
+
+class DelimitedTable:
+    """Numbers are read in one pass. A column of text takes another, when it is asked for."""
+
+    def __init__(self, text: str, source: object) -> None:
+        self._content, self._source = text.encode(errors="surrogatepass"), source
+        self._separator, sample = self._find_separator()
+        self._width = _usual_width(sample)
+        self._skipped = _rows_before_data(sample, self._width)
+        self._header = sample[self._skipped - 1] if self._skipped else []
+        self.names = _column_names(self._header, self._width, source)
+        self._numbers, self._lines = self._read_numbers()
+
+    def is_numeric(self, name: str) -> bool:
+        """Whether most cells are numbers, so that any others are mistakes."""
+        return bool(np.isnan(self._numbers[self.names.index(name)]).mean() < 0.5)
+
+    def numbers(self, name: str) -> NDArray[Any]:
+        place = self.names.index(name)
+        values: NDArray[Any] = self._numbers[place]
+        if (bad := np.isnan(values)).any():
+            row = int(bad.argmax())
+            cell = self.texts(name)[row]
+            found = f"holds {cell[:40]!r}" if cell else "is empty"
+            raise InputError(f"{self.where(row, name)}, {found}, where a number should be.")
+        return values
+
+    def texts(self, name: str) -> NDArray[Any]:
+        place = self.names.index(name)
+        return np.array([row[place].strip() for _, row in self._data_rows()], dtype=object)
+
+    def where(self, row: int, name: str) -> str:
+        return f"{self._source}, row {self._lines[row]}, column {name!r}"
+
+    def _rows(self, separator: str) -> Iterator[tuple[int, list[str]]]:
+        stream = io.TextIOWrapper(io.BytesIO(self._content), "utf-8", "surrogatepass", newline="")
+        reader = csv.reader(stream, delimiter=separator, skipinitialspace=True)
+        try:
+            for row in reader:
+                if row and (row[0].strip() or "".join(row).strip()):
+                    yield reader.line_num, row
+        except csv.Error as error:
+            raise InputError(
+                f"{self._source}, row {reader.line_num}, cannot be read: {error}."
+            ) from error
+
+    def _find_separator(self) -> tuple[str, list[list[str]]]:
+        samples = {}
+        for separator in _SEPARATORS:
+            if separator.encode() in self._content[:_SAMPLE_CHARACTERS]:
+                try:
+                    samples[separator] = [
+                        row for _, row in itertools.islice(self._rows(separator), _SAMPLE_ROWS)
+                    ]
+                except InputError:  # with the wrong separator, a wide row is one overlong cell
+                    continue
+        for separator, sample in samples.items():
+            if sample and _usual_width(sample) > 1:
+                lone_header = len(sample[0]) == 1 and _usual_width(sample) == 2
+                has_numbers = any(_number(cell) is not None for cell in sample[-1])
+                if (has_numbers or len(sample) == 1) and not (
+                    lone_header and _rows_before_data(sample, 2) == 1
+                ):
+                    return separator, sample
+        sample = [row for _, row in itertools.islice(self._rows("\t"), _SAMPLE_ROWS)]
+        if not sample:
+            raise InputError(f"{self._source} is empty.")
+        return "\t", sample
+
+    def _data_rows(self) -> Iterator[tuple[int, list[str]]]:
+        for line, row in itertools.islice(self._rows(self._separator), self._skipped, None):
+            if row == self._header:  # as where files were joined
+                continue
+            if len(row) != self._width:
+                if row[0].startswith("#"):
+                    continue
+                if "".join(row[self._width :]).strip() or len(row) < len(self.names):
+                    raise InputError(
+                        f"{self._source}, row {line}, has {len(row)} cells, where other "
+                        f"rows have {self._width}."
+                    )
+            yield line, row
+
+    def _read_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
+        rows = self._data_rows()
+        blocks, lines, marks = [], [], [set[str]() for _ in self.names]
+        chunk_rows = min(max(_CHUNK_CELLS // self._width, 1), _CHUNK_ROWS)
+        while chunk := list(itertools.islice(rows, chunk_rows)):
+            numbers, cells = zip(*chunk, strict=True)
+            block = np.empty((len(self.names), len(chunk)))
+            for place, column in zip(
+                range(len(self.names)), zip(*cells, strict=False), strict=False
+            ):
+                block[place] = _numbers(column, marks[place])
+            blocks.append(block)
+            lines.append(np.array(numbers))
+        if not blocks:
+            raise InputError(f"{self._source} has no rows under its header.")
+        table = np.concatenate(blocks, axis=1)
+        for place, name in enumerate(self.names):
+            # Only the whole column can tell which of two decimal marks is the mistake.
+            if len(marks[place]) > 1 and not np.isnan(table[place]).all():
+                table[place] = _numbers(self.texts(name).tolist(), marks[place])
+        return table, np.concatenate(lines)
+
+
+def _numbers(cells: Sequence[str], marks: set[str]) -> NDArray[np.float64]:
+    """NaN for text. `marks` keeps the column's decimal mark: a comma beside points is no such."""
+    joined = "\n".join(cells)
+    marks.update(mark for mark in ".," if mark in joined)
+    commas = marks == {","}
+    try:
+        return np.fromiter(
+            map(float, joined.replace(",", ".").split("\n") if commas else cells), float, len(cells)
+        )
+    except ValueError:
+        mostly_commas = joined.count(",") > joined.count(".")
+        values = (
+            None if ("." if mostly_commas else ",") in cell else _number(cell) for cell in cells
+        )
+        return np.array([np.nan if value is None else value for value in values])
+
+
+def _number(cell: str) -> float | None:
+    text = (cell if cell.isascii() else with_plain_marks(cell)).strip()
+    try:
+        return float(text.replace(",", "."))
+    except ValueError:
+        return _WORDS.get(text.lower())
+
+
+def _usual_width(sample: list[list[str]]) -> int:
+    return Counter(len(row) for row in reversed(sample)).most_common(1)[0][0]
+
+
+def _rows_before_data(sample: list[list[str]], width: int) -> int:
+    full = [row for row in sample if len(row) == width]
+    numeric = [
+        i for i in range(width) if 2 * sum(_number(row[i]) is not None for row in full) >= len(full)
+    ]
+    for place, row in enumerate(sample):
+        cells = [cell.strip() for cell in row if cell.strip()]
+        named = any(
+            plain_name(cell) in TARGET_NAMES for cell in cells if len(cell) > 1 or not place
+        )
+        counting = len(cells) > 1 and cells == [str(i) for i in range(len(cells))] and not place
+        if len(row) == width and not named and not counting:
+            numbers = sum(_number(row[i]) is not None for i in numeric)
+            if numbers == len(numeric) or (place and 2 * numbers > len(numeric)):
+                return place
+    return len(sample)
+
+
+def _column_names(header: list[str], width: int, source: object) -> list[str]:
+    names = [
+        with_plain_marks(cell).strip() if not cell.isascii() else cell.strip() for cell in header
+    ]
+    if names[:1] == ["#"] and len(names) > width:  # as NumPy starts a header
+        del names[0]
+    elif names:
+        names[0] = names[0].removeprefix("#").strip()
+    if len(names) == width - 1 and width > 2:  # R names no column for its row names
+        names.insert(0, "")
+    if len(names) < width or (width > 2 and sum(map(bool, names)) < 2):
+        return [f"column {place + 1}" for place in range(width)]
+    while not names[-1]:
+        names.pop()
+    names = [name or f"unnamed: {place}" for place, name in enumerate(names[:width])]
+    if repeated := [name for name, count in Counter(names).items() if count > 1]:
+        raise InputError(
+            f"{source} has more than one column named {repeated[0]!r}. The row just above the "
+            "numbers is taken for the header."
+        )
+    return names

@@ -1,0 +1,219 @@
+"""Saved outputs as arrays that are ready to evaluate, with class names turned into columns."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs.columns import (
+    Choice,
+    choose_outputs,
+    choose_target,
+    kind_of,
+    named,
+)
+from lightning_econformal._saved_outputs.containers import Arrays
+from lightning_econformal._saved_outputs.names import is_id, plain_name
+from lightning_econformal._storage.files import MIB, PathLike, suffix_of
+from lightning_econformal._storage.text import read_text
+
+_MAX_NAMES_BYTES = 16 * MIB
+_KIND_WORDS = {"logits": "logits", "probs": "probabilities"}
+
+
+@dataclass(frozen=True)
+class SavedOutputs:
+    """`source` says which arrays or columns were taken, and as what."""
+
+    preds: NDArray[Any]
+    target: NDArray[Any]
+    inputs: str
+    class_names: list[str] | None
+    source: str
+
+
+def read_class_names(path: PathLike) -> Any:
+    """One name on each line, or a JSON list or dict."""
+    text = read_text(path, _MAX_NAMES_BYTES)
+    if suffix_of(path) != ".json":
+        lines = [line.strip().strip("\ufeff\u200b") for line in text.split("\n")]
+        if not any(lines):
+            raise InputError(f"{path} is empty. Expected one class name on each line.")
+        return list(filter(None, lines))
+    try:
+        names = json.loads(text, parse_float=_whole_or_text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}.") from error
+    if not isinstance(names, (list, dict)):
+        raise InputError(f"Expected a list or a dict of class names in {path}.")
+    return names.get("id2label", names) if isinstance(names, dict) else names
+
+
+def _whole_or_text(number: str) -> int | str:
+    """A column's number may have been written as 2.0."""
+    return int(float(number)) if float(number).is_integer() else number
+
+
+def read_id_column(arrays: Arrays, asked: str) -> NDArray[Any]:
+    """Whole numbers, or else text."""
+    if (name := named(arrays, asked)) is None:
+        raise arrays.missing(repr(asked))
+    if arrays.text is None:
+        return _whole_if_possible(arrays[name])
+    texts = arrays.text.texts(name)
+    if (empty := texts == "").any():
+        raise InputError(f"{arrays.text.where(int(empty.argmax()), name)}, is empty.")
+    plain = all(
+        text.isdecimal() and len(text) < 19 and str(int(text)) == text for text in set(texts)
+    )
+    return texts.astype(np.int64) if plain else texts
+
+
+def load_saved_outputs(
+    arrays: Arrays,
+    labels: Arrays | None,
+    *,
+    preds: str | None,
+    target: str | None,
+    inputs: str | None,
+    regression: bool,
+    class_names: list[str] | None,
+    ignore_index: int | None,
+    reserved: Sequence[str],
+) -> SavedOutputs:
+    """`preds` and `target` are the user's names for them, and `reserved` those of other things."""
+    truth = choose_target(labels or arrays, target, alone=labels is not None)
+    taken = [
+        *([] if labels else truth.names),
+        *filter(None, (named(arrays, n) for n in reserved)),
+    ]
+    outputs = choose_outputs(arrays, preds, inputs, taken)
+    if labels is not None:
+        _check_same_rows(arrays, labels)
+    titles = outputs.titles
+    if titles is not None and class_names is not None and sorted(titles) == sorted(class_names):
+        outputs = _reordered(outputs, class_names)
+    if truth.titles and outputs.titles and sorted(truth.titles) == sorted(outputs.titles):
+        truth = _reordered(truth, outputs.titles)
+    values = outputs.values()
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"In {arrays.path}, {outputs} holds text, where numbers should be.")
+    titles = outputs.titles
+    if titles is not None and all(plain_name(title).startswith("column_") for title in titles):
+        titles = None
+    kind = inputs or ("logits" if regression else kind_of(outputs, values))
+    are_names = titles is not None and not all(title.isdecimal() for title in titles)
+    names = class_names or (titles if are_names else None)
+    answers = truth.values() if regression else _labels(truth, names, titles, ignore_index)
+    if arrays.text is not None and named(arrays, "counted") is None:
+        if ignore_index is None:  # a row that is skipped may hold anything
+            _refuse_cells(outputs, values == np.inf, "is infinite")
+        if not regression and len(outputs.names) > 1 and answers.ndim == 1:
+            _check_labels(truth, answers, len(outputs.names), ignore_index)
+    as_what = "predictions" if regression else _KIND_WORDS[kind]
+    other_file = f" of {labels.path}" if labels else ""
+    source = f"{outputs} of {arrays.path} as {as_what}, and {truth}{other_file} as the target."
+    return SavedOutputs(
+        values, answers, kind, None if regression and values.ndim < 2 else names, source
+    )
+
+
+def _refuse_cells(choice: Choice, bad: NDArray[np.bool_], problem: str) -> None:
+    """A text table can say where a bad value stands, which the later checks cannot."""
+    if choice.arrays.text is not None and bad.any():
+        row, column = np.argwhere(bad.reshape(len(bad), -1))[0]
+        raise InputError(f"{choice.arrays.text.where(row, choice.names[column])}, {problem}.")
+
+
+def _check_labels(truth: Choice, labels: NDArray[Any], classes: int, skipped: int | None) -> None:
+    unknown = (labels != skipped) & ((labels < 0) | (labels >= classes))
+    problem = f"is no label in 0..{classes - 1}. If it marks rows to skip, pass --ignore-index"
+    _refuse_cells(truth, unknown, problem)
+
+
+def _reordered(choice: Choice, titles: Sequence[str]) -> Choice:
+    by_title = dict(zip(choice.titles or (), choice.names, strict=True))
+    return choice._replace(names=[by_title[title] for title in titles], titles=list(titles))
+
+
+def _check_same_rows(arrays: Arrays, labels: Arrays) -> None:
+    for name in arrays.names if arrays.is_table and labels.is_table else ():
+        if is_id(name) and name in labels:
+            own, other = read_id_column(arrays, name), read_id_column(labels, name)
+            if len(own) == len(other) and not np.array_equal(own.astype(str), other.astype(str)):
+                raise InputError(
+                    f"The column {name!r} differs between {arrays.path} and {labels.path}, so "
+                    "their rows do not match. Put both in the same order."
+                )
+
+
+def _whole_if_possible(values: NDArray[Any]) -> NDArray[Any]:
+    whole = (
+        values.dtype.kind == "f" and np.isfinite(values).all() and (values == values.round()).all()
+    )
+    return values.astype(np.int64) if whole else values
+
+
+def _labels(
+    truth: Choice, names: list[str] | None, titles: list[str] | None, skipped: int | None
+) -> NDArray[Any]:
+    text, name = truth.arrays.text, truth.names[0]
+    if text is not None and len(truth.names) == 1 and names is not None:
+        written = text.texts(name)  # some class names may be numbers, and others not
+        if not text.is_numeric(name) or (
+            set(written) <= set(names) and not all(map(str.isdecimal, set(written)))
+        ):
+            return _looked_up(written, names, truth)
+    values = _whole_if_possible(truth.values())
+    if values.dtype.kind in "USO":
+        return _looked_up(values, names, truth)
+    if (
+        titles is None
+        or values.ndim > 1
+        or values.dtype.kind == "f"
+        or not all(map(str.isdecimal, titles))
+    ):
+        return values
+    numbers, seen = [int(title) for title in titles], set(np.unique(values).tolist()) - {skipped}
+    if numbers == list(range(len(numbers))) or not seen <= set(numbers):
+        return values
+    if max(seen, default=0) < len(numbers):
+        raise InputError(
+            f"In {truth.arrays.path}, the columns are numbered from {numbers[0]}, and the "
+            "labels could count from there or from 0. Number the columns as the labels are, from 0."
+        )
+    return np.where(values == skipped, values, np.searchsorted(numbers, values))
+
+
+def _looked_up(values: NDArray[Any], names: list[str] | None, truth: Choice) -> NDArray[np.int64]:
+    texts = [
+        (value.decode() if isinstance(value, bytes) else str(value)).strip()
+        for value in values.ravel().tolist()
+    ]
+    if len(truth.names) == 1:
+        _refuse_cells(truth, np.array([not text for text in texts], dtype=bool), "is empty")
+    if names is None:
+        raise InputError(
+            f"In {truth.arrays.path}, {truth} holds names such as {''.join(texts[:1])!r}. List the "
+            "classes in the order of the outputs' columns, with --class-names."
+        )
+    columns = {name: place for place, name in enumerate(names)}
+    loosely = {plain_name(name): place for place, name in enumerate(names)}
+    if len(columns) < len(names):
+        raise InputError("The labels are names, but the class names are not all different.")
+    for label in dict.fromkeys(texts):
+        if label not in columns and len(loosely) == len(names) and plain_name(label) in loosely:
+            columns[label] = loosely[plain_name(label)]
+        if label not in columns:
+            row, text = texts.index(label), truth.arrays.text
+            place = (
+                text.where(row, truth.names[0])
+                if text
+                else f"{truth.arrays.path}, row {row + 1} of {truth}"
+            )
+            raise InputError(f"{place}, holds {label[:40]!r}, which is not among the class names.")
+    return np.fromiter(map(columns.__getitem__, texts), np.int64).reshape(values.shape)

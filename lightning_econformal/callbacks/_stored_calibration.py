@@ -1,0 +1,179 @@
+"""Calibrations as the callback keeps them: tied to their weights, and stored in checkpoints."""
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from lightning_econformal._capture.types import Question, Signature
+from lightning_econformal._errors import InputError
+from lightning_econformal._storage.checkpoints import FORMAT, RECALIBRATE, VERSION
+from lightning_econformal._storage.files import MIB, check_format
+from lightning_econformal._storage.fingerprints import Fingerprint
+from lightning_econformal._storage.state_file import reading
+from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._stored import calibration_state, restore_calibration
+from lightning_econformal.functional.settings import ScoreSettings
+
+STALE = (
+    "The calibration is stale: the weights have changed since it was made. That happens with "
+    "training after the last validation, a checkpoint saved mid-epoch or with "
+    f"save_weights_only=True, and weights that are swapped in for validation alone. {RECALIBRATE} "
+    "Use a Trainer without WeightAveraging or a like callback for that, since it would swap again."
+)
+MISSING = (
+    "There is no calibration. Run trainer.validate(model, dataloaders), or trainer.fit with "
+    "validation data, with this callback first; or pass the ckpt_path of a checkpoint that holds "
+    "one. A weights-only checkpoint holds none, and nor does an epoch that diverged."
+)
+_MOST_BYTES, _MOST_KEPT = 64 * MIB, 512
+_INNER = "calibration."
+
+
+@dataclass(frozen=True)
+class Kept:
+    """A calibration, with how its outputs were made.
+
+    Attributes:
+        caveat: what else its rows were used for, if that touches the guarantee.
+        groups: the ids of those that calibrated, with unit="group".
+    """
+
+    calibration: Calibration
+    signature: Signature
+    precision: str
+    caveat: str | None = None
+    groups: Tensor | None = None
+
+    def fits(self, forms: list[Fingerprint]) -> bool:
+        return _fits(self.calibration.fingerprint, forms)
+
+    def question(self, own: Question) -> Question:
+        """What to ask of a later step: outputs like those that calibrated."""
+        rules = self.calibration.rules
+        columns = 2 if own.paired_columns else rules.num_classes or rules.summary.columns
+        return own._replace(inputs=rules.settings.inputs, columns=columns, like=self.signature)
+
+    def state(self, name: str) -> dict[str, Any]:
+        return {
+            "format": FORMAT,
+            "version": VERSION,
+            "name": name,
+            "from_forward": self.signature.from_forward,
+            "lineage": self.signature.lineage,
+            "classes_last": self.signature.classes_last,
+            "precision": self.precision,
+            "caveat": self.caveat,
+            "groups": self.groups,
+            "calibration": calibration_state(self.calibration.rules, self.calibration.fingerprint),
+        }
+
+    @classmethod
+    def restore(cls, state: Mapping[str, Any], settings: ScoreSettings) -> "Kept":
+        source = "The checkpoint's calibration"
+        check_format(state, FORMAT, VERSION, source)
+        with reading(source):
+            rules, fingerprint = restore_calibration(state["calibration"], settings.score, source)
+            if not serves(state, settings):
+                raise InputError(
+                    f"{source} was made with {rules.settings.describe()}, "
+                    f"but the callback has {settings.describe()}."
+                )
+            signature = Signature(
+                state.get("lineage"), state["from_forward"], state.get("classes_last", False)
+            )
+            calibration = Calibration(rules, fingerprint=fingerprint)
+            return cls(
+                calibration, signature, state["precision"], state.get("caveat"), state.get("groups")
+            )
+
+
+def serves(state: Mapping[str, Any], settings: ScoreSettings) -> bool:
+    """The step itself shows whether its outputs are logits. Version 1 recorded no unit."""
+    stored = state["calibration"]
+    if stored.get("first_version", 1) == 1 and settings.unit != "group":
+        settings = replace(settings, unit=stored["settings"].get("unit", "example"))
+    return bool(stored["settings"] | {"inputs": settings.inputs} == settings.describe())
+
+
+def _fits(calibrated: Fingerprint | None, forms: list[Fingerprint]) -> bool:
+    return calibrated is None or any(Counter(calibrated) == Counter(form) for form in forms)
+
+
+class Shelf:
+    """The `current` calibration, and earlier ones on the host, in case their weights come back.
+
+    When it is full the oldest goes, unless it belongs to a checkpoint that is the best so far.
+    """
+
+    def __init__(self, settings: ScoreSettings) -> None:
+        self.current: Kept | None = None
+        self._settings = settings
+        self._earlier: dict[Fingerprint, dict[str, Any]] = {}
+        self._best: dict[int, tuple[str, Fingerprint | None]] = {}
+
+    @property
+    def has_earlier(self) -> bool:
+        return bool(self._earlier)
+
+    def put(self, kept: Kept | None) -> None:
+        previous, self.current = self.current, kept
+        if previous is not None and (weights := previous.calibration.fingerprint):
+            self._earlier.pop(weights, None)
+            self._earlier[weights] = _flattened(previous)
+        if kept is not None:
+            self._earlier.pop(kept.calibration.fingerprint or (), None)
+        best = {weights for _, weights in self._best.values()}
+        spare = [weights for weights in self._earlier if weights not in best]
+        while spare and (len(self._earlier) > _MOST_KEPT or self._bytes() > _MOST_BYTES):
+            del self._earlier[spare.pop(0)]
+
+    def recall(self, forms: list[Fingerprint]) -> bool:
+        """Make the calibration of these weights the current one. False if there is none."""
+        if self.current is not None and self.current.fits(forms):
+            return True
+        found = next((weights for weights in self._earlier if _fits(weights, forms)), None)
+        if found is not None:
+            self.put(self._unflattened(self._earlier[found]))
+        return found is not None
+
+    def note_best(self, paths: list[str]) -> None:
+        """Call as a checkpoint is saved, with each `ModelCheckpoint`'s best path."""
+        for number, path in enumerate(paths):
+            if self.current is not None and path != self._best.get(number, ("",))[0]:
+                self._best[number] = path, self.current.calibration.fingerprint
+
+    def contents(self) -> dict[str, Any]:
+        """Tensors and JSON values, for `refill` in another process."""
+        states = [*self._earlier.values(), _flattened(self.current) if self.current else {}]
+        flat = {f"{i}/{key}": v for i, state in enumerate(states) for key, v in state.items()}
+        return {"shelved": len(states), **_with_tensors(flat)}
+
+    def refill(self, contents: Mapping[str, Any]) -> None:
+        for number in range(contents["shelved"]):
+            mark = f"{number}/"
+            state = {k.removeprefix(mark): v for k, v in contents.items() if k.startswith(mark)}
+            self.put(self._unflattened(state) if state else None)
+
+    def _unflattened(self, flat: Mapping[str, Any]) -> Kept:
+        state = _with_tensors(flat)
+        inner = {k.removeprefix(_INNER): v for k, v in state.items() if k.startswith(_INNER)}
+        return Kept.restore(state | {"calibration": inner}, self._settings)
+
+    def _bytes(self) -> int:
+        values = (value for state in self._earlier.values() for value in state.values())
+        return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
+
+
+def _flattened(kept: Kept) -> dict[str, Any]:
+    state = kept.state("")
+    state |= {_INNER + key: value for key, value in state.pop("calibration").items()}
+    return {k: v.numpy().copy() if isinstance(v, Tensor) else v for k, v in state.items()}
+
+
+def _with_tensors(state: Mapping[str, Any]) -> dict[str, Any]:
+    return {k: torch.from_numpy(v) if isinstance(v, np.ndarray) else v for k, v in state.items()}

@@ -1,0 +1,98 @@
+"""The folders tell the design: imports point one way, and released names stay."""
+
+import ast
+import graphlib
+import importlib
+import json
+
+import pytest
+
+from tests.conftest import ROOT
+
+PACKAGE = ROOT / "lightning_econformal"
+LAYERS = [
+    {"cli", "__main__"},
+    {"experiments"},
+    {"models", "data"},
+    {"callbacks"},
+    {"_capture", "_evaluation", "_saved_outputs"},
+    {"gate"},
+    {"report"},
+    {"metrics"},
+    {"_distributed"},
+    {"serving"},
+    {"calibration", "anytime", "drift"},
+    {"functional"},
+    {"_storage"},
+    {"_errors"},
+]
+DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}
+TREES = {
+    ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
+        file.read_text("utf-8")
+    )
+    for file in PACKAGE.rglob("*.py")
+}
+RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_names.json").read_text())
+
+
+def imports_of(module):
+    """Those inside functions and for type checkers too."""
+    for node in ast.walk(TREES[module]):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            inner = (f"{node.module}.{alias.name}" for alias in node.names)
+            yield from (name if name in TREES else node.module for name in inner)
+
+
+def room(module):
+    return module.split(".")[1]
+
+
+def test_imports_point_one_way():
+    for module in set(TREES) - {PACKAGE.name}:
+        for other in imports_of(module):
+            if other in TREES:
+                assert DEPTH[room(other)] >= DEPTH[room(module)], f"{module} imports {other}"
+            if other.partition(".")[0] == "lightning":
+                assert DEPTH[room(module)] <= DEPTH["callbacks"], f"{module} imports Lightning"
+
+
+def test_no_files_import_each_other_in_a_ring():
+    graph = {module: set(imports_of(module)) & set(TREES) for module in TREES}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(TREES)
+
+
+def test_capture_knows_no_conformal_prediction():
+    own = [module for module in TREES if module.startswith(f"{PACKAGE.name}._capture")]
+    rooms = {room(other) for module in own for other in imports_of(module) if other in TREES}
+    assert rooms == {"_capture", "_errors"}
+
+
+def built_by_own_class(tree):
+    """A `load` fills in the instance that it has just made."""
+    loaders = (n for n in ast.walk(tree) if isinstance(n, ast.FunctionDef) and n.name == "load")
+    return [node for loader in loaders for node in ast.walk(loader)]
+
+
+def test_no_object_reaches_into_the_private_members_of_another():
+    public_in_effect = {"_replace", "_asdict"}  # of named tuples
+    reaches = [
+        f"{module}: {ast.unparse(node)}"
+        for module, tree in TREES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.Attribute)
+        and node.attr.startswith("_")
+        and not node.attr.endswith("__")
+        and node.attr not in public_in_effect
+        and ast.unparse(node.value) not in ("self", "cls", "super()")
+        and node not in built_by_own_class(tree)
+    ]
+    assert reaches == []
+
+
+@pytest.mark.parametrize("module", RELEASED)
+def test_every_released_name_can_still_be_imported(module):
+    imported = importlib.import_module(module)
+    assert [name for name in RELEASED[module].split() if not hasattr(imported, name)] == []
