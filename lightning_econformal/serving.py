@@ -11,7 +11,7 @@ from lightning_econformal._storage.fingerprints import fingerprints, same_weight
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._sets import NewOutputs, strata_of_rows
 from lightning_econformal.calibration._state import check_outputs, rule_for_rows
-from lightning_econformal.functional._limited import SizeRule, limit_size
+from lightning_econformal.functional._limited import FixedSizeParams, limit_size
 from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.scored import ClassScores, score_outputs
@@ -116,10 +116,10 @@ class ConformalHead(nn.Module):
         result["sets"] = new.as_sets(sets, keep_top)
         return result
 
-    def _size_rule(self, max_size: float) -> SizeRule:
+    def _size_rule(self, max_size: float) -> FixedSizeParams:
         grid = None if self.grid_levels is None else Grid(self.grid_levels, self.grid_thresholds)
         method, one_cell = self.sets.fixed_size_method, self.counts.shape[0] == 1
-        return SizeRule(method, max_size, self.size_totals, self.counts, grid, one_cell)
+        return FixedSizeParams(method, max_size, self.size_totals, self.counts, grid, one_cell)
 
 
 def _read_rank_level(head: ConformalHead, state: dict[str, Tensor], prefix: str, *_: Any) -> None:

@@ -1,5 +1,5 @@
 """What a step scored, and against what: watching, checking and explaining.
 
-`watcher` records a step, `readers` say what its losses compared, `weighing` chooses among them,
+`recorder` records a step, `readers` say what its losses compared, `weighing` chooses among them,
 and `finder` decides which batches need watching. None of it knows conformal prediction.
 """

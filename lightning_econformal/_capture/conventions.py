@@ -11,7 +11,7 @@ from lightning_econformal._capture.layout import Layout
 from lightning_econformal._capture.module_calls import has_forward, trained_children
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
 from lightning_econformal._capture.structure import Path, last_name, tensors_in, walk
-from lightning_econformal._capture.types import Question
+from lightning_econformal._capture.types import OutputSpec
 
 _INPUT_KEYS = ("x", "image", "images", "img", "input", "inputs", "pixel_values", "features", "data")
 LABEL_KEYS = ("target", "targets", "label", "labels", "y")
@@ -42,22 +42,22 @@ def named_target(step: Step, keys: tuple[str, ...]) -> Address | None:
     return None
 
 
-def named_votes(step: Step, question: Question) -> Address | None:
-    return named_target(step, _VOTE_KEYS[question.target_type])
+def named_votes(step: Step, spec: OutputSpec) -> Address | None:
+    return named_target(step, _VOTE_KEYS[spec.target_type])
 
 
-def guess_target(step: Step, question: Question) -> Address | None:
-    if found := named_votes(step, question) or named_target(step, LABEL_KEYS):
+def guess_target(step: Step, spec: OutputSpec) -> Address | None:
+    if found := named_votes(step, spec) or named_target(step, LABEL_KEYS):
         return found
     if not (isinstance(step.batch, (list, tuple)) and len(step.batch) > 1):
         return None
     if isinstance(step.batch[1], Mapping):
-        path = _named(step.batch[1], (*_VOTE_KEYS[question.target_type], *LABEL_KEYS))
+        path = _named(step.batch[1], (*_VOTE_KEYS[spec.target_type], *LABEL_KEYS))
         return None if path is None else Address(BATCH, (1, *path))
     return Address(BATCH, (1,))
 
 
-def outputs_in(value: Any, question: Question, usable: Callable[[Tensor], bool]) -> Path | None:
+def outputs_in(value: Any, spec: OutputSpec, usable: Callable[[Tensor], bool]) -> Path | None:
     """The tensor itself, one under a usual name, or a tuple's only matrix."""
     found = {
         path: tensor
@@ -67,7 +67,7 @@ def outputs_in(value: Any, question: Question, usable: Callable[[Tensor], bool])
     if () in found:
         return ()
     names = {last_name(path): path for path in found}
-    for key in (*OWN_KEYS[question.inputs], *PLAIN_KEYS):
+    for key in (*OWN_KEYS[spec.inputs], *PLAIN_KEYS):
         if key in names:
             return names[key]
     matrices = [path for path, tensor in found.items() if tensor.ndim > 1]
@@ -75,7 +75,7 @@ def outputs_in(value: Any, question: Question, usable: Callable[[Tensor], bool])
 
 
 def called_outputs(
-    step: Step, question: Question, usable: Callable[[Tensor], bool]
+    step: Step, spec: OutputSpec, usable: Callable[[Tensor], bool]
 ) -> Address | None:
     """What forward returned, or else the last child. Of several calls, the one on the batch."""
     if not step.calls:
@@ -87,13 +87,13 @@ def called_outputs(
         calls = [
             (n, call) for n, call in calls if any(id(t) in own for _, t in tensors_in(call[1:3]))
         ]
-    path = outputs_in(calls[0][1].result, question, usable) if len(calls) == 1 else None
+    path = outputs_in(calls[0][1].result, spec, usable) if len(calls) == 1 else None
     return None if path is None else Address(name, path, calls[0][0])
 
 
-def guess_layout(outputs: Tensor, target: Tensor, question: Question) -> Layout:
+def guess_layout(outputs: Tensor, target: Tensor, spec: OutputSpec) -> Layout:
     """Classes come second, unless only their coming last fits the labels."""
-    if outputs.ndim > 2 and question.task != "regression" and question.target_type == "labels":
+    if outputs.ndim > 2 and spec.task != "regression" and spec.target_type == "labels":
         second = (len(outputs), *outputs.shape[2:])
         if target.shape == outputs.shape[:-1] and target.shape != second:
             return Layout(axis=-1)

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_econformal._capture import conventions
 from lightning_econformal._capture.step import FORWARD, Address, ModuleCall, Step
 from lightning_econformal._capture.structure import describe, spell, walk
-from lightning_econformal._capture.types import Question
+from lightning_econformal._capture.types import OutputSpec
 from lightning_econformal._errors import InputError
 
 _MOST_SHOWN, _MOST_TRIED = 4, 12
@@ -18,12 +18,12 @@ _MOST_SHOWN, _MOST_TRIED = 4, 12
 def cannot_tell(
     problem: str,
     step: Step,
-    question: Question,
+    spec: OutputSpec,
     pairs: Sequence[tuple[Address, Address]] | None = None,
 ) -> InputError:
     """`pairs` of outputs and target are the ones to suggest. Without them, any that fit are."""
-    texts = itertools.islice(_candidates(step, question, pairs), _MOST_TRIED)
-    working = list(itertools.islice((t for t in texts if _works(t, step, question)), _MOST_SHOWN))
+    texts = itertools.islice(_candidates(step, spec, pairs), _MOST_TRIED)
+    working = list(itertools.islice((t for t in texts if _works(t, step, spec)), _MOST_SHOWN))
     seen = f"The batch is {describe(step.batch)}, and the step returned {describe(step.returned)}."
     if working:
         lead = "This runs" if len(working) == 1 else "Each of these runs"
@@ -40,21 +40,21 @@ def cannot_tell(
 
 
 def _candidates(
-    step: Step, question: Question, pairs: Sequence[tuple[Address, Address]] | None
+    step: Step, spec: OutputSpec, pairs: Sequence[tuple[Address, Address]] | None
 ) -> Iterator[str]:
-    if not question.labelled:
+    if not spec.labelled:
         return
-    for outputs, target in _any_pairs(step, question) if pairs is None else pairs:
+    for outputs, target in _any_pairs(step, spec) if pairs is None else pairs:
         made, truth = step.at(outputs), step.at(target)
         sides = [_expression(address, step) for address in (outputs, target)]
         if None not in sides:
-            moved = ".movedim(-1, 1)" * (conventions.guess_layout(made, truth, question).axis == -1)
+            moved = ".movedim(-1, 1)" * (conventions.guess_layout(made, truth, spec).axis == -1)
             yield (
                 f"def extract(pl_module, outputs, batch):\n    return {sides[0]}{moved}, {sides[1]}"
             )
 
 
-def _any_pairs(step: Step, question: Question) -> Iterator[tuple[Address, Address]]:
+def _any_pairs(step: Step, spec: OutputSpec) -> Iterator[tuple[Address, Address]]:
     distinct = list({id(tensor): (a, tensor) for a, tensor in reversed(step.tensors)}.values())[
         ::-1
     ]
@@ -66,9 +66,7 @@ def _any_pairs(step: Step, question: Question) -> Iterator[tuple[Address, Addres
             or made_by.has_seen(truth_from, in_sequence=False)
         ):
             continue
-        if _fit(
-            conventions.guess_layout(made, truth, question).arrange_outputs(made), truth, question
-        ):
+        if _fit(conventions.guess_layout(made, truth, spec).arrange_outputs(made), truth, spec):
             yield outputs, target
 
 
@@ -100,36 +98,36 @@ def _place(step: Step, which: Address | ModuleCall) -> int:
     return next(place for place, other in enumerate(step.calls) if other is call)
 
 
-def _works(text: str, step: Step, question: Question) -> bool:
+def _works(text: str, step: Step, spec: OutputSpec) -> bool:
     """The text holds only names of attributes, and the `repr` of keys that are str or int."""
     names: dict[str, Any] = {}
     try:
         exec(text, names)
         with step.context():
             outputs, target = names["extract"](step.module, step.returned, step.batch)
-        return _fit(outputs, target, question)
+        return _fit(outputs, target, spec)
     except Exception:  # whatever the user's model raises
         return False
 
 
-def _fit(outputs: Tensor, target: Tensor, question: Question) -> bool:
+def _fit(outputs: Tensor, target: Tensor, spec: OutputSpec) -> bool:
     if not (outputs.is_floating_point() and outputs.ndim and outputs.shape[:1] == target.shape[:1]):
         return False
     columns = outputs.shape[1] if outputs.ndim > 1 else 1
     rows = (len(outputs), *outputs.shape[2:])
     one_each = target.shape in (rows, (rows[0], 1, *rows[1:]))
-    if question.task == "regression":
-        if question.paired_columns:
+    if spec.task == "regression":
+        if spec.paired_columns:
             return one_each and columns == 2
         return target.shape == outputs.shape or (one_each and columns == 1)
-    if question.target_type == "distribution":
+    if spec.target_type == "distribution":
         return target.shape == outputs.shape and bool((target >= 0).all())
-    if question.task == "multilabel":
+    if spec.task == "multilabel":
         shaped, classes = target.shape == outputs.shape and columns > 1, 2
     else:
-        shaped, classes = one_each or question.target_type == "votes", max(columns, 2)
+        shaped, classes = one_each or spec.target_type == "votes", max(columns, 2)
     labels = target.long()
     valid = (labels == target) & (labels >= 0) & (labels < classes)
-    if question.ignore_index is not None:
-        valid |= labels == question.ignore_index
+    if spec.ignore_index is not None:
+        valid |= labels == spec.ignore_index
     return shaped and bool(valid.all())

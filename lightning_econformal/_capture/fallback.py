@@ -11,10 +11,10 @@ from torch import Tensor
 from lightning_econformal._capture import conventions, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import Layout
-from lightning_econformal._capture.recipes import INPUT_WORDS, Finding, Recipe
+from lightning_econformal._capture.recipes import INPUT_WORDS, Located, Recipe
 from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
 from lightning_econformal._capture.structure import follow
-from lightning_econformal._capture.types import Captured, Question, Signature
+from lightning_econformal._capture.types import Captured, OutputSpec, Signature
 from lightning_econformal._errors import InputError
 
 SECOND_PASS = (
@@ -36,11 +36,11 @@ _AXIS_UNKNOWN = (
 )
 
 
-def family_of(outputs: Tensor, question: Question) -> str:
-    if question.task == "regression":
+def family_of(outputs: Tensor, spec: OutputSpec) -> str:
+    if spec.task == "regression":
         return "values"
     lone = outputs.ndim < 2 or outputs.shape[1] == 1
-    return "binary" if lone or question.task == "multilabel" else "classes"
+    return "binary" if lone or spec.task == "multilabel" else "classes"
 
 
 def as_target(value: Any) -> Tensor | None:
@@ -53,7 +53,7 @@ def as_target(value: Any) -> Tensor | None:
         return None
 
 
-def target_at(address: Address | None, step: Step, question: Question) -> Tensor:
+def target_at(address: Address | None, step: Step, spec: OutputSpec) -> Tensor:
     value = None if address is None else step.at(address)
     if (target := as_target(value)) is not None:
         return target
@@ -62,7 +62,7 @@ def target_at(address: Address | None, step: Step, question: Question) -> Tensor
             f"The target {address} holds strings such as {value[0]!r}. Map each class name to its "
             "column, 0..K-1, in the data set or in an `extract`."
         )
-    raise cannot_tell("Cannot tell which part of the batch is the target.", step, question)
+    raise cannot_tell("Cannot tell which part of the batch is the target.", step, spec)
 
 
 def usable_with(target: Tensor | None, step: Step) -> Callable[[Tensor], bool]:
@@ -78,8 +78,8 @@ def usable_with(target: Tensor | None, step: Step) -> Callable[[Tensor], bool]:
     return usable
 
 
-def returned_outputs(step: Step, question: Question, target: Tensor | None) -> Address | None:
-    path = conventions.outputs_in(step.returned, question, usable_with(target, step))
+def returned_outputs(step: Step, spec: OutputSpec, target: Tensor | None) -> Address | None:
+    path = conventions.outputs_in(step.returned, spec, usable_with(target, step))
     return None if path is None else Address(RETURNED, path)
 
 
@@ -87,80 +87,82 @@ def take(
     outputs_at: Address,
     truth_at: Address | None,
     step: Step,
-    question: Question,
+    spec: OutputSpec,
     layout: Layout | None = None,
-) -> Finding:
+) -> Located:
     """The tensors at these addresses, in the form that the operations behind them show."""
     outputs = step.at(outputs_at)
-    target = None if truth_at is None else target_at(truth_at, step, question)
+    target = None if truth_at is None else target_at(truth_at, step, spec)
     if layout is None:
-        layout = Layout() if target is None else conventions.guess_layout(outputs, target, question)
+        layout = Layout() if target is None else conventions.guess_layout(outputs, target, spec)
     traced = step.provenance.of(outputs)
-    family = family_of(layout.arrange_outputs(outputs), question)
+    family = family_of(layout.arrange_outputs(outputs), spec)
     stages = recipes.activation_chain(traced, family)
-    inputs = recipes.kind_of(stages, 0, family, question.inputs) or question.inputs
+    inputs = recipes.kind_of(stages, 0, family, spec.inputs) or spec.inputs
     lineage = recipes.lineage_of(traced, family) if step.traced else None
     from_forward = any(address.root == FORWARD for address in step.addresses(outputs))
     signature = Signature(lineage, from_forward, layout.axis == -1)
-    source = _source(str(outputs_at), truth_at, inputs, question)
+    source = _source(str(outputs_at), truth_at, inputs, spec)
     recipe = Recipe(outputs_at, truth_at, layout, inputs, source, signature=signature)
-    captured = recipes.cook(recipe, step, outputs, target)
-    return Finding(captured, recipe if recipes.is_unmistakable(outputs_at, step) else None)
+    captured = recipes.apply_recipe(recipe, step, outputs, target)
+    return Located(captured, recipe if recipes.is_unmistakable(outputs_at, step) else None)
 
 
-def _source(outputs: str, truth: Address | None, inputs: str, question: Question) -> str:
-    kind = "predictions" if question.task == "regression" else INPUT_WORDS[inputs]
+def _source(outputs: str, truth: Address | None, inputs: str, spec: OutputSpec) -> str:
+    kind = "predictions" if spec.task == "regression" else INPUT_WORDS[inputs]
     return f"the {kind} of {outputs}" + (f" and the target from {truth}." if truth else ".")
 
 
-def guess(step: Step, question: Question, truth_at: Address | None) -> Finding:
-    target = target_at(truth_at, step, question) if question.labelled else None
-    returned = returned_outputs(step, question, target)
-    called = conventions.called_outputs(step, question, usable_with(target, step))
+def guess(step: Step, spec: OutputSpec, truth_at: Address | None) -> Located:
+    target = target_at(truth_at, step, spec) if spec.labelled else None
+    returned = returned_outputs(step, spec, target)
+    called = conventions.called_outputs(step, spec, usable_with(target, step))
     chosen = returned or called
     if returned and called:
         own, model = step.at(returned), step.at(called)
         # One unnamed value for each row is more likely a confidence than the model's outputs.
         summary = not returned.path and own.numel() == len(own) != model.numel()
-        if summary or (question.like is not None and question.like.from_forward):
+        if summary or (
+            spec.calibrated_signature is not None and spec.calibrated_signature.from_forward
+        ):
             chosen = called
     if chosen is None:
-        if target is not None and conventions.called_outputs(step, question, _has_rows_of(target)):
-            raise cannot_tell(SAW_THE_LABEL, step, question)
-        return run_again(step, question, truth_at)
-    finding, outputs = take(chosen, truth_at, step, question), step.at(chosen)
-    doubts = []
+        if target is not None and conventions.called_outputs(step, spec, _has_rows_of(target)):
+            raise cannot_tell(SAW_THE_LABEL, step, spec)
+        return run_again(step, spec, truth_at)
+    located, outputs = take(chosen, truth_at, step, spec), step.at(chosen)
+    warnings = []
     if chosen is called and 0 < step.provenance.of(outputs).history.layer < step.provenance.layers:
-        doubts += [_MORE_LAYERS.format(chosen)] if step.calls[-1].name != chosen.root else []
+        warnings += [_MORE_LAYERS.format(chosen)] if step.calls[-1].name != chosen.root else []
     square = outputs.ndim == 3 and outputs.shape[1] == outputs.shape[2] > 1
     if square and chosen is called and target is not None and target.ndim == 2:
-        doubts.append(_AXIS_UNKNOWN.format(tuple(outputs.shape)))
-    return Finding(finding.captured.doubted(*doubts), finding.recipe)
+        warnings.append(_AXIS_UNKNOWN.format(tuple(outputs.shape)))
+    return Located(located.captured.with_warnings(*warnings), located.recipe)
 
 
 def _has_rows_of(target: Tensor) -> Callable[[Tensor], bool]:
     return lambda outputs: outputs.shape[:1] == target.shape[:1]
 
 
-def run_again(step: Step, question: Question, truth_at: Address | None) -> Finding:
-    target = target_at(truth_at, step, question) if question.labelled else None
+def run_again(step: Step, spec: OutputSpec, truth_at: Address | None) -> Located:
+    target = target_at(truth_at, step, spec) if spec.labelled else None
     result = conventions.second_pass(step)
     if isinstance(result, Exception):
         raise cannot_tell(
-            f"Running the model on the batch failed: {result}", step, question
+            f"Running the model on the batch failed: {result}", step, spec
         ) from result
-    path = conventions.outputs_in(result, question, usable_with(target, step))
+    path = conventions.outputs_in(result, spec, usable_with(target, step))
     if path is None:
-        raise cannot_tell("Cannot tell what the model's outputs are.", step, question)
+        raise cannot_tell("Cannot tell what the model's outputs are.", step, spec)
     outputs = follow(result, path)
-    layout = Layout() if target is None else conventions.guess_layout(outputs, target, question)
-    source = _source("a second pass of the model", truth_at, question.inputs, question)
-    recipe = Recipe(None, truth_at, layout, question.inputs, source, None, Signature(None, True))
-    captured: Captured = recipes.cook(recipe, step, outputs, target)
-    doubts = [SECOND_PASS]
+    layout = Layout() if target is None else conventions.guess_layout(outputs, target, spec)
+    source = _source("a second pass of the model", truth_at, spec.inputs, spec)
+    recipe = Recipe(None, truth_at, layout, spec.inputs, source, None, Signature(None, True))
+    captured: Captured = recipes.apply_recipe(recipe, step, outputs, target)
+    warnings = [SECOND_PASS]
     if step.provenance.layers:
-        doubts.append(
+        warnings.append(
             "The step ran weights in a way that could not be read, so the report is on the "
             "module's forward, which may not be what the step scored. Pass `extract` to say."
         )
-    return Finding(replace(captured, doubts=tuple(doubts)), recipe)
+    return Located(replace(captured, warnings=tuple(warnings)), recipe)

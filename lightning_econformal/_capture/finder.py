@@ -12,10 +12,10 @@ from torch import Tensor, nn
 from lightning_econformal._capture import conventions, fallback, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.matching import match_prediction, match_test
-from lightning_econformal._capture.module_calls import Watcher
-from lightning_econformal._capture.recipes import Finding, Recipe
+from lightning_econformal._capture.module_calls import ModuleCallRecorder
+from lightning_econformal._capture.recipes import Located, Recipe
 from lightning_econformal._capture.step import Step
-from lightning_econformal._capture.types import Captured, Extract, Question
+from lightning_econformal._capture.types import Captured, Extract, OutputSpec
 from lightning_econformal._errors import InputError
 
 _CHANGED = (
@@ -37,7 +37,7 @@ def check_extract(extract: Extract | None) -> None:
 
 
 @dataclass
-class _Habit:
+class _LoaderHistory:
     """What one loader's steps have done in this epoch. `recipe` is None if each must be watched."""
 
     recipe: Recipe | None
@@ -50,11 +50,11 @@ class OutputFinder:
     """The first batch of each epoch is watched. So are two more, until a whole pass has agreed."""
 
     def __init__(self) -> None:
-        self.watcher = Watcher()
+        self.recorder = ModuleCallRecorder()
         self._step: Step | None = None
-        self._answers: dict[Question, Captured] = {}
+        self._answers: dict[OutputSpec, Captured] = {}
         self._extracted: dict[Extract, Any] = {}
-        self._habits: dict[tuple[Question, int], _Habit] = {}
+        self._histories: dict[tuple[OutputSpec, int], _LoaderHistory] = {}
         self._settled: set[tuple[str, int]] = set()
         self._changeable: set[tuple[str, int]] = set()
         self._place = ("", 0)
@@ -67,26 +67,26 @@ class OutputFinder:
         self,
         module: nn.Module,
         step_name: str,
-        question: Question,
+        spec: OutputSpec,
         loader: int,
         batch: int,
         batches: float,
     ) -> None:
-        """Start a batch. Each callback calls this with its own question."""
+        """Start a batch. Each callback calls this with its own spec."""
         self._drop_batch()
         self._place = place = step_name, loader
-        self.watcher.begin(module, step_name)
-        if question.extract is not None:
+        self.recorder.begin(module, step_name)
+        if spec.extract is not None:
             return
-        habit = self._habits.get((question, loader))
+        history = self._histories.get((spec, loader))
         checkpoints = (1, 16) if batches == float("inf") else (batches // 2, batches - 1)
         due = place not in self._settled and batch in checkpoints
         if due and batch == checkpoints[-1]:
             self._settled.add(place)
-        if habit is None or habit.recipe is None or due or place in self._changeable:
-            self.watcher.trace = True
+        if history is None or history.recipe is None or due or place in self._changeable:
+            self.recorder.trace = True
         else:
-            self.watcher.usual = habit.calls
+            self.recorder.usual = history.calls
 
     def end(
         self,
@@ -98,25 +98,25 @@ class OutputFinder:
     ) -> None:
         if self._step is None or self._step.batch is not batch:
             self._drop_batch()
-            self._step = self.watcher.end(module, batch, returned)
+            self._step = self.recorder.end(module, batch, returned)
             self._step.context, self._step.items = context, items
 
-    def find(self, question: Question) -> Captured:
+    def find(self, spec: OutputSpec) -> Captured:
         assert self._step is not None
-        if question not in self._answers:
-            find = self._read if question.extract is None else self._extract
-            self._answers[question] = find(self._step, question)
-        return self._answers[question]
+        if spec not in self._answers:
+            find = self._read if spec.extract is None else self._extract
+            self._answers[spec] = find(self._step, spec)
+        return self._answers[spec]
 
-    def explain(self, problem: str, question: Question) -> InputError:
+    def explain(self, problem: str, spec: OutputSpec) -> InputError:
         assert self._step is not None
-        return cannot_tell(problem, self._step, question)
+        return cannot_tell(problem, self._step, spec)
 
     def forget(self) -> None:
         """End an epoch."""
-        self.watcher.forget()
+        self.recorder.forget()
         self._drop_batch()
-        self._habits.clear()
+        self._histories.clear()
 
     def _drop_batch(self) -> None:
         if self._step is not None:
@@ -125,30 +125,28 @@ class OutputFinder:
             self._answers.clear()
             self._extracted.clear()
 
-    def _read(self, step: Step, question: Question) -> Captured:
-        key = question, self._place[1]
-        habit = self._habits.get(key)
-        recipe = None if habit is None or step.traced else habit.recipe
-        if habit and recipe and (captured := _follow(recipe, step, question)):
-            habit.unwatched = True
-            return _examples_first(captured, step, habit)
-        finding = (
-            match_test(step, question) if question.labelled else match_prediction(step, question)
-        )
+    def _read(self, step: Step, spec: OutputSpec) -> Captured:
+        key = spec, self._place[1]
+        history = self._histories.get(key)
+        recipe = None if history is None or step.traced else history.recipe
+        if history and recipe and (captured := _follow(recipe, step, spec)):
+            history.unwatched = True
+            return _examples_first(captured, step, history)
+        located = match_test(step, spec) if spec.labelled else match_prediction(step, spec)
         calls = Counter(call.name for call in step.calls)
-        captured = finding.captured
-        if habit is None:
-            habit = self._habits[key] = _Habit(finding.recipe, calls)
-        elif habit.recipe is not None and not _agree(habit.recipe, finding):
+        captured = located.captured
+        if history is None:
+            history = self._histories[key] = _LoaderHistory(located.recipe, calls)
+        elif history.recipe is not None and not _agree(history.recipe, located):
             # A new call gives the change away at once. Any other could have passed unseen.
-            unseen = not step.traced or (habit.unwatched and not calls - habit.calls)
-            captured = captured.doubted(*[_CHANGED] * unseen)
-            habit.recipe = None
+            unseen = not step.traced or (history.unwatched and not calls - history.calls)
+            captured = captured.with_warnings(*[_CHANGED] * unseen)
+            history.recipe = None
             self._changeable.add(self._place)
-        return _examples_first(captured, step, habit)
+        return _examples_first(captured, step, history)
 
-    def _extract(self, step: Step, question: Question) -> Captured:
-        extract = question.extract
+    def _extract(self, step: Step, spec: OutputSpec) -> Captured:
+        extract = spec.extract
         assert extract is not None
         if extract not in self._extracted:
             with step.context():
@@ -156,43 +154,43 @@ class OutputFinder:
         result = self._extracted[extract]
         given = list(result) if isinstance(result, (list, tuple)) else [result]
         if not 1 <= len(given) <= 3 or given[0] is None:
-            raise cannot_tell("`extract` did not return (preds, target).", step, question)
+            raise cannot_tell("`extract` did not return (preds, target).", step, spec)
         preds, (target, groups) = given[0], [*given, None, None][1:3]
         source = "the outputs and the target that `extract` returned."
-        if target is None and question.labelled:
-            truth_at = conventions.guess_target(step, question)
-            target = fallback.target_at(truth_at, step, question)
+        if target is None and spec.labelled:
+            truth_at = conventions.guess_target(step, spec)
+            target = fallback.target_at(truth_at, step, spec)
             source = f"the outputs that `extract` returned, and the target from {truth_at}."
-        return Captured(preds, target, question.inputs, source, groups)
+        return Captured(preds, target, spec.inputs, source, groups)
 
 
-def _follow(recipe: Recipe, step: Step, question: Question) -> Captured | None:
+def _follow(recipe: Recipe, step: Step, spec: OutputSpec) -> Captured | None:
     if recipe.outputs is None:
-        return None if step.calls else fallback.run_again(step, question, recipe.target).captured
+        return None if step.calls else fallback.run_again(step, spec, recipe.target).captured
     outputs = step.at(recipe.outputs)
     target = None if recipe.target is None else fallback.as_target(step.at(recipe.target))
     if not isinstance(outputs, Tensor) or (target is None) != (recipe.target is None):
         return None
     if target is not None and not recipe.layout.fits(outputs, target):
         return None
-    return recipes.cook(recipe, step, outputs, target)
+    return recipes.apply_recipe(recipe, step, outputs, target)
 
 
-def _agree(recipe: Recipe, finding: Finding) -> bool:
+def _agree(recipe: Recipe, located: Located) -> bool:
     """A batch of one row may be laid out otherwise, and still be read from the same places."""
-    other = finding.recipe
+    other = located.recipe
     return (
         other is not None and replace(other, layout=recipe.layout, source=recipe.source) == recipe
     )
 
 
-def _examples_first(captured: Captured, step: Step, habit: _Habit) -> Captured:
+def _examples_first(captured: Captured, step: Step, history: _LoaderHistory) -> Captured:
     """Sequence models often put time before the examples."""
     preds, target = captured.preds, captured.target
     if preds.ndim != 3 or target is None or target.ndim != 2:
         return captured
-    habit.time_first |= len(preds) != step.items == preds.shape[2]
-    if not habit.time_first:
+    history.time_first |= len(preds) != step.items == preds.shape[2]
+    if not history.time_first:
         return captured
     counted = None if captured.counted is None else captured.counted.view(target.shape).T
     return replace(captured, preds=preds.transpose(0, 2), target=target.T, counted=counted)

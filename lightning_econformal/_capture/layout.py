@@ -10,7 +10,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture.losses import Reading, cell_numbers, redone
+from lightning_econformal._capture.losses import Comparison, cell_numbers, redone
 from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
 
@@ -102,45 +102,51 @@ def _from_the_end(axis: int, ndim: int) -> int:
     return -1 if axis % ndim == ndim - 1 else axis % ndim
 
 
-def has_labels(reading: Reading) -> bool:
+def has_labels(comparison: Comparison) -> bool:
     """Whether the truth is one label for each row of classes."""
-    if reading.axis is None or not reading.outputs.tensor.ndim:
+    if comparison.axis is None or not comparison.outputs.tensor.ndim:
         return False
-    rows = reading.outputs.tensor.numel() // max(reading.outputs.tensor.shape[reading.axis], 1)
-    return reading.target.tensor.numel() == (
-        rows if reading.picked is None else len(reading.picked)
+    rows = comparison.outputs.tensor.numel() // max(
+        comparison.outputs.tensor.shape[comparison.axis], 1
+    )
+    return comparison.target.tensor.numel() == (
+        rows if comparison.picked is None else len(comparison.picked)
     )
 
 
-def has_cells(reading: Reading) -> bool:
+def has_cells(comparison: Comparison) -> bool:
     """Whether there is a truth for each output."""
-    cells = reading.outputs.tensor if reading.picked is None else reading.picked
-    return reading.target.tensor.numel() == cells.numel()
+    cells = comparison.outputs.tensor if comparison.picked is None else comparison.picked
+    return comparison.target.tensor.numel() == cells.numel()
 
 
-def layout_of(reading: Reading, outputs: list[Traced], task: str | None) -> Layout | None:
+def layout_of(comparison: Comparison, outputs: list[Traced], task: str | None) -> Layout | None:
     """For the last of `outputs` and the truth as the batch held it. None if that cannot be."""
-    if has_labels(reading):
-        assert reading.axis is not None
-        axis = axis_before(outputs, reading.axis)
+    if has_labels(comparison):
+        assert comparison.axis is not None
+        axis = axis_before(outputs, comparison.axis)
         return None if axis is None else Layout("labels", axis)
-    if reading.axis is not None:
-        axis = axis_before(reading.target.chain(TRUTH_EFFECTS), reading.axis)
+    if comparison.axis is not None:
+        axis = axis_before(comparison.target.chain(TRUTH_EFFECTS), comparison.axis)
         return None if axis is None else Layout("cells", axis)
-    shapes = [stage.tensor.shape for stage in reading.outputs.chain([*LAYOUT, Effect.SIGMOID])]
+    shapes = [stage.tensor.shape for stage in comparison.outputs.chain([*LAYOUT, Effect.SIGMOID])]
     one_channel = any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
-    return Layout("cells", lone=reading.family == "binary" and task != "multilabel" and one_channel)
+    return Layout(
+        "cells", lone=comparison.family == "binary" and task != "multilabel" and one_channel
+    )
 
 
 def restore_rows(
-    reading: Reading, outputs: list[Traced], task: str | None
+    comparison: Comparison, outputs: list[Traced], task: str | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The last of `outputs` and the truth, by example, with the positions that were scored."""
-    preds, target, counted = _by_example(reading, outputs, task, reading.target.tensor)
-    if reading.mask is None:
+    preds, target, counted = _by_example(comparison, outputs, task, comparison.target.tensor)
+    if comparison.mask is None:
         return preds, target, counted
-    kept = _by_example(reading, outputs, task, reading.mask.view(reading.target.tensor.shape))[1]
-    if has_labels(reading) or kept.ndim == 1:
+    kept = _by_example(
+        comparison, outputs, task, comparison.mask.view(comparison.target.tensor.shape)
+    )[1]
+    if has_labels(comparison) or kept.ndim == 1:
         return preds, target, kept
     if kept.shape[1] == 1 or task == "multilabel":
         return preds, target * kept if task == "multilabel" else target, kept.any(dim=1)
@@ -148,20 +154,20 @@ def restore_rows(
 
 
 def _by_example(
-    reading: Reading, outputs: list[Traced], task: str | None, values: Tensor
+    comparison: Comparison, outputs: list[Traced], task: str | None, values: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """`values` are laid out as the loss's target is."""
-    truth, seen = reading.target.chain(TRUTH_EFFECTS), redone(outputs, outputs[-1].tensor)
-    labelled = has_labels(reading)
-    if reading.axis is not None and labelled:
-        rows = seen.movedim(reading.axis, -1).reshape(-1, seen.shape[reading.axis])
+    truth, seen = comparison.target.chain(TRUTH_EFFECTS), redone(outputs, outputs[-1].tensor)
+    labelled = has_labels(comparison)
+    if comparison.axis is not None and labelled:
+        rows = seen.movedim(comparison.axis, -1).reshape(-1, seen.shape[comparison.axis])
         layout: Layout | None = Layout("labels", -1)
     else:
-        rows, layout = seen.reshape(-1, 1), layout_of(reading, outputs, task)
-    rows = rows if reading.picked is None else rows.index_select(0, reading.picked)
+        rows, layout = seen.reshape(-1, 1), layout_of(comparison, outputs, task)
+    rows = rows if comparison.picked is None else rows.index_select(0, comparison.picked)
     shape = truth[-1].tensor.shape
     if layout is None or values.numel() > shape.numel():  # the loss's own rows are all there is
-        axis = -1 if labelled else reading.axis or 1
+        axis = -1 if labelled else comparison.axis or 1
         return *Layout("labels" if labelled else "cells", axis).arrange(rows, values), None
     moved = {stage.effect for stage in truth[:-1]}
     if not moved & {Effect.PERMUTE, Effect.SELECT_ROWS}:

@@ -14,8 +14,8 @@ from lightning_econformal._capture.provenance import Provenance, Traced
 _SQUASHED = (Effect.SOFTMAX, Effect.LOG_SOFTMAX, Effect.SIGMOID, Effect.LOG_SIGMOID)
 
 
-class Weight(IntEnum):
-    """How much a reading counts. Weaker ones matter only where there is no stronger."""
+class Priority(IntEnum):
+    """How much a comparison counts. Weaker ones matter only where there is no stronger."""
 
     ARITHMETIC = 0
     METRIC = 1
@@ -23,7 +23,7 @@ class Weight(IntEnum):
 
 
 @dataclass(frozen=True)
-class Reading:
+class Comparison:
     """One comparison of outputs with a truth.
 
     Attributes:
@@ -36,7 +36,7 @@ class Reading:
     """
 
     name: str
-    weight: Weight
+    priority: Priority
     family: str
     outputs: Traced
     target: Traced
@@ -78,24 +78,24 @@ class Call:
         return (second, first) if swapped else (first, second)
 
 
-Reader = Callable[[Call], Reading | None]
+Reader = Callable[[Call], Comparison | None]
 
 
 def _loss(family: str, inputs: str | None = None, axis: int = 1) -> Reader:
-    def read(call: Call) -> Reading | None:
+    def read(call: Call) -> Comparison | None:
         if (pair := call.pair()) is None:
             return None
         class_axis = None if family != "classes" else axis if pair[0].tensor.ndim > 1 else 0
         ignored = call.kwargs.get("ignore_index")
-        return Reading(call.name, Weight.LOSS, family, *pair, class_axis, inputs, ignored)
+        return Comparison(call.name, Priority.LOSS, family, *pair, class_axis, inputs, ignored)
 
     return read
 
 
-def _divergence(call: Call) -> Reading | None:
+def _divergence(call: Call) -> Comparison | None:
     if call.kwargs.get("log_target") or (pair := call.pair()) is None:
         return None
-    return Reading(call.name, Weight.LOSS, "classes", *pair, _softmax_axis(pair[0]), "logits")
+    return Comparison(call.name, Priority.LOSS, "classes", *pair, _softmax_axis(pair[0]), "logits")
 
 
 def _softmax_axis(outputs: Traced) -> int:
@@ -105,13 +105,13 @@ def _softmax_axis(outputs: Traced) -> int:
 
 def _by_hand(
     call: Call, family: str, pair: tuple[Traced, Traced], axis: int | None
-) -> Reading | None:
+) -> Comparison | None:
     if not pair[0].history.learned or pair[0].history.compared:
         return None
-    return Reading(f"its own arithmetic ({call.name})", Weight.ARITHMETIC, family, *pair, axis)
+    return Comparison(f"its own arithmetic ({call.name})", Priority.ARITHMETIC, family, *pair, axis)
 
 
-def _gather(call: Call) -> Reading | None:
+def _gather(call: Call) -> Comparison | None:
     places = (2, 1) if call.name == "gather" else (1, 2)
     outputs, index = call.traced(0, "input"), call.traced(places[0], "index", "indices")
     axis = call.value(places[1], "dim")
@@ -123,7 +123,7 @@ def _gather(call: Call) -> Reading | None:
     return _by_hand(call, "classes", (outputs, index), axis) if fits else None
 
 
-def _true_column(call: Call) -> Reading | None:
+def _true_column(call: Call) -> Comparison | None:
     """outputs[arange(n), labels]"""
     values, index = call.args
     if not (isinstance(index, tuple) and len(index) == values.ndim == 2):
@@ -134,12 +134,12 @@ def _true_column(call: Call) -> Reading | None:
     return _by_hand(call, "classes", (call.provenance.of(values), call.provenance.of(labels)), 1)
 
 
-def _difference(call: Call) -> Reading | None:
+def _difference(call: Call) -> Comparison | None:
     pair = call.pair()
     return None if pair is None or not pair[1].tensor.ndim else _by_hand(call, "values", pair, None)
 
 
-def _product(call: Call) -> Reading | None:
+def _product(call: Call) -> Comparison | None:
     """The truth times probabilities or their logarithms, as in a Dice or a soft loss."""
     if (pair := call.pair()) is None or pair[0].tensor.shape != pair[1].tensor.shape:
         return None
@@ -151,16 +151,16 @@ def _product(call: Call) -> Reading | None:
     return _by_hand(call, "classes", pair, _softmax_axis(pair[0]))
 
 
-def _agreement(call: Call) -> Reading | None:
+def _agreement(call: Call) -> Comparison | None:
     pair = call.pair()
     return _decided(None if pair is None else _by_hand(call, "classes", pair, None))
 
 
-def _decided(reading: Reading | None) -> Reading | None:
-    """A reading of predicted labels, moved back to the outputs that they were taken from."""
-    if reading is None:
+def _decided(comparison: Comparison | None) -> Comparison | None:
+    """A comparison of predicted labels, moved back to the outputs that they were taken from."""
+    if comparison is None:
         return None
-    stages = reading.outputs.chain(LAYOUT)
+    stages = comparison.outputs.chain(LAYOUT)
     link = stages[-1].history.link
     if link is None or link.effect not in (Effect.ARGMAX, Effect.THRESHOLD):
         return None
@@ -168,7 +168,7 @@ def _decided(reading: Reading | None) -> Reading | None:
     if any(stage.effect in (Effect.PERMUTE, Effect.SELECT_ROWS) for stage in stages):
         picked = cell_numbers(stages)
     family = "classes" if link.effect is Effect.ARGMAX else "binary"
-    return replace(reading, family=family, outputs=link.parent, axis=link.axis, picked=picked)
+    return replace(comparison, family=family, outputs=link.parent, axis=link.axis, picked=picked)
 
 
 def cell_numbers(stages: list[Traced]) -> Tensor:
@@ -208,20 +208,20 @@ READERS: dict[str, Reader] = {
 }
 
 
-def read_metric(metric: object, call: Call) -> Reading | None:
+def read_metric(metric: object, call: Call) -> Comparison | None:
     """An update of a torchmetrics metric, whose shapes say what kind of outputs it took."""
     if (pair := call.pair()) is None or pair[0].history.compared:
         return None
     outputs, target = pair[0].tensor, pair[1].tensor
     ignored = getattr(metric, "ignore_index", None)
-    reading = Reading(call.name, Weight.METRIC, "classes", *pair, ignore_index=ignored)
-    if decided := _decided(reading):
+    comparison = Comparison(call.name, Priority.METRIC, "classes", *pair, ignore_index=ignored)
+    if decided := _decided(comparison):
         return decided
     if not outputs.is_floating_point() or not target.numel():
         return None
     if outputs.ndim > 1 and outputs.numel() != target.numel() and not target.is_floating_point():
         last = outputs.shape[:-1] == target.shape and outputs[:, 0].shape != target.shape
-        return replace(reading, axis=-1 if last else 1)
+        return replace(comparison, axis=-1 if last else 1)
     homes = " ".join(f"{kind.__module__}.{kind.__name__}" for kind in type(metric).__mro__)
     binary = "classification" in homes or "Binary" in homes
-    return replace(reading, family="binary" if binary else "values")
+    return replace(comparison, family="binary" if binary else "values")

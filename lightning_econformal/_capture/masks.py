@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture.losses import Call, Reading
+from lightning_econformal._capture.losses import Call, Comparison
 from lightning_econformal._capture.operations import Effect
 
 _MASKING = ("mul", "getitem", "masked_select", "masked_fill")
@@ -17,8 +17,8 @@ class RowLosses:
         self._losses: dict[int, Tensor] = {}
         self._masks: dict[int, Tensor] = {}
 
-    def add(self, number: int, reading: Reading, losses: Tensor) -> None:
-        if losses.ndim and losses.numel() == reading.target.tensor.numel():
+    def add(self, number: int, comparison: Comparison, losses: Tensor) -> None:
+        if losses.ndim and losses.numel() == comparison.target.tensor.numel():
             self._losses[number] = losses
 
     def mask(self, number: int) -> Tensor | None:

@@ -5,11 +5,11 @@ from torch import Tensor
 from lightning_econformal._capture import conventions, fallback, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import Layout
-from lightning_econformal._capture.recipes import Finding
-from lightning_econformal._capture.selection import weigh
+from lightning_econformal._capture.recipes import Located
+from lightning_econformal._capture.selection import select_outputs
 from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
 from lightning_econformal._capture.structure import describe, tensors_in
-from lightning_econformal._capture.types import Question
+from lightning_econformal._capture.types import OutputSpec
 
 _OTHER_UNITS = (
     "predict_step changes the model's outputs before it returns them, perhaps to other units. "
@@ -27,84 +27,95 @@ _SAMPLES = (
 )
 
 
-def match_test(step: Step, question: Question) -> Finding:
-    finding, like = weigh(step, question), question.like
-    lineage = finding.captured.signature.lineage
-    if like is None or None in (like.lineage, lineage) or lineage == like.lineage:
-        return finding
-    same, recipe = _same_outputs(step, question), finding.recipe
+def match_test(step: Step, spec: OutputSpec) -> Located:
+    located = select_outputs(step, spec)
+    calibrated = spec.calibrated_signature
+    lineage = located.captured.signature.lineage
+    if calibrated is None or None in (calibrated.lineage, lineage) or lineage == calibrated.lineage:
+        return located
+    same, recipe = _same_outputs(step, spec), located.recipe
     if (
         len(same) == 1
         and recipe is not None
         and recipe.skip_label is None
-        and question.task != "regression"
+        and spec.task != "regression"
     ):
-        return fallback.take(same[0][0], recipe.target, step, question, same[0][1])
-    return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("test_step")), recipe)
+        return fallback.take(same[0][0], recipe.target, step, spec, same[0][1])
+    return Located(located.captured.with_warnings(_OTHER_OUTPUTS.format("test_step")), recipe)
 
 
-def match_prediction(step: Step, question: Question) -> Finding:
-    if question.like is None or question.like.lineage is None or not step.provenance.layers:
-        return fallback.guess(step, question, None)
-    same = _same_outputs(step, question)
+def match_prediction(step: Step, spec: OutputSpec) -> Located:
+    if (
+        spec.calibrated_signature is None
+        or spec.calibrated_signature.lineage is None
+        or not step.provenance.layers
+    ):
+        return fallback.guess(step, spec, None)
+    same = _same_outputs(step, spec)
     returned = [pair for pair in same if pair[0].root == RETURNED]
     own = [
         step.provenance.of(t).history for _, t in tensors_in(step.returned) if t.is_floating_point()
     ]
     if returned or len(same) == 1:
         address, layout = (returned or same)[0]
-        finding = fallback.take(address, None, step, question, layout)
-        changed = not returned and question.task == "regression" and bool(own)
-        doubts = [_OTHER_UNITS.format(address)] * changed
-        return Finding(finding.captured.doubted(*doubts), finding.recipe)
+        located = fallback.take(address, None, step, spec, layout)
+        changed = not returned and spec.task == "regression" and bool(own)
+        warnings = [_OTHER_UNITS.format(address)] * changed
+        return Located(located.captured.with_warnings(*warnings), located.recipe)
     if same or any(history.sampled for history in own):
-        raise cannot_tell(_SAMPLES, step, question)
-    guessed = fallback.returned_outputs(step, question, None)
-    guessed = guessed or conventions.called_outputs(step, question, lambda _: True)
-    fitting = None if guessed is None else _layout(step.at(guessed), step, question)
+        raise cannot_tell(_SAMPLES, step, spec)
+    guessed = fallback.returned_outputs(step, spec, None)
+    guessed = guessed or conventions.called_outputs(step, spec, lambda _: True)
+    fitting = None if guessed is None else _layout(step.at(guessed), step, spec)
     if guessed is None or fitting is None:
         problem = (
             f"predict_step returns {describe(step.returned)}, and nothing that it made is like the "
-            f"outputs that calibrated, which had {question.columns} column(s)."
+            f"outputs that calibrated, which had {spec.columns} column(s)."
         )
-        raise cannot_tell(problem, step, question)
-    finding = fallback.take(guessed, None, step, question, fitting)
-    return Finding(finding.captured.doubted(_OTHER_OUTPUTS.format("predict_step")), finding.recipe)
+        raise cannot_tell(problem, step, spec)
+    located = fallback.take(guessed, None, step, spec, fitting)
+    return Located(
+        located.captured.with_warnings(_OTHER_OUTPUTS.format("predict_step")), located.recipe
+    )
 
 
-def _same_outputs(step: Step, question: Question) -> list[tuple[Address, Layout]]:
+def _same_outputs(step: Step, spec: OutputSpec) -> list[tuple[Address, Layout]]:
     """One for each pass of the model, and what the step returned if that is among them."""
-    assert question.like is not None
+    assert spec.calibrated_signature is not None
     found: dict[object, tuple[Address, Layout]] = {}
     for address, tensor in step.tensors:
-        layout = _layout(tensor, step, question)
+        layout = _layout(tensor, step, spec)
         if address.root == BATCH or layout is None:
             continue
         traced = step.provenance.of(tensor)
-        family = fallback.family_of(layout.arrange_outputs(tensor), question)
-        if recipes.lineage_of(traced, family) != question.like.lineage:
+        family = fallback.family_of(layout.arrange_outputs(tensor), spec)
+        if recipes.lineage_of(traced, family) != spec.calibrated_signature.lineage:
             continue
-        kind = recipes.kind_of(recipes.activation_chain(traced, family), 0, family, question.inputs)
+        kind = recipes.kind_of(recipes.activation_chain(traced, family), 0, family, spec.inputs)
         layer = traced.history.layer
-        if kind and (layer not in found or (address.root == RETURNED and kind == question.inputs)):
+        if kind and (layer not in found or (address.root == RETURNED and kind == spec.inputs)):
             found[layer] = address, layout
     return list(found.values())
 
 
-def _layout(outputs: Tensor, step: Step, question: Question) -> Layout | None:
+def _layout(outputs: Tensor, step: Step, spec: OutputSpec) -> Layout | None:
     """By where the calibrated number of columns lies."""
     if not outputs.is_floating_point() or not outputs.ndim:
         return None
-    wanted = {question.columns} | (
-        {1} if question.columns == 2 and question.task == "classification" else set()
+    wanted = {spec.columns} | (
+        {1} if spec.columns == 2 and spec.task == "classification" else set()
     )
     if outputs.ndim == 1:
-        if step.items == 1 and len(outputs) == question.columns:
-            return Layout(width=question.columns)
+        if step.items == 1 and len(outputs) == spec.columns:
+            return Layout(width=spec.columns)
         return Layout() if 1 in wanted else None
-    if question.task == "regression" and outputs.shape[1:].numel() == question.columns:
-        return Layout(flat=True, width=question.columns)
-    axes = (-1, 1) if question.like is not None and question.like.classes_last else (1, -1)
+    if spec.task == "regression" and outputs.shape[1:].numel() == spec.columns:
+        return Layout(flat=True, width=spec.columns)
+    axes = (
+        (-1, 1)
+        if spec.calibrated_signature is not None and spec.calibrated_signature.classes_last
+        else (1, -1)
+    )
     return next(
         (
             Layout(axis=axis, width=outputs.shape[axis])

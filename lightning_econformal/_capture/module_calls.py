@@ -16,17 +16,17 @@ from torchmetrics.aggregation import BaseAggregator
 
 from lightning_econformal._capture.step import FORWARD, ModuleCall, Step
 from lightning_econformal._capture.structure import tensors_in
-from lightning_econformal._capture.tracer import Tracer
+from lightning_econformal._capture.tracer import OperationTracer
 
 
-class _StandIn:
+class _MethodWrapper:
     """Takes a method's place. A forward hook would miss `self.forward(x)`."""
 
     def __init__(self, name: str, run: Callable[..., Any]) -> None:
         self.name, self.run = name, run
-        self.stand_for(None)
+        self.wrap(None)
 
-    def stand_for(self, method: Any) -> None:
+    def wrap(self, method: Any) -> None:
         self.method = self.__wrapped__ = method
         # A bound method is a new object each time, for which torch 2.6 would compile again.
         bound = isinstance(method, MethodType)
@@ -41,7 +41,7 @@ class _StandIn:
         return copy.deepcopy(self.method, memo)
 
 
-class Watcher:
+class ModuleCallRecorder:
     """It always notes the step's calls of the module and its children, which costs next to nothing.
 
     It traces the step's operations if `trace` is set, or from the first call that is not `usual`.
@@ -55,13 +55,13 @@ class Watcher:
         self.usual: Counter[str] | None = None
         self.after_call: list[Callable[[int], None]] = []
         self._calls: list[ModuleCall] = []
-        self._tracer: Tracer | None = None
+        self._tracer: OperationTracer | None = None
         self._in_call = self._in_step = False
         self._weight_writes = -1
         self._module: nn.Module | None = None
         self._networks: list[tuple[str, nn.Module]] = []
         # They last from epoch to epoch, since a new object would make a compiled step recompile.
-        self._stand_ins: dict[str, _StandIn] = {}
+        self._wrappers: dict[str, _MethodWrapper] = {}
         self._replaced: list[tuple[nn.Module, str, Any]] = []
         self._until_step_ends = ExitStack()
 
@@ -81,7 +81,7 @@ class Watcher:
         self._restore()
         step = Step(module, batch, returned, list(self._calls))
         if self._tracer is not None:
-            step.traced, step.readings = True, self._tracer.readings
+            step.traced, step.comparisons = True, self._tracer.comparisons
             step.provenance = self._tracer.provenance
         self._calls.clear()
         self._tracer = None
@@ -91,8 +91,8 @@ class Watcher:
         self._restore()
         self._drop_step()
         self._module, self._networks, self.after_call = None, [], []
-        for stand_in in self._stand_ins.values():
-            stand_in.stand_for(None)
+        for wrapper in self._wrappers.values():
+            wrapper.wrap(None)
 
     def _drop_step(self) -> None:
         self._calls.clear()
@@ -101,15 +101,15 @@ class Watcher:
         self._tracer, self._in_call = None, False
 
     def _replace(self, owner: nn.Module, method: str, name: str, run: Callable[..., Any]) -> None:
-        if name not in self._stand_ins:
-            self._stand_ins[name] = _StandIn(name, run)
-        stand_in = self._stand_ins[name]
-        stand_in.run = run
-        stand_in.stand_for(getattr(owner, method))
+        if name not in self._wrappers:
+            self._wrappers[name] = _MethodWrapper(name, run)
+        wrapper = self._wrappers[name]
+        wrapper.run = run
+        wrapper.wrap(getattr(owner, method))
         if method.endswith("_step"):  # Lightning unwraps only once to read a step's parameters
-            stand_in.__wrapped__ = getattr(stand_in.method, "__wrapped__", stand_in.method)
+            wrapper.__wrapped__ = getattr(wrapper.method, "__wrapped__", wrapper.method)
         self._replaced.append((owner, method, owner.__dict__.get(method)))
-        owner.__dict__[method] = stand_in
+        owner.__dict__[method] = wrapper
 
     def _restore(self) -> None:
         while self._replaced:
@@ -167,7 +167,7 @@ class Watcher:
 
     def _start_tracing(self) -> None:
         assert self._module is not None
-        self._tracer = tracer = Tracer(self._module)
+        self._tracer = tracer = OperationTracer(self._module)
         for call in self._calls:
             _note_unseen(tracer, call)
         for name, metric in self._module.named_modules():
@@ -184,7 +184,7 @@ class Watcher:
             return update(*args, **kwargs)
 
 
-def _note_unseen(tracer: Tracer, call: ModuleCall) -> None:
+def _note_unseen(tracer: OperationTracer, call: ModuleCall) -> None:
     given, made = ([t for _, t in tensors_in(side)] for side in (call[1:3], call.result))
     new = [tensor for tensor in made if not any(tensor is other for other in given)]
     tracer.provenance.note_unseen_call(call.name, given, new)

@@ -37,7 +37,7 @@ class History:
         layer: counts the meetings of data and weights, up to the last that it passed through.
         lineage: names that last weight, and the operations since then that changed values.
         sampled: whether a random draw took part since then.
-        compared: the readings that it was computed from, as a loss is.
+        compared: the comparisons that it was computed from, as a loss is.
         labels: the labels that it spreads over classes, if it is one-hot or smoothed.
         probabilities: whether it holds probabilities, or means of them.
     """

@@ -1,4 +1,4 @@
-"""From a reading to examples, and to a recipe that finds them in later batches without watching."""
+"""Turn a comparison into examples, and into a recipe that finds them again without tracing."""
 
 from dataclasses import dataclass, field, replace
 from typing import NamedTuple
@@ -7,11 +7,11 @@ from torch import Tensor
 
 from lightning_econformal._capture import layout as layouts
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, Layout
-from lightning_econformal._capture.losses import Reading
+from lightning_econformal._capture.losses import Comparison
 from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
-from lightning_econformal._capture.types import Captured, Question, Signature
+from lightning_econformal._capture.types import Captured, OutputSpec, Signature
 
 _ACTIVATIONS = {
     "classes": (Effect.SOFTMAX, Effect.LOG_SOFTMAX, Effect.LOG, Effect.EXP),
@@ -37,14 +37,14 @@ class Recipe:
     family: str | None = None
 
 
-class Finding(NamedTuple):
+class Located(NamedTuple):
     """Without a recipe, every batch has to be watched."""
 
     captured: Captured
     recipe: Recipe | None
 
 
-def cook(recipe: Recipe, step: Step, outputs: Tensor, target: Tensor | None) -> Captured:
+def apply_recipe(recipe: Recipe, step: Step, outputs: Tensor, target: Tensor | None) -> Captured:
     if target is None:
         preds = recipe.layout.arrange_outputs(outputs)
     else:
@@ -88,46 +88,49 @@ def lineage_of(outputs: Traced, family: str) -> str:
     return activation_chain(outputs, family)[-1].history.lineage
 
 
-def from_reading(reading: Reading, step: Step, question: Question) -> Finding:
-    stages = activation_chain(reading.outputs, reading.family)
-    otherwise = "logits" if reading.family == "values" else reading.inputs or question.inputs
-    kinds = [kind_of(stages, place, reading.family, otherwise) for place in range(len(stages))]
+def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
+    stages = activation_chain(comparison.outputs, comparison.family)
+    otherwise = "logits" if comparison.family == "values" else comparison.inputs or spec.inputs
+    kinds = [kind_of(stages, place, comparison.family, otherwise) for place in range(len(stages))]
 
     def preference(place: int) -> tuple[bool, ...]:
         """Serving takes forward's outputs, so those are best, in the form that the user named."""
         roots = {address.root for address in step.addresses(stages[place].tensor)}
-        named = kinds[place] == question.inputs
+        named = kinds[place] == spec.inputs
         public = bool(roots & {FORWARD, RETURNED})
         return kinds[place] is not None, public and named, FORWARD in roots, bool(roots), named
 
     place = max(range(len(stages)), key=preference)
     stages, inputs = stages[: place + 1], kinds[place] or otherwise
-    truth = reading.target.chain(TRUTH_EFFECTS)
+    truth = comparison.target.chain(TRUTH_EFFECTS)
     outputs_at = _best_address(step, stages[-1].tensor)
     target_at = _best_address(step, truth[-1].tensor)
-    layout = layouts.layout_of(reading, stages, question.task)
+    layout = layouts.layout_of(comparison, stages, spec.task)
     classes_last = layout is not None and layout.axis == -1 and stages[-1].tensor.ndim > 2
     from_forward = outputs_at is not None and outputs_at.root == FORWARD
-    signature = Signature(lineage_of(reading.outputs, reading.family), from_forward, classes_last)
-    skip_label = reading.ignore_index if reading.family != "values" else None
-    if skip_label == question.ignore_index or (reading.axis and not layouts.has_labels(reading)):
+    signature = Signature(
+        lineage_of(comparison.outputs, comparison.family), from_forward, classes_last
+    )
+    skip_label = comparison.ignore_index if comparison.family != "values" else None
+    if skip_label == spec.ignore_index or (comparison.axis and not layouts.has_labels(comparison)):
         skip_label = None
-    source = _source(reading, outputs_at, target_at, inputs, skip_label)
+    source = _source(comparison, outputs_at, target_at, inputs, skip_label)
     if (
         layout is not None
         and outputs_at
         and target_at
-        and _is_direct(reading, stages, truth, layout)
+        and _is_direct(comparison, stages, truth, layout)
     ):
         recipe = Recipe(
-            outputs_at, target_at, layout, inputs, source, skip_label, signature, reading.family
+            outputs_at, target_at, layout, inputs, source, skip_label, signature, comparison.family
         )
-        captured = cook(recipe, step, stages[-1].tensor, truth[-1].tensor)
-        return Finding(captured, recipe if is_unmistakable(outputs_at, step) else None)
-    preds, target, counted = layouts.restore_rows(reading, stages, question.task)
+        captured = apply_recipe(recipe, step, stages[-1].tensor, truth[-1].tensor)
+        return Located(captured, recipe if is_unmistakable(outputs_at, step) else None)
+    preds, target, counted = layouts.restore_rows(comparison, stages, spec.task)
     captured = Captured(preds, target, inputs, source, None, counted, skip_label, signature)
-    return Finding(
-        replace(captured, call=_call_behind(reading.outputs, step), family=reading.family), None
+    return Located(
+        replace(captured, call=_call_behind(comparison.outputs, step), family=comparison.family),
+        None,
     )
 
 
@@ -138,7 +141,7 @@ def _best_address(step: Step, tensor: Tensor) -> Address | None:
 
 
 def _is_direct(
-    reading: Reading, outputs: list[Traced], truth: list[Traced], layout: Layout
+    comparison: Comparison, outputs: list[Traced], truth: list[Traced], layout: Layout
 ) -> bool:
     moves = {stage.effect for stage in outputs[:-1]}
     reordered = Effect.SELECT_ROWS in moves or (
@@ -146,9 +149,9 @@ def _is_direct(
     )
     changed = any(stage.effect not in _KEEPS_ORDER for stage in truth[:-1])
     return (
-        not (reordered or changed or reading.overwritten)
-        and reading.picked is None
-        and reading.mask is None
+        not (reordered or changed or comparison.overwritten)
+        and comparison.picked is None
+        and comparison.mask is None
     )
 
 
@@ -175,10 +178,14 @@ def _call_behind(outputs: Traced, step: Step) -> int | None:
 
 
 def _source(
-    reading: Reading, outputs: Address | None, target: Address | None, inputs: str, skip: int | None
+    comparison: Comparison,
+    outputs: Address | None,
+    target: Address | None,
+    inputs: str,
+    skip: int | None,
 ) -> str:
-    kind = "predictions" if reading.family == "values" else INPUT_WORDS[inputs]
+    kind = "predictions" if comparison.family == "values" else INPUT_WORDS[inputs]
     made = f"the {kind} of {outputs}" if outputs else f"the {kind}"
     truth = f"the target from {target}" if target else "the target"
     skipped = "" if skip in (None, -100) else f", leaving out the label {skip}"
-    return f"{made} and {truth}, as the step compared them in {reading.name}{skipped}."
+    return f"{made} and {truth}, as the step compared them in {comparison.name}{skipped}."

@@ -9,12 +9,12 @@ from dataclasses import replace
 from lightning_econformal._capture import conventions, fallback, heads, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, has_cells, has_labels
-from lightning_econformal._capture.losses import Reading, Weight
+from lightning_econformal._capture.losses import Comparison, Priority
 from lightning_econformal._capture.operations import Effect
-from lightning_econformal._capture.recipes import Finding
+from lightning_econformal._capture.recipes import Located
 from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
 from lightning_econformal._capture.structure import last_name
-from lightning_econformal._capture.types import Question
+from lightning_econformal._capture.types import OutputSpec
 from lightning_econformal._errors import InputError
 
 _FAMILIES = {
@@ -29,167 +29,175 @@ _LABEL_FREE = (
 )
 
 
-def weigh(step: Step, question: Question) -> Finding:
-    readings = [_with_plain_labels(reading, question) for reading in step.readings]
-    readings = [reading for reading in readings if _is_paired(reading, question)]
-    readings = [reading for reading in readings if not _is_one_against_the_rest(reading, readings)]
-    honest = [reading for reading in readings if not _has_seen_truth(reading)]
-    suited = [reading for reading in honest if reading.family in _FAMILIES[question.task]]
-    if question.task is None and not suited:
-        suited, question = honest, question._replace(task="regression" if honest else None)
-    if named := _returned_by_name(step, question, suited):
-        return named
-    firm = [
-        r for r in readings if r.weight > Weight.ARITHMETIC and r.family in _FAMILIES[question.task]
+def select_outputs(step: Step, spec: OutputSpec) -> Located:
+    comparisons = [_with_plain_labels(comparison, spec) for comparison in step.comparisons]
+    comparisons = [comparison for comparison in comparisons if _is_paired(comparison, spec)]
+    comparisons = [
+        comparison
+        for comparison in comparisons
+        if not _is_one_against_the_rest(comparison, comparisons)
     ]
-    if firm and all(map(_has_seen_truth, firm)):
-        return _label_free(firm[-1], step, question)
+    label_free = [comparison for comparison in comparisons if not _has_seen_truth(comparison)]
+    suited = [comparison for comparison in label_free if comparison.family in _FAMILIES[spec.task]]
+    if spec.task is None and not suited:
+        suited, spec = label_free, spec._replace(task="regression" if label_free else None)
+    if named := _returned_by_name(step, spec, suited):
+        return named
+    strong = [
+        r
+        for r in comparisons
+        if r.priority > Priority.ARITHMETIC and r.family in _FAMILIES[spec.task]
+    ]
+    if strong and all(map(_has_seen_truth, strong)):
+        return _label_free(strong[-1], step, spec)
     if suited:
-        head = heads.only_head(suited, step, question)
-        return heads.with_other_rows(_from_head(head, step, question), head, suited, step, question)
-    truth_at = conventions.guess_target(step, question)
+        head = heads.only_head(suited, step, spec)
+        return heads.with_other_rows(_from_head(head, step, spec), head, suited, step, spec)
+    truth_at = conventions.guess_target(step, spec)
     _refuse_other_task(
-        [r for r in honest if r.weight > Weight.ARITHMETIC], truth_at, step, question
+        [r for r in label_free if r.priority > Priority.ARITHMETIC], truth_at, step, spec
     )
-    return fallback.guess(step, question, truth_at)
+    return fallback.guess(step, spec, truth_at)
 
 
-def _with_plain_labels(reading: Reading, question: Question) -> Reading:
+def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
     """A truth that the step made one-hot or smoothed goes back to its labels."""
-    labels, outputs = reading.target.history.labels, reading.outputs
-    if labels is None or question.task in ("multilabel", "regression"):
-        return reading
+    labels, outputs = comparison.target.history.labels, comparison.outputs
+    if labels is None or spec.task in ("multilabel", "regression"):
+        return comparison
     # Such losses often flatten or slice both sides, so look for a form that the labels fit.
     for stage in outputs.chain(set(Effect) - {Effect.SELECT_ROWS}):
         shape = stage.tensor.shape
         axes = [a for a in (1, -1) if len(shape) > 1 and shape[a] > 1]
-        for axis in sorted(axes, key=lambda a: stage is not outputs or a != reading.axis):
+        for axis in sorted(axes, key=lambda a: stage is not outputs or a != comparison.axis):
             rows = [n for i, n in enumerate(shape) if i != axis % len(shape) and n != 1]
             if rows == [n for n in labels.tensor.shape if n != 1]:
                 before = stage.chain([Effect.SIGMOID, Effect.LOG_SIGMOID])[-1]
-                inputs = reading.inputs if before is outputs else None
+                inputs = comparison.inputs if before is outputs else None
                 return replace(
-                    reading,
+                    comparison,
                     family="classes",
                     outputs=before,
                     target=labels,
                     axis=axis,
                     inputs=inputs,
                 )
-    return reading
+    return comparison
 
 
-def _is_paired(reading: Reading, question: Question) -> bool:
-    if reading.family == "values" and question.paired_columns:
-        return reading.outputs.tensor.shape[:1] == reading.target.tensor.shape[:1]
-    return has_labels(reading) or has_cells(reading)
+def _is_paired(comparison: Comparison, spec: OutputSpec) -> bool:
+    if comparison.family == "values" and spec.paired_columns:
+        return comparison.outputs.tensor.shape[:1] == comparison.target.tensor.shape[:1]
+    return has_labels(comparison) or has_cells(comparison)
 
 
-def _is_one_against_the_rest(reading: Reading, readings: list[Reading]) -> bool:
+def _is_one_against_the_rest(comparison: Comparison, comparisons: list[Comparison]) -> bool:
     """A loss for each class in turn shows neither all the outputs nor the labels."""
-    cut = reading.family == "binary" and heads.columns_cut(reading, readings) is not None
-    return cut and not reading.target.history.origins
+    cut = comparison.family == "binary" and heads.columns_cut(comparison, comparisons) is not None
+    return cut and not comparison.target.history.origins
 
 
-def _has_seen_truth(reading: Reading) -> bool:
-    rows = reading.target.chain(TRUTH_EFFECTS)[-1].tensor
+def _has_seen_truth(comparison: Comparison) -> bool:
+    rows = comparison.target.chain(TRUTH_EFFECTS)[-1].tensor
     in_sequence = (
-        rows.ndim > 1 and rows.numel() > len(rows) and not (reading.axis and has_cells(reading))
+        rows.ndim > 1
+        and rows.numel() > len(rows)
+        and not (comparison.axis and has_cells(comparison))
     )
-    return reading.outputs.history.has_seen(reading.target.history, in_sequence=in_sequence)
+    return comparison.outputs.history.has_seen(comparison.target.history, in_sequence=in_sequence)
 
 
-def _returned_by_name(step: Step, question: Question, readings: list[Reading]) -> Finding | None:
-    """Outputs that the step returns by name, unless a reading knows more of the very same ones."""
+def _returned_by_name(
+    step: Step, spec: OutputSpec, comparisons: list[Comparison]
+) -> Located | None:
+    """Return the outputs that the step named, unless a comparison shows more about them."""
     truth_at = conventions.named_target(step, conventions.LABEL_KEYS)
     paired = truth_at is not None and truth_at.root == RETURNED
-    truth_at = conventions.named_votes(step, question) or truth_at
+    truth_at = conventions.named_votes(step, spec) or truth_at
     if (
         not paired
-        and question.target_type == "labels"
-        and len({heads.truth_of(r) for r in readings}) == 1
+        and spec.target_type == "labels"
+        and len({heads.truth_of(r) for r in comparisons}) == 1
     ):
-        truth_at = heads.address_of(readings[0].target, step) or truth_at
-    truth_at = truth_at or conventions.guess_target(step, question)
+        truth_at = heads.address_of(comparisons[0].target, step) or truth_at
+    truth_at = truth_at or conventions.guess_target(step, spec)
     target = None if truth_at is None else fallback.as_target(step.at(truth_at))
-    outputs_at = None if target is None else fallback.returned_outputs(step, question, target)
+    outputs_at = None if target is None else fallback.returned_outputs(step, spec, target)
     name = None if outputs_at is None else last_name(outputs_at.path)
     if outputs_at is None or name is None or target is None:
         return None
     outputs, truth = step.provenance.of(step.at(outputs_at)), step.provenance.of(target).history
-    same_truth = [r for r in readings if r.target.history.sources & truth.sources]
-    if any(r.outputs.root is outputs.root for r in (same_truth if paired else readings)):
+    same_truth = [r for r in comparisons if r.target.history.sources & truth.sources]
+    if any(r.outputs.root is outputs.root for r in (same_truth if paired else comparisons)):
         return None
-    same_layer = any(r.outputs.history.layer == outputs.history.layer for r in readings)
-    if same_layer and not paired and name not in conventions.OWN_KEYS[question.inputs]:
+    same_layer = any(r.outputs.history.layer == outputs.history.layer for r in comparisons)
+    if same_layer and not paired and name not in conventions.OWN_KEYS[spec.inputs]:
         return None
-    captured, recipe = fallback.take(outputs_at, truth_at, step, question)
+    captured, recipe = fallback.take(outputs_at, truth_at, step, spec)
     ignored = next((r.ignore_index for r in same_truth if r.ignore_index is not None), None)
-    return Finding(
+    return Located(
         replace(captured, skip_label=ignored), recipe and replace(recipe, skip_label=ignored)
     )
 
 
-def _from_head(reading: Reading, step: Step, question: Question) -> Finding:
-    truth_at = heads.address_of(reading.target, step)
+def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
+    truth_at = heads.address_of(comparison.target, step)
     if (
-        reading.family == "values"
-        and question.paired_columns
-        and reading.outputs.tensor.shape[1:] != (2,)
+        comparison.family == "values"
+        and spec.paired_columns
+        and comparison.outputs.tensor.shape[1:] != (2,)
     ):
         # The score takes two columns, such as a mean and a spread, and the loss saw only one.
-        return fallback.guess(step, question, truth_at or conventions.guess_target(step, question))
-    if reading.family == "values" and not has_cells(reading):
-        outputs_at = heads.address_of(reading.outputs, step)
+        return fallback.guess(step, spec, truth_at or conventions.guess_target(step, spec))
+    if comparison.family == "values" and not has_cells(comparison):
+        outputs_at = heads.address_of(comparison.outputs, step)
         if outputs_at is None or truth_at is None:
-            return fallback.guess(
-                step, question, truth_at or conventions.guess_target(step, question)
-            )
-        return fallback.take(outputs_at, truth_at, step, question)
-    finding = recipes.from_reading(reading, step, question)
-    votes_at = conventions.named_votes(step, question)
-    if votes_at is None and question.target_type != "labels" and has_labels(reading):
-        votes_at = conventions.guess_target(step, question)
+            return fallback.guess(step, spec, truth_at or conventions.guess_target(step, spec))
+        return fallback.take(outputs_at, truth_at, step, spec)
+    located = recipes.from_comparison(comparison, step, spec)
+    votes_at = conventions.named_votes(step, spec)
+    if votes_at is None and spec.target_type != "labels" and has_labels(comparison):
+        votes_at = conventions.guess_target(step, spec)
     if votes_at is None:
-        return finding
-    source = f"{finding.captured.source} The votes are those of {votes_at}."
-    votes = fallback.target_at(votes_at, step, question)
-    captured, recipe = replace(finding.captured, target=votes, skip_label=None, source=source), None
-    if finding.recipe is not None:
-        layout = replace(finding.recipe.layout, pairing="given")
+        return located
+    source = f"{located.captured.source} The votes are those of {votes_at}."
+    votes = fallback.target_at(votes_at, step, spec)
+    captured, recipe = replace(located.captured, target=votes, skip_label=None, source=source), None
+    if located.recipe is not None:
+        layout = replace(located.recipe.layout, pairing="given")
         recipe = replace(
-            finding.recipe, target=votes_at, layout=layout, skip_label=None, source=source
+            located.recipe, target=votes_at, layout=layout, skip_label=None, source=source
         )
-    return Finding(captured, recipe)
+    return Located(captured, recipe)
 
 
-def _label_free(reading: Reading, step: Step, question: Question) -> Finding:
+def _label_free(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
     """In place of outputs that have seen the label, the only ones of that shape that have not."""
-    truth_at, shape = heads.address_of(reading.target, step), reading.outputs.tensor.shape
-    usable = fallback.usable_with(reading.target.tensor, step)
+    truth_at, shape = heads.address_of(comparison.target, step), comparison.outputs.tensor.shape
+    usable = fallback.usable_with(comparison.target.tensor, step)
     found = {
         id(tensor): address
         for address, tensor in reversed(step.tensors)
         if address.root != BATCH and tensor.shape == shape and usable(tensor)
-        if step.provenance.of(tensor).history.layer == reading.outputs.history.layer
+        if step.provenance.of(tensor).history.layer == comparison.outputs.history.layer
     }
     if truth_at is None or len(found) != 1:
-        raise cannot_tell(fallback.SAW_THE_LABEL, step, question, [])
+        raise cannot_tell(fallback.SAW_THE_LABEL, step, spec, [])
     outputs_at = next(iter(found.values()))
-    captured, recipe = fallback.take(outputs_at, truth_at, step, question)
-    return Finding(captured.doubted(_LABEL_FREE.format(reading.name, outputs_at)), recipe)
+    captured, recipe = fallback.take(outputs_at, truth_at, step, spec)
+    return Located(captured.with_warnings(_LABEL_FREE.format(comparison.name, outputs_at)), recipe)
 
 
 def _refuse_other_task(
-    readings: list[Reading], truth_at: Address | None, step: Step, question: Question
+    comparisons: list[Comparison], truth_at: Address | None, step: Step, spec: OutputSpec
 ) -> None:
     guessed = None if truth_at is None else fallback.as_target(step.at(truth_at))
     sources = None if guessed is None else step.provenance.of(guessed).history.sources
-    for reading in readings:
-        if sources is None or reading.target.history.sources & sources:
-            task = "regression" if reading.family == "values" else "classification"
+    for comparison in comparisons:
+        if sources is None or comparison.target.history.sources & sources:
+            task = "regression" if comparison.family == "values" else "classification"
             raise InputError(
-                f"The step scores its outputs with {reading.name}, which is for {task}, but the "
-                f"callback has task={question.task!r}. Pass task={task!r}, or an `extract` that "
+                f"The step scores its outputs with {comparison.name}, which is for {task}, but the "
+                f"callback has task={spec.task!r}. Pass task={task!r}, or an `extract` that "
                 "returns other outputs."
             )

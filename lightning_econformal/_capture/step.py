@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture.losses import Reading
+from lightning_econformal._capture.losses import Comparison
 from lightning_econformal._capture.provenance import Provenance
 from lightning_econformal._capture.structure import Path, follow, spell, tensors_in
 
@@ -57,7 +57,7 @@ class Step:
     returned: Any
     calls: list[ModuleCall]
     traced: bool = False
-    readings: list[Reading] = field(default_factory=list)
+    comparisons: list[Comparison] = field(default_factory=list)
     provenance: Provenance = field(default_factory=Provenance)
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     items: int | None = None

@@ -8,13 +8,13 @@ from typing import Any
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
-from lightning_econformal._capture.losses import READERS, Call, Reading, Weight, read_metric
+from lightning_econformal._capture.losses import READERS, Call, Comparison, Priority, read_metric
 from lightning_econformal._capture.masks import RowLosses
 from lightning_econformal._capture.operations import name_of
 from lightning_econformal._capture.provenance import Provenance, Traced, tensor_arguments
 
 
-class Tracer(TorchFunctionMode):
+class OperationTracer(TorchFunctionMode):
     """The model never knows: each operation runs as it was called, and no value is read.
 
     Attributes:
@@ -25,19 +25,19 @@ class Tracer(TorchFunctionMode):
         super().__init__()
         self.provenance = Provenance(module)
         self.weight_writes = 0
-        self._readings: list[Reading] = []
+        self._comparisons: list[Comparison] = []
         self._row_losses = RowLosses()
         self._paused = False
-        self._heaviest = Weight.LOSS
+        self._highest_priority = Priority.LOSS
 
     @property
-    def readings(self) -> list[Reading]:
+    def comparisons(self) -> list[Comparison]:
         """Arithmetic whose result went on through the network was no loss."""
         inner = self.provenance.fed_to_weights
         return [
-            replace(reading, mask=self._row_losses.mask(number))
-            for number, reading in enumerate(self._readings)
-            if reading.weight > Weight.ARITHMETIC or number not in inner
+            replace(comparison, mask=self._row_losses.mask(number))
+            for number, comparison in enumerate(self._comparisons)
+            if comparison.priority > Priority.ARITHMETIC or number not in inner
         ]
 
     @contextmanager
@@ -57,11 +57,11 @@ class Tracer(TorchFunctionMode):
             self._keep(
                 read_metric(metric, Call(type(metric).__name__, args, kwargs, self.provenance))
             )
-        before, self._heaviest = self._heaviest, Weight.METRIC
+        before, self._highest_priority = self._highest_priority, Priority.METRIC
         try:
             yield
         finally:
-            self._heaviest = before
+            self._highest_priority = before
 
     def __torch_function__(
         self,
@@ -81,29 +81,35 @@ class Tracer(TorchFunctionMode):
         made = written or tensor_arguments([result], {})
         if made and not any(tensor.is_nested for tensor in made):
             reader = None if in_place else READERS.get(name)
-            reading = reader and reader(Call(name, args, kwargs, self.provenance))
-            compared = self._keep(reading)
+            comparison = reader and reader(Call(name, args, kwargs, self.provenance))
+            compared = self._keep(comparison)
             self._row_losses.note_use(Call(name, args, kwargs, self.provenance))
             self.provenance.note_operation(function, args, kwargs, made, compared)
-            if reading and compared and reading.weight == Weight.LOSS:
-                self._row_losses.add(len(self._readings) - 1, reading, made[0])
+            if comparison and compared and comparison.priority == Priority.LOSS:
+                self._row_losses.add(len(self._comparisons) - 1, comparison, made[0])
         return result
 
-    def _keep(self, reading: Reading | None) -> frozenset[int]:
+    def _keep(self, comparison: Comparison | None) -> frozenset[int]:
         """A truth comes from the data: not from the model, as a teacher's does, nor a constant."""
-        if reading is None or reading.target.history.learned or not reading.target.history.sources:
+        if (
+            comparison is None
+            or comparison.target.history.learned
+            or not comparison.target.history.sources
+        ):
             return frozenset()
-        self._readings.append(replace(reading, weight=min(reading.weight, self._heaviest)))
-        return frozenset({len(self._readings) - 1})
+        self._comparisons.append(
+            replace(comparison, priority=min(comparison.priority, self._highest_priority))
+        )
+        return frozenset({len(self._comparisons) - 1})
 
     def _before_writing(self, written: Traced) -> None:
         root = written.root
         self.weight_writes += isinstance(root, nn.Parameter)
-        for number, reading in enumerate(self._readings):
-            if root is reading.outputs.root or root is reading.target.root:
-                outputs, target = _copied(reading.outputs), _copied(reading.target)
-                copy = replace(reading, outputs=outputs, target=target, overwritten=True)
-                self._readings[number] = copy
+        for number, comparison in enumerate(self._comparisons):
+            if root is comparison.outputs.root or root is comparison.target.root:
+                outputs, target = _copied(comparison.outputs), _copied(comparison.target)
+                copy = replace(comparison, outputs=outputs, target=target, overwritten=True)
+                self._comparisons[number] = copy
 
 
 def _copied(traced: Traced) -> Traced:

@@ -26,14 +26,14 @@ class Signature:
     classes_last: bool = False
 
 
-class Question(NamedTuple):
+class OutputSpec(NamedTuple):
     """What a callback needs of each batch.
 
     Attributes:
         task: "classification", "multilabel", "regression", or None for any.
         paired_columns: whether the score takes two outputs for each target, such as two quantiles.
         columns: how many the calibrated outputs had.
-        like: the outputs that were calibrated, in a test or a prediction.
+        calibrated_signature: that of the outputs that were calibrated, in a test or a prediction.
     """
 
     task: str | None
@@ -43,7 +43,7 @@ class Question(NamedTuple):
     extract: Extract | None
     paired_columns: bool = False
     columns: int | None = None
-    like: Signature | None = None
+    calibrated_signature: Signature | None = None
     labelled: bool = True
 
 
@@ -57,8 +57,8 @@ class Captured:
         counted: (N, ...) which positions the step scored, or None for all.
         skip_label: a label that the step's own loss ignores.
         call: the number of the step's module call that made the outputs, if one did.
-        doubts: what the user should be warned of.
-        family: as in `Reading`, if a loss or a metric showed it.
+        warnings: what the user should be warned of.
+        family: as in `Comparison`, if a loss or a metric showed it.
     """
 
     preds: Tensor
@@ -70,7 +70,7 @@ class Captured:
     skip_label: int | None = None
     signature: Signature = Signature()
     call: int | None = None
-    doubts: tuple[str, ...] = ()
+    warnings: tuple[str, ...] = ()
     family: str | None = None
 
     def as_inputs(self, inputs: str, task: str | None) -> "Captured":
@@ -86,5 +86,5 @@ class Captured:
     def with_target(self, target: Tensor) -> "Captured":
         return replace(self, target=target)
 
-    def doubted(self, *doubts: str) -> "Captured":
-        return replace(self, doubts=(*self.doubts, *doubts)) if doubts else self
+    def with_warnings(self, *warnings: str) -> "Captured":
+        return replace(self, warnings=(*self.warnings, *warnings)) if warnings else self

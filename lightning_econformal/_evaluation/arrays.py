@@ -8,8 +8,8 @@ from numpy.typing import NDArray
 
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
-from lightning_econformal._evaluation.evaluator import ConformalRun, Outcome
-from lightning_econformal._evaluation.sequential import AnytimeRun
+from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
+from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.functional._examples import check_ids, make_examples
@@ -45,8 +45,8 @@ def evaluate_arrays(
         )
     if not preds.size:
         raise InputError("The outputs have no rows.")
-    conformal = ConformalRun(settings, 1, Ranks(), given=given)
-    anytime = None if martingale is None else AnytimeRun([martingale], Ranks())
+    conformal = Evaluator(settings, 1, Ranks(), given=given)
+    anytime = None if martingale is None else AnytimeEvaluator([martingale], Ranks())
     count, step = len(preds), max(_SLICE_VALUES // preds[0].size, 1)
     ids = {} if groups is None else {"groups": read_ids(groups, count, "groups")}
     ids |= {} if strata is None else {"strata": read_ids(strata, count, "strata", conformal.names)}

@@ -9,14 +9,14 @@ import torch
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation import standard_errors
-from lightning_econformal._evaluation.collectors.curve import SampledFigures
-from lightning_econformal._evaluation.evaluated_batch import CLASS_FIGURES, SHIFT, figure_names
+from lightning_econformal._evaluation.collectors.curve import CurveStats
+from lightning_econformal._evaluation.evaluated_batch import CLASS_FIGURES, SHIFT, stat_names
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.standard_errors import Moments
 from lightning_econformal._evaluation.tally import Tally
 from lightning_econformal._evaluation.totals import FoldedTotals
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional._value_checks import NON_FINITE
 from lightning_econformal.functional.fixed_size import level_quantile
 from lightning_econformal.functional.summary import stratum_index
@@ -73,7 +73,7 @@ def fill_report(
     blank: Report,
     tally: Tally,
     totals: FoldedTotals | None,
-    rules: SetRules,
+    rules: CalibrationState,
     stratum_names: Mapping[int, str],
     ranks: Ranks,
 ) -> Report:
@@ -84,7 +84,7 @@ def fill_report(
         raise InputError(f"There are {len(names)} class names for {classes} classes.")
     if totals is None or not totals.sums[0, 0]:
         return blank
-    moments = Moments(figure_names(settings), totals.sums)
+    moments = Moments(stat_names(settings), totals.sums)
     sampled = tally.curve.measure(rules, totals, ranks)
     size_counts = totals.counts.get("size_counts", torch.zeros(len(blank.methods), 0))
     methods = [
@@ -152,7 +152,7 @@ def _quality(moments: Moments, totals: FoldedTotals) -> fields.Quality:
 
 
 def _fixed_size(
-    settings: EvaluationSettings, rules: SetRules, moments: Moments, totals: FoldedTotals
+    settings: EvaluationSettings, rules: CalibrationState, moments: Moments, totals: FoldedTotals
 ) -> fields.FixedSizeResult | None:
     sets, mean = settings.sets, moments.mean
     if sets.max_size is None:
@@ -180,7 +180,7 @@ def _fixed_size(
 
 
 def _curve(
-    methods: list[fields.MethodResult], settings: EvaluationSettings, sampled: SampledFigures
+    methods: list[fields.MethodResult], settings: EvaluationSettings, sampled: CurveStats
 ) -> list[fields.CurvePoint]:
     """At α itself the exact figures stand in for the sample's."""
     points = []
@@ -196,13 +196,16 @@ def _curve(
 
 
 def _strata(
-    settings: EvaluationSettings, rules: SetRules, totals: FoldedTotals, names: Mapping[int, str]
+    settings: EvaluationSettings,
+    rules: CalibrationState,
+    totals: FoldedTotals,
+    names: Mapping[int, str],
 ) -> fields.StratumResults | None:
     if totals.strata is None or totals.by_stratum is None:
         return None
     ids, method = totals.strata.tolist(), settings.sets.method
     order = sorted(range(len(ids)), key=lambda i: (names.get(ids[i], ""), ids[i]))
-    table = dict(zip(figure_names(settings), totals.by_stratum[:, order], strict=True))
+    table = dict(zip(stat_names(settings), totals.by_stratum[:, order], strict=True))
     summary, calibrated = rules.on(torch.device("cpu")), None
     if summary.strata is not None:
         counts = summary.counts.view(-1, summary.columns)

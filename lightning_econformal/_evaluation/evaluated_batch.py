@@ -6,9 +6,9 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal._evaluation.totals import ChunkFigures
+from lightning_econformal._evaluation.totals import ChunkStats
 from lightning_econformal.calibration._sets import strata_of_rows
-from lightning_econformal.calibration._state import SetRules, rule_for_rows
+from lightning_econformal.calibration._state import CalibrationState, rule_for_rows
 from lightning_econformal.functional._averages import class_sums, item_sums
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._limited import limit_size
@@ -26,8 +26,8 @@ CLASS_FIGURES = ("covered", "covered_low", "covered_high", "fit", "score")
 _FIXED_FIGURES = ("fixed_covered", "fixed_size", "alpha_tilde", "ratio", "no_guarantee")
 
 
-def figure_names(settings: EvaluationSettings) -> list[str]:
-    """The rows of `ChunkFigures.item_sums`. "fit" is top-1 accuracy, or the absolute error."""
+def stat_names(settings: EvaluationSettings) -> list[str]:
+    """The rows of `ChunkStats.item_sums`. "fit" is top-1 accuracy, or the absolute error."""
     by_method = [f"{kind}_{method}" for kind in ("covered", "size") for method in settings.methods]
     fixed = () if settings.sets.max_size is None else _FIXED_FIGURES
     return ["mass", "fit", "score", "e_value", *by_method, *fixed]
@@ -40,7 +40,9 @@ class ScoredChunk:
         own: (rows, m) the scores of the true labels.
     """
 
-    def __init__(self, examples: Examples, rules: SetRules, settings: EvaluationSettings) -> None:
+    def __init__(
+        self, examples: Examples, rules: CalibrationState, settings: EvaluationSettings
+    ) -> None:
         self.examples, self.rules, self.settings = examples, rules, settings
         self.device = examples.outputs.device
         self.summary = rules.on(self.device)
@@ -104,13 +106,13 @@ class ScoredChunk:
 class Measured(NamedTuple):
     """`missed` and `sizes` are each row's under the chosen method."""
 
-    figures: ChunkFigures
+    figures: ChunkStats
     missed: Tensor
     sizes: Tensor
 
 
 def headline_thresholds(
-    rules: SetRules, settings: EvaluationSettings, device: torch.device
+    rules: CalibrationState, settings: EvaluationSettings, device: torch.device
 ) -> Tensor:
     """(M + 2, G): each method's at α, then the chosen one's moved down and up."""
     alpha = settings.sets.alpha
@@ -154,7 +156,7 @@ def measure(chunk: ScoredChunk, thresholds: Tensor) -> Measured:
     sums = item_sums(rows, truth.keep, examples.positions, examples.worth)
     missed = truth.average(torch.where(first_held, 0, chunk.own.clamp(min=1e-30)))
     return Measured(
-        ChunkFigures(sums, ids, groups, strata, *by_class, classes, counts), missed, first_sizes
+        ChunkStats(sums, ids, groups, strata, *by_class, classes, counts), missed, first_sizes
     )
 
 

@@ -12,13 +12,13 @@ from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError, NonFiniteError
 from lightning_econformal._evaluation import build_report, notes
 from lightning_econformal._evaluation.buffer import Chunker, cut
-from lightning_econformal._evaluation.collectors.paired import PairedFigures
+from lightning_econformal._evaluation.collectors.paired import PairedCollector
 from lightning_econformal._evaluation.held import BUFFER_SHARE, HeldExamples
 from lightning_econformal._evaluation.intake import Run
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.tally import Tally
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._calibrate import settled
+from lightning_econformal.calibration._calibrate import compact_calibration
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, looks_like_probs
@@ -40,7 +40,7 @@ class Outcome(NamedTuple):
     groups: Tensor | None = None
 
 
-class ConformalRun(Run):
+class Evaluator(Run):
     """The calibration is `given`, or comes from `calibration_loader`, or from part of each loader.
 
     Examples are tallied as they come once their calibration is known, and are held until then.
@@ -72,7 +72,7 @@ class ConformalRun(Run):
         self._unsplit: dict[int, HeldExamples] = {}
         self._sampled: dict[int, HeldExamples] = {}
         self._chunkers: defaultdict[int, Chunker] = defaultdict(lambda: Chunker(buffer_bytes))
-        self._paired: defaultdict[int, PairedFigures] = defaultdict(PairedFigures)
+        self._paired: defaultdict[int, PairedCollector] = defaultdict(PairedCollector)
         self._tallies = (
             {i: Tally(given, settings, self._paired[i]) for i in self._evaluated} if given else {}
         )
@@ -83,7 +83,7 @@ class ConformalRun(Run):
             self.settings, scoring=replace(self.settings.scoring, inputs=inputs)
         )
 
-    def pass_source(self, loader: int | None = None) -> None:
+    def calibrate_if_ready(self, loader: int | None = None) -> None:
         """Once `loader` lies past the calibration loader, calibrate. Every rank must call this.
 
         None stands for the end of the epoch.
@@ -97,7 +97,7 @@ class ConformalRun(Run):
 
     def finish(self, stage: str, epoch: int | None) -> dict[int, Outcome]:
         """The outcome of each loader that had rows, or else of a lone calibration loader."""
-        self.pass_source()
+        self.calibrate_if_ready()
         self._close(self._evaluated)
         if self._splitting:
             for loader in self._evaluated:
@@ -229,7 +229,7 @@ class ConformalRun(Run):
             return Outcome(build_report.diverged_report(blank), None)
         groups = self._given_groups
         if source is not None:
-            calibration = settled(calibration)
+            calibration = compact_calibration(calibration)
             groups = torch.cat(source.groups).unique().cpu() if source.groups else None
         totals = tally.totals.folded()
         report = build_report.fill_report(

@@ -6,7 +6,7 @@ from torch import Tensor
 from lightning_econformal._evaluation.held import HeldExamples
 from lightning_econformal._evaluation.totals import FoldedTotals
 from lightning_econformal.calibration._sets import other_unit, unseen_strata
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.report import Report
 
@@ -25,7 +25,7 @@ def sampled(held: HeldExamples) -> str:
 
 def about(
     report: Report,
-    rules: SetRules,
+    rules: CalibrationState,
     totals: FoldedTotals | None,
     calibration_groups: Tensor | None,
     *,
@@ -55,7 +55,7 @@ def about(
     return notes
 
 
-def _shortfalls(report: Report, rules: SetRules) -> list[str]:
+def _shortfalls(report: Report, rules: CalibrationState) -> list[str]:
     alpha, method, summary = report.setup.alpha, report.setup.method, rules.summary
     if message := rules.shortfall(alpha, method):
         return [message]

@@ -9,7 +9,7 @@ from lightning_econformal.metrics import Martingale
 from lightning_econformal.report import AnytimeReport
 
 
-class AnytimeRun(Run):
+class AnytimeEvaluator(Run):
     """Examples come with group ids. For a loader's own batches, the id is the batch's number."""
 
     def __init__(self, martingales: list[Martingale], ranks: Ranks) -> None:

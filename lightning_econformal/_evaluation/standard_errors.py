@@ -5,7 +5,7 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_econformal._evaluation.collectors.curve import SampledFigures
+from lightning_econformal._evaluation.collectors.curve import CurveStats
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.totals import FoldedTotals
 from lightning_econformal.functional.fixed_size import top_set_misses
@@ -67,7 +67,7 @@ def cell_shares(summary: CalibrationScores, totals: FoldedTotals) -> Tensor:
 
 
 def size_error(
-    method: str, settings: EvaluationSettings, moments: Moments, sampled: SampledFigures
+    method: str, settings: EvaluationSettings, moments: Moments, sampled: CurveStats
 ) -> float:
     spread = sampled.size_spread[method] * rank_scale(method, moments)
     spread *= _BY_CLASS_ALLOWANCE if settings.scoring.class_conditional else 1
@@ -79,7 +79,7 @@ def precision(
     summary: CalibrationScores,
     shares: Tensor,
     moments: Moments,
-    sampled: SampledFigures,
+    sampled: CurveStats,
 ) -> Precision:
     # The n of one threshold that would scatter the coverage as much as the cells' own do together.
     rows = 1 / float((shares.square() / (summary.counts + 2)).sum()) - 2

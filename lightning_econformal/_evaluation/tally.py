@@ -3,9 +3,9 @@
 import torch
 
 from lightning_econformal._evaluation.buffer import cut
-from lightning_econformal._evaluation.collectors.curve import CurveSample
-from lightning_econformal._evaluation.collectors.paired import PairedFigures
-from lightning_econformal._evaluation.collectors.shown import ShownRows
+from lightning_econformal._evaluation.collectors.curve import CurveCollector
+from lightning_econformal._evaluation.collectors.paired import PairedCollector
+from lightning_econformal._evaluation.collectors.shown import ShownRowsCollector
 from lightning_econformal._evaluation.evaluated_batch import (
     COUNT_NAMES,
     ScoredChunk,
@@ -21,13 +21,13 @@ from lightning_econformal.functional.scored import input_kind_findings
 
 class Tally:
     def __init__(
-        self, calibration: Calibration, settings: EvaluationSettings, paired: PairedFigures
+        self, calibration: Calibration, settings: EvaluationSettings, paired: PairedCollector
     ) -> None:
         self.calibration, self.settings, self.paired = calibration, settings, paired
         scoring = settings.scoring
         by_mass = scoring.target_type != "labels" and not scoring.class_conditional
         self.totals = EpochTotals(COUNT_NAMES, by_mass)
-        self.curve, self.shown = CurveSample(settings), ShownRows(settings)
+        self.curve, self.shown = CurveCollector(settings), ShownRowsCollector(settings)
         self.sequential = False
         self._thresholds: torch.Tensor | None = None
 

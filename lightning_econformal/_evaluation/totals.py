@@ -14,7 +14,7 @@ from lightning_econformal.metrics._base import ConformalMetric
 _STABLE_BITS = 36
 
 
-class ChunkFigures(NamedTuple):
+class ChunkStats(NamedTuple):
     """What one chunk of examples adds.
 
     Attributes:
@@ -59,7 +59,7 @@ class EpochTotals(ConformalMetric):
     """An example is added up when it is whole: at once, or for a group when the epoch ends.
 
     Args:
-        count_names: the keys of `ChunkFigures.counts`.
+        count_names: the keys of `ChunkStats.counts`.
         by_mass: whether an example counts in a class by its share of the class, as with votes.
     """
 
@@ -73,7 +73,7 @@ class EpochTotals(ConformalMetric):
         self._add_lists("stratum_ids", "stratum_sums")
         self._add_lists("item_keys", "item_sums", "class_keys", "class_sums")
 
-    def update(self, figures: ChunkFigures, faults: InputFaults, num_classes: int) -> None:
+    def update(self, figures: ChunkStats, faults: InputFaults, num_classes: int) -> None:
         self._note(faults, num_classes, figures.ids.device)
         for name, counts in figures.counts.items():
             self._grow(name, counts)

@@ -11,7 +11,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import check_whole
 from lightning_econformal.calibration._calibration import Calibration
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional._examples import check_ids, make_examples
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._pooling import join_column, pool, score_items, trim
@@ -117,7 +117,7 @@ def calibrate(
         pieces.append(kept)
     joined = {name: join_column(name, [piece[name] for piece in pieces]) for name in pieces[0]}
     columns = examples.target.shape[1] if settings.regression else num_classes
-    return settled(pool_calibration(joined, settings, tight, columns, preds.ndim > 2))
+    return compact_calibration(pool_calibration(joined, settings, tight, columns, preds.ndim > 2))
 
 
 def pool_calibration(
@@ -133,10 +133,10 @@ def pool_calibration(
     )
     num_classes = 0 if settings.regression else columns
     settings = replace(settings, stratum_conditional=summary.strata is not None)
-    return Calibration(SetRules(summary, settings, num_classes, n, tight, sequential))
+    return Calibration(CalibrationState(summary, settings, num_classes, n, tight, sequential))
 
 
-def settled(calibration: Calibration) -> Calibration:
+def compact_calibration(calibration: Calibration) -> Calibration:
     """The same in its smallest form, usable outside inference mode. This waits for the device."""
     rules = calibration.rules
     with torch.inference_mode(False):

@@ -13,7 +13,7 @@ from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import load_state, save_state
 from lightning_econformal.calibration import _stored
 from lightning_econformal.calibration._sets import NewOutputs, read_outputs
-from lightning_econformal.calibration._state import SetRules, rule_for_rows
+from lightning_econformal.calibration._state import CalibrationState, rule_for_rows
 from lightning_econformal.functional import levels
 from lightning_econformal.functional._limited import limit_size
 from lightning_econformal.functional.fixed_size import check_fixed_size_method
@@ -36,7 +36,7 @@ class Calibration:
 
     def __init__(
         self,
-        summary: CalibrationScores | SetRules,
+        summary: CalibrationScores | CalibrationState,
         settings: ScoreSettings | None = None,
         num_classes: int = 0,
         fingerprint: Fingerprint | None = None,
@@ -44,7 +44,7 @@ class Calibration:
         if isinstance(summary, CalibrationScores):
             if settings is None:
                 raise InputError("Calibration scores need the `settings` that they were made with.")
-            summary = SetRules(summary, settings, num_classes, len(summary.scores))
+            summary = CalibrationState(summary, settings, num_classes, len(summary.scores))
         self.rules = summary
         self.fingerprint = fingerprint
         self._judged: set[tuple[float, str]] = set()

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, warn
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, check_now
 from lightning_econformal.functional.scored import (
@@ -64,7 +64,7 @@ class NewOutputs(NamedTuple):
         return self.scored.at(truth.points)
 
 
-def read_outputs(rules: SetRules, preds: Any, strata: Any, validate: bool) -> NewOutputs:
+def read_outputs(rules: CalibrationState, preds: Any, strata: Any, validate: bool) -> NewOutputs:
     preds = as_tensor(preds, "preds")
     rows = flatten_outputs(preds)
     scored = rules.score(rows)

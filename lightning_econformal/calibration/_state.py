@@ -9,7 +9,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError
 from lightning_econformal.functional import fixed_size, levels
-from lightning_econformal.functional._limited import SizeRule
+from lightning_econformal.functional._limited import FixedSizeParams
 from lightning_econformal.functional.scored import BatchScores, score_outputs
 from lightning_econformal.functional.scores import APS, AbsoluteResidual
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
@@ -21,7 +21,7 @@ _Value = TypeVar("_Value")
 
 
 @dataclass(frozen=True)
-class SetRules:
+class CalibrationState:
     """Calibration scores, with all else that it takes to turn new outputs into sets.
 
     Attributes:
@@ -80,15 +80,15 @@ class SetRules:
 
     def size_rule(
         self, max_size: float, method: str, grid: Sequence[float] | None, device: torch.device
-    ) -> SizeRule:
+    ) -> FixedSizeParams:
         """With a value for each cell. `rule_for_rows` gives it to a batch."""
         steps = None if grid is None else fixed_size.check_grid(grid)
 
-        def make() -> SizeRule:
+        def make() -> FixedSizeParams:
             summary = self.on(device)
             made = None if steps is None else fixed_size.make_grid(summary, steps)
             totals = self._size_totals(summary, max_size, method)
-            return SizeRule(
+            return FixedSizeParams(
                 method, max_size, totals, summary.counts, made, len(summary.counts) == 1
             )
 
@@ -149,9 +149,9 @@ class SetRules:
         )
 
 
-def rule_for_rows(rule: SizeRule, columns: int, index: Tensor | None) -> SizeRule:
+def rule_for_rows(rule: FixedSizeParams, columns: int, index: Tensor | None) -> FixedSizeParams:
     totals, counts = (for_rows(values, columns, index) for values in (rule.totals, rule.counts))
-    return SizeRule(rule.method, rule.max_size, totals, counts, rule.grid, rule.one_cell)
+    return FixedSizeParams(rule.method, rule.max_size, totals, counts, rule.grid, rule.one_cell)
 
 
 def check_outputs(

@@ -7,7 +7,7 @@ from typing import Any
 from lightning_econformal._storage.files import check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores
@@ -15,7 +15,7 @@ from lightning_econformal.functional.summary import CalibrationScores
 FORMAT, VERSION = "calibration", 2
 
 
-def calibration_state(rules: SetRules, fingerprint: Fingerprint | None) -> dict[str, Any]:
+def calibration_state(rules: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:
     return {
         "format": FORMAT,
         "version": VERSION,
@@ -32,7 +32,7 @@ def calibration_state(rules: SetRules, fingerprint: Fingerprint | None) -> dict[
 
 def restore_calibration(
     state: Mapping[str, Any], score: ScoreLike | None, source: object
-) -> tuple[SetRules, Fingerprint | None]:
+) -> tuple[CalibrationState, Fingerprint | None]:
     check_format(state, FORMAT, VERSION, source)
     with reading(source):
         names = (field.name for field in fields(CalibrationScores))
@@ -41,7 +41,9 @@ def restore_calibration(
         settings, classes = ScoreSettings.restore(state["settings"], score), state["num_classes"]
         if state["version"] == 1:
             settings = replace(settings, unit="position")
-            return SetRules(summary, settings, classes, len(summary.scores), version=1), weights
+            return CalibrationState(
+                summary, settings, classes, len(summary.scores), version=1
+            ), weights
         tight = TightSettings(tuple(state["tight"]["levels"]), state["tight"]["max_size"])
         rest = (state["examples"], tight, state["sequential"], state["first_version"])
-        return SetRules(summary, settings, classes, *rest), weights
+        return CalibrationState(summary, settings, classes, *rest), weights

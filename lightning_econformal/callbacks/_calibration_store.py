@@ -10,7 +10,7 @@ from typing import Any
 from lightning.pytorch import Trainer
 from torch import nn
 
-from lightning_econformal._capture.module_calls import Watcher
+from lightning_econformal._capture.module_calls import ModuleCallRecorder
 from lightning_econformal._capture.types import Signature
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import StateError, warn
@@ -18,7 +18,12 @@ from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._storage.fingerprints import is_sharded
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._loaders import Loaders
-from lightning_econformal.callbacks._stored_calibration import MISSING, STALE, Kept, Shelf
+from lightning_econformal.callbacks._stored_calibration import (
+    MISSING,
+    STALE,
+    CalibrationHistory,
+    StoredCalibration,
+)
 from lightning_econformal.callbacks._weights import (
     UNSEEN_WEIGHTS,
     WeightsInUse,
@@ -34,11 +39,11 @@ _SAME_DATA = (
 )
 
 
-class Keeper:
+class CalibrationStore:
     """It refers to the module and the calibration data weakly, and a copy of it to neither."""
 
     def __init__(self, settings: ScoreSettings, check_weights: bool) -> None:
-        self.shelf = Shelf(settings)
+        self.history = CalibrationHistory(settings)
         self._checks = check_weights
         self._module: Callable[[], nn.Module | None] | None = None
         self._calibrated_on: Callable[[], Any] | None = None
@@ -64,40 +69,40 @@ class Keeper:
     def checked_calibration(self) -> Calibration | None:
         module = self._module() if self._module and self._checks else None
         # Sharded weights cannot be read by one rank alone, and the others may not be asking.
-        if self.shelf.current is not None and module is not None and not is_sharded(module):
-            checked = self.shelf.current.calibration.fingerprint is not None
-            if checked and not self.shelf.recall(fingerprint_of(module)):
+        if self.history.current is not None and module is not None and not is_sharded(module):
+            checked = self.history.current.calibration.fingerprint is not None
+            if checked and not self.history.recall(fingerprint_of(module)):
                 warn(STALE)
-        return self.shelf.current.calibration if self.shelf.current else None
+        return self.history.current.calibration if self.history.current else None
 
     def start(
         self, trainer: Trainer, loaders: Loaders, calibration_loader: int | None
-    ) -> tuple[Kept | None, list[str]]:
+    ) -> tuple[StoredCalibration | None, list[str]]:
         """The calibration for a test or a prediction, and what the user should know."""
         module = trainer.lightning_module
         hidden = self._checks and hides_weights(module, trainer.strategy)
         self._in_use = WeightsInUse(module) if self._checks and not hidden else None
-        remarks = [UNSEEN_WEIGHTS] * hidden
+        notes = [UNSEEN_WEIGHTS] * hidden
         if not (trainer.testing or trainer.predicting):
             if (calibration_loader or 0) < len(loaders.all):
                 self._calibrated_on = loaders.refer_to_dataset(calibration_loader or 0)
-            return None, remarks
-        if self._in_use is not None and self.shelf.has_earlier:
-            self.shelf.recall(fingerprint_of(module))
-        if (kept := self.shelf.current) is None:
+            return None, notes
+        if self._in_use is not None and self.history.has_earlier:
+            self.history.recall(fingerprint_of(module))
+        if (stored := self.history.current) is None:
             raise StateError(MISSING)
-        if kept.precision != trainer.precision:
-            remarks.append(
-                f"The calibration was made at precision {kept.precision}, but this run is at "
+        if stored.precision != trainer.precision:
+            notes.append(
+                f"The calibration was made at precision {stored.precision}, but this run is at "
                 f"{trainer.precision}. Outputs that round differently loosen the guarantee."
             )
-        return kept, remarks + [_SAME_DATA] * (
+        return stored, notes + [_SAME_DATA] * (
             trainer.testing and loaders.has_dataset(self._calibrated_on)
         )
 
-    def watch_weights(self, watcher: Watcher) -> None:
+    def watch_weights(self, recorder: ModuleCallRecorder) -> None:
         if self._in_use is not None and not self._in_use.settled:
-            watcher.after_call.append(self._in_use.snapshot)
+            recorder.after_call.append(self._in_use.snapshot)
 
     def settle_weights(self, call: int | None, *, check_now: bool) -> None:
         if self._in_use is not None and not self._in_use.settled:
@@ -107,7 +112,7 @@ class Keeper:
 
     def check_fresh(self) -> None:
         forms = self._in_use.forms() if self._in_use else None
-        if forms is not None and self.shelf.current and not self.shelf.current.fits(forms):
+        if forms is not None and self.history.current and not self.history.current.fits(forms):
             raise StateError(STALE)
 
     def keep(
@@ -126,26 +131,28 @@ class Keeper:
                 outcome.calibration.fingerprint = None if forms is None else tuple(forms[0])
         first = next(iter(outcomes.values()), None)
         if first is None or first.calibration is None:
-            self.shelf.put(None)
+            self.history.put(None)
         else:
-            self.shelf.put(
-                Kept(first.calibration, signature, str(trainer.precision), caveat, first.groups)
+            self.history.put(
+                StoredCalibration(
+                    first.calibration, signature, str(trainer.precision), caveat, first.groups
+                )
             )
 
-    def with_caveat(self, report: Report) -> Report:
+    def with_selection_note(self, report: Report) -> Report:
         """It is a note and no warning, since most training chooses its checkpoint so."""
-        caveat = self.shelf.current.caveat if self.shelf.current else None
+        caveat = self.history.current.caveat if self.history.current else None
         return replace(report, notes=[*report.notes, caveat]) if caveat else report
 
     def end_epoch(self) -> None:
         self._in_use = None
 
     def contents(self) -> dict[str, Any]:
-        return {"module": id(self._module() if self._module else None), **self.shelf.contents()}
+        return {"module": id(self._module() if self._module else None), **self.history.contents()}
 
     def refill(self, contents: Mapping[str, Any]) -> None:
         """A forked worker's module has the same id as the main process's."""
-        self.shelf.refill(contents)
+        self.history.refill(contents)
         for one in gc.get_objects():
             if id(one) == contents["module"] and _is_a(one, "LightningModule"):
                 self.follow(one)

@@ -9,10 +9,10 @@ from lightning_econformal._capture.structure import Field
 from lightning_econformal._capture.types import Signature
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
-from lightning_econformal._evaluation.evaluator import ConformalRun, Outcome
+from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.callbacks._loaders import Loaders, ReadBatch
-from lightning_econformal.callbacks._stored_calibration import Kept
+from lightning_econformal.callbacks._stored_calibration import StoredCalibration
 from lightning_econformal.functional._examples import check_ids
 
 _MORE_ROWS = (
@@ -48,12 +48,12 @@ class EvaluationEpoch:
         loaders: Loaders,
         ranks: Ranks,
         calibration_loader: int | None,
-        given: Kept | None,
+        given: StoredCalibration | None,
     ) -> None:
         count = len(loaders.all)
         if given is not None:
             settings = replace(settings, scoring=given.calibration.rules.settings)
-            self.run = ConformalRun(
+            self.run = Evaluator(
                 settings, count, ranks, given=given.calibration, given_groups=given.groups
             )
         elif calibration_loader is not None and calibration_loader >= count:
@@ -62,7 +62,7 @@ class EvaluationEpoch:
                 "validation loader(s), counted from 0."
             )
         else:
-            self.run = ConformalRun(settings, count, ranks, calibration_loader=calibration_loader)
+            self.run = Evaluator(settings, count, ranks, calibration_loader=calibration_loader)
         self.signature = Signature()
         self._fields, self._given = fields, given
         self._sources: dict[int, str] = {}
@@ -91,10 +91,10 @@ class EvaluationEpoch:
 
     def finish(self, stage: str, epoch: int | None, notes: list[str]) -> dict[int, Outcome]:
         own = [list(self._sources.items()), asdict(self.signature), self.run.notes]
-        for sources, signature, remarks in reversed(self.run.ranks.share(own)):
+        for sources, signature, notes in reversed(self.run.ranks.share(own)):
             self._sources |= dict(sources)
             self.signature = Signature(**signature) if sources else self.signature
-            notes = [*remarks, *notes]
+            notes = [*notes, *notes]
         self.run.notes[:] = dict.fromkeys(notes)
         return {
             loader: outcome._replace(
@@ -104,7 +104,7 @@ class EvaluationEpoch:
         }
 
 
-def selection_caveat(trainer: Trainer, calibration_loader: int | None, prefix: str) -> str | None:
+def selection_note(trainer: Trainer, calibration_loader: int | None, prefix: str) -> str | None:
     """Say so if a figure of the rows that calibrate may choose the weights too."""
     attached: Any = trainer
     choosers = [*attached.checkpoint_callbacks, *attached.early_stopping_callbacks]

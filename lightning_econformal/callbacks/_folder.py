@@ -6,7 +6,7 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._drawing import Job, Paint
-from lightning_econformal.callbacks._shared_state import Team
+from lightning_econformal.callbacks._shared_state import SharedCallbackState
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import write_page, write_results
 
@@ -22,11 +22,11 @@ class ReportFolder:
     def is_behind(self) -> bool:
         return bool(self._unwritten)
 
-    def claim(self, team: Team) -> None:
+    def claim(self, shared: SharedCallbackState) -> None:
         if self.place is not None:
             if files.is_file(self.place):
                 raise InputError(f"Expected `dirpath` to be a folder, but {self.place} is a file.")
-            team.claim_folder(self.place)
+            shared.claim_folder(self.place)
 
     def expect(self, calibrations: dict[int, Calibration | None]) -> None:
         self._unwritten = calibrations

@@ -24,7 +24,7 @@ _FORMAT, _VERSION = "predictions", 1
 
 
 class Predictions:
-    """Each batch's results are kept on the host, as Lightning keeps the step's own."""
+    """Each batch's results are stored on the host, as Lightning keeps the step's own."""
 
     def __init__(self, calibration: Calibration, sets: SetSettings, strata: Field | None) -> None:
         self._rules, self._sets = calibration.rules, sets
@@ -35,7 +35,7 @@ class Predictions:
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
         self._returned: list[list[Any]] = []
 
-    def remarks(self) -> list[str]:
+    def notes(self) -> list[str]:
         return list(filter(None, [self._rules.shortfall(self._sets.alpha, self._sets.method)]))
 
     def add(self, read: ReadBatch) -> None:

@@ -73,7 +73,7 @@ class RowCounter:
                 start + np.arange(max(count, _AHEAD), dtype=np.int64)
             ) * self._stride + self._rank
         ids, self._ahead = self._ahead[:count], self._ahead[count:]
-        if seen := getattr(self._batcher, "seen_batch_indices", None):  # kept while predicting
+        if seen := getattr(self._batcher, "seen_batch_indices", None):  # stored while predicting
             own = np.asarray(seen[batch_idx])
             if self.shard is not None and own.shape == (count,) and own.dtype.kind in "iu":
                 return own.astype(np.int64)

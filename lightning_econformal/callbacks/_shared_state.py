@@ -12,13 +12,13 @@ from lightning_econformal.callbacks._drawing import Drawing
 from lightning_econformal.report import AnytimeReport
 
 
-class Team:
+class SharedCallbackState:
     """It lasts for one call of the Trainer.
 
     Attributes:
         before_finishing: collective steps that every rank must take before any callback finishes.
         anytime_reports: those of the first `AnytimeCallback`, by loader.
-        doubts: what one of the callbacks has warned of already.
+        warned: what one of the callbacks has warned of already.
     """
 
     def __init__(self) -> None:
@@ -26,12 +26,12 @@ class Team:
         self.drawing = Drawing()
         self.before_finishing: list[Callable[[], None]] = []
         self.anytime_reports: dict[int, AnytimeReport] = {}
-        self.doubts: set[str] = set()
+        self.warned: set[str] = set()
         self._names: set[str] = set()
         self._folders: set[Path | str] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        return Team, ()
+        return SharedCallbackState, ()
 
     def claim_name(self, *choices: str) -> str:
         for name in choices:
@@ -46,11 +46,13 @@ class Team:
         self._folders.add(folder)
 
 
-_TEAMS: weakref.WeakKeyDictionary[Trainer, weakref.ref[Team]] = weakref.WeakKeyDictionary()
+_STATES: weakref.WeakKeyDictionary[Trainer, weakref.ref[SharedCallbackState]] = (
+    weakref.WeakKeyDictionary()
+)
 
 
-def join_team(trainer: Trainer, *, first: bool) -> Team:
-    team = None if first or trainer not in _TEAMS else _TEAMS[trainer]()
-    team = team or Team()
-    _TEAMS[trainer] = weakref.ref(team)
-    return team
+def shared_state_of(trainer: Trainer, *, first: bool) -> SharedCallbackState:
+    shared = None if first or trainer not in _STATES else _STATES[trainer]()
+    shared = shared or SharedCallbackState()
+    _STATES[trainer] = weakref.ref(shared)
+    return shared

@@ -16,7 +16,7 @@ from lightning_econformal._storage.state_file import load_state, save_state
 _FORMAT, _VERSION = "handoff", 1
 
 
-class Handoff:
+class SpawnResultFile:
     """Lightning runs no hook in the main process, so the place is chosen ahead of any run.
 
     Nothing is created unless a worker sends.
@@ -30,7 +30,7 @@ class Handoff:
 
     def __reduce_ex__(self, protocol: Any) -> Any:
         """A worker that is being spawned shares the place. Any other copy gets its own."""
-        return super().__reduce_ex__(protocol) if get_spawning_popen() else (Handoff, ())
+        return super().__reduce_ex__(protocol) if get_spawning_popen() else (SpawnResultFile, ())
 
     @property
     def in_worker(self) -> bool:

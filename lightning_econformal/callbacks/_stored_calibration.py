@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture.types import Question, Signature
+from lightning_econformal._capture.types import OutputSpec, Signature
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.checkpoints import FORMAT, RECALIBRATE, VERSION
 from lightning_econformal._storage.files import MIB, check_format
@@ -30,12 +30,12 @@ MISSING = (
     "validation data, with this callback first; or pass the ckpt_path of a checkpoint that holds "
     "one. A weights-only checkpoint holds none, and nor does an epoch that diverged."
 )
-_MOST_BYTES, _MOST_KEPT = 64 * MIB, 512
+_MOST_BYTES, _MOST_STORED = 64 * MIB, 512
 _INNER = "calibration."
 
 
 @dataclass(frozen=True)
-class Kept:
+class StoredCalibration:
     """A calibration, with how its outputs were made.
 
     Attributes:
@@ -52,11 +52,13 @@ class Kept:
     def fits(self, forms: list[Fingerprint]) -> bool:
         return _fits(self.calibration.fingerprint, forms)
 
-    def question(self, own: Question) -> Question:
+    def output_spec(self, own: OutputSpec) -> OutputSpec:
         """What to ask of a later step: outputs like those that calibrated."""
         rules = self.calibration.rules
         columns = 2 if own.paired_columns else rules.num_classes or rules.summary.columns
-        return own._replace(inputs=rules.settings.inputs, columns=columns, like=self.signature)
+        return own._replace(
+            inputs=rules.settings.inputs, columns=columns, calibrated_signature=self.signature
+        )
 
     def state(self, name: str) -> dict[str, Any]:
         return {
@@ -73,7 +75,7 @@ class Kept:
         }
 
     @classmethod
-    def restore(cls, state: Mapping[str, Any], settings: ScoreSettings) -> "Kept":
+    def restore(cls, state: Mapping[str, Any], settings: ScoreSettings) -> "StoredCalibration":
         source = "The checkpoint's calibration"
         check_format(state, FORMAT, VERSION, source)
         with reading(source):
@@ -104,14 +106,14 @@ def _fits(calibrated: Fingerprint | None, forms: list[Fingerprint]) -> bool:
     return calibrated is None or any(Counter(calibrated) == Counter(form) for form in forms)
 
 
-class Shelf:
+class CalibrationHistory:
     """The `current` calibration, and earlier ones on the host, in case their weights come back.
 
     When it is full the oldest goes, unless it belongs to a checkpoint that is the best so far.
     """
 
     def __init__(self, settings: ScoreSettings) -> None:
-        self.current: Kept | None = None
+        self.current: StoredCalibration | None = None
         self._settings = settings
         self._earlier: dict[Fingerprint, dict[str, Any]] = {}
         self._best: dict[int, tuple[str, Fingerprint | None]] = {}
@@ -120,16 +122,16 @@ class Shelf:
     def has_earlier(self) -> bool:
         return bool(self._earlier)
 
-    def put(self, kept: Kept | None) -> None:
-        previous, self.current = self.current, kept
+    def put(self, stored: StoredCalibration | None) -> None:
+        previous, self.current = self.current, stored
         if previous is not None and (weights := previous.calibration.fingerprint):
             self._earlier.pop(weights, None)
             self._earlier[weights] = _flattened(previous)
-        if kept is not None:
-            self._earlier.pop(kept.calibration.fingerprint or (), None)
+        if stored is not None:
+            self._earlier.pop(stored.calibration.fingerprint or (), None)
         best = {weights for _, weights in self._best.values()}
         spare = [weights for weights in self._earlier if weights not in best]
-        while spare and (len(self._earlier) > _MOST_KEPT or self._bytes() > _MOST_BYTES):
+        while spare and (len(self._earlier) > _MOST_STORED or self._bytes() > _MOST_BYTES):
             del self._earlier[spare.pop(0)]
 
     def recall(self, forms: list[Fingerprint]) -> bool:
@@ -151,26 +153,26 @@ class Shelf:
         """Tensors and JSON values, for `refill` in another process."""
         states = [*self._earlier.values(), _flattened(self.current) if self.current else {}]
         flat = {f"{i}/{key}": v for i, state in enumerate(states) for key, v in state.items()}
-        return {"shelved": len(states), **_with_tensors(flat)}
+        return {"num_calibrations": len(states), **_with_tensors(flat)}
 
     def refill(self, contents: Mapping[str, Any]) -> None:
-        for number in range(contents["shelved"]):
+        for number in range(contents["num_calibrations"]):
             mark = f"{number}/"
             state = {k.removeprefix(mark): v for k, v in contents.items() if k.startswith(mark)}
             self.put(self._unflattened(state) if state else None)
 
-    def _unflattened(self, flat: Mapping[str, Any]) -> Kept:
+    def _unflattened(self, flat: Mapping[str, Any]) -> StoredCalibration:
         state = _with_tensors(flat)
         inner = {k.removeprefix(_INNER): v for k, v in state.items() if k.startswith(_INNER)}
-        return Kept.restore(state | {"calibration": inner}, self._settings)
+        return StoredCalibration.restore(state | {"calibration": inner}, self._settings)
 
     def _bytes(self) -> int:
         values = (value for state in self._earlier.values() for value in state.values())
         return sum(value.nbytes for value in values if isinstance(value, np.ndarray))
 
 
-def _flattened(kept: Kept) -> dict[str, Any]:
-    state = kept.state("")
+def _flattened(stored: StoredCalibration) -> dict[str, Any]:
+    state = stored.state("")
     state |= {_INNER + key: value for key, value in state.pop("calibration").items()}
     return {k: v.numpy().copy() if isinstance(v, Tensor) else v for k, v in state.items()}
 

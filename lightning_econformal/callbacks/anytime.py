@@ -9,9 +9,9 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture.structure import check_field
 from lightning_econformal._capture.types import Extract
-from lightning_econformal._evaluation.sequential import AnytimeRun
+from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal.callbacks import _logging, _media
-from lightning_econformal.callbacks._base import question_for
+from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._reporting import ReportingCallback
 from lightning_econformal.functional.scores import ScoreLike
@@ -87,10 +87,10 @@ class AnytimeCallback(ReportingCallback):
             "max_groups": max_groups,
         }
         checked = Martingale(**self._options)
-        question = question_for(checked.settings, extract)
-        super().__init__(question, checked.betting.alpha, name, plot_every_n_epochs)
+        spec = output_spec_for(checked.settings, extract)
+        super().__init__(spec, checked.betting.alpha, name, plot_every_n_epochs)
         self._groups = check_field("groups", groups)
-        self._run: AnytimeRun | None = None
+        self._run: AnytimeEvaluator | None = None
         self._reports: dict[int, AnytimeReport] = {}
 
     @property
@@ -123,7 +123,7 @@ class AnytimeCallback(ReportingCallback):
 
     def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         martingales = [Martingale(**self._options) for _ in self._loaders.all]
-        self._run = AnytimeRun(martingales, self._ranks)
+        self._run = AnytimeEvaluator(martingales, self._ranks)
 
     def _take(self, trainer: Trainer, read: ReadBatch) -> None:
         assert self._run is not None
@@ -140,7 +140,7 @@ class AnytimeCallback(ReportingCallback):
             return
         self._reports = reports
         if self._is_first(trainer, AnytimeCallback):
-            self._team.anytime_reports = reports
+            self._shared.anytime_reports = reports
         for note in (*self._run.notes, *self._notes()):
             self._warn_once(trainer, note)
         if any(report.diverged for report in reports.values()):

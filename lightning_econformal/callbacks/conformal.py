@@ -15,14 +15,14 @@ from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks import _logging, _media
-from lightning_econformal.callbacks._base import question_for
-from lightning_econformal.callbacks._calibration_store import Keeper
-from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_caveat
+from lightning_econformal.callbacks._base import output_spec_for
+from lightning_econformal.callbacks._calibration_store import CalibrationStore
+from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_note
 from lightning_econformal.callbacks._folder import ReportFolder
 from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._predictions import Predictions
-from lightning_econformal.callbacks._reporting import ReportingCallback, is_trial, stage_of
-from lightning_econformal.callbacks._stored_calibration import Kept, serves
+from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
@@ -136,8 +136,8 @@ class EConformalCallback(ReportingCallback):
             max_held_mb=max_held_mb,
             curve=bool(plot_every_n_epochs) or dirpath is not None,
         )
-        self._own_question = question_for(scoring, extract)
-        super().__init__(self._own_question, self._settings.sets.alpha, name, plot_every_n_epochs)
+        self._own_spec = output_spec_for(scoring, extract)
+        super().__init__(self._own_spec, self._settings.sets.alpha, name, plot_every_n_epochs)
         check_whole("num_votes", num_votes, 1)
         check_ids(scoring, extract if groups is None and unit == "group" else groups, strata)
         if calibration_loader_idx is not None:
@@ -147,7 +147,7 @@ class EConformalCallback(ReportingCallback):
         self._calibration_loader = calibration_loader_idx
         self._fields = BatchFields(check_field("groups", groups), check_field("strata", strata))
         self._folder = ReportFolder(dirpath)
-        self._keeper = Keeper(scoring, check_weights)
+        self._store = CalibrationStore(scoring, check_weights)
         self._predicts, self._attaches = predict, attach_predictions
         self._reports: dict[int, Report] = {}
         self._epoch: EvaluationEpoch | None = None
@@ -168,7 +168,7 @@ class EConformalCallback(ReportingCallback):
     def calibration(self) -> Calibration | None:
         """The calibration of the module's weights, or else the last one, with a warning."""
         self._receive()
-        return self._keeper.checked_calibration()
+        return self._store.checked_calibration()
 
     @cached_property  # the Trainer reads it at every hook
     def state_key(self) -> str:
@@ -184,19 +184,21 @@ class EConformalCallback(ReportingCallback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive()
-        kept = self._keeper.shelf.current
-        return kept.state(self._name) if kept else {}
+        stored = self._store.history.current
+        return stored.state(self._name) if stored else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive()
-        kept = Kept.restore(state_dict, self._settings.scoring) if state_dict else None
-        self._keeper.shelf.put(kept)
+        stored = (
+            StoredCalibration.restore(state_dict, self._settings.scoring) if state_dict else None
+        )
+        self._store.history.put(stored)
 
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
         savers = trainer.checkpoint_callbacks
-        self._keeper.shelf.note_best([getattr(saver, "best_model_path", "") for saver in savers])
+        self._store.history.note_best([getattr(saver, "best_model_path", "") for saver in savers])
 
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
@@ -209,19 +211,19 @@ class EConformalCallback(ReportingCallback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        self._keeper.follow(pl_module)
-        self._folder.claim(self._team)
-        self._team.before_finishing.append(partial(self._reach, None))
+        self._store.follow(pl_module)
+        self._folder.claim(self._shared)
+        self._shared.before_finishing.append(partial(self._on_loader_started, None))
 
     def on_validation_batch_start(self, *args: Any, **kwargs: Any) -> None:
         super().on_validation_batch_start(*args, **kwargs)
-        self._keeper.watch_weights(self._team.finder.watcher)
+        self._store.watch_weights(self._shared.finder.recorder)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """By now an `AnytimeCallback` has finished too, wherever it stands in the list."""
         if trainer.sanity_checking:
             return
-        paths = self._team.anytime_reports
+        paths = self._shared.anytime_reports
         self._reports = {i: replace(r, anytime=paths.get(i)) for i, r in self._reports.items()}
         due = self._plots_due()
         with self._ranks.guard():
@@ -252,7 +254,7 @@ class EConformalCallback(ReportingCallback):
 
     def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._predictions is not None:
-            folder = None if is_trial(trainer) else self._folder.place
+            folder = None if is_fast_dev_run(trainer) else self._folder.place
             self._predictions.finish(trainer, folder, len(self._loaders.all), self._ranks)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -262,7 +264,7 @@ class EConformalCallback(ReportingCallback):
         self._clear()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._keeper.follow_before_spawn(self)
+        self._store.follow_before_spawn(self)
         return super().__getstate__()
 
     def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
@@ -270,14 +272,14 @@ class EConformalCallback(ReportingCallback):
         if trainer.predicting and not returned and self._folder.place is None:
             self._warn_once(trainer, _THROWN_AWAY)
             return
-        given, remarks = self._keeper.start(trainer, self._loaders, self._calibration_loader)
-        self._question = self._own_question if given is None else given.question(self._own_question)
+        given, notes = self._store.start(trainer, self._loaders, self._calibration_loader)
+        self._spec = self._own_spec if given is None else given.output_spec(self._own_spec)
         if given is not None and trainer.predicting:
-            self._question = self._question._replace(labelled=False)
+            self._spec = self._spec._replace(labelled=False)
             self._predictions = Predictions(
                 given.calibration, self._settings.sets, self._fields.strata
             )
-            remarks += self._predictions.remarks()
+            notes += self._predictions.notes()
         else:
             self._epoch = EvaluationEpoch(
                 self._settings,
@@ -287,15 +289,15 @@ class EConformalCallback(ReportingCallback):
                 self._calibration_loader,
                 given,
             )
-        for remark in remarks:
-            self._doubt(trainer, remark)
+        for note in notes:
+            self._warn_and_note(trainer, note)
 
-    def _reach(self, loader: int | None) -> None:
+    def _on_loader_started(self, loader: int | None) -> None:
         if self._epoch is not None:
-            self._epoch.run.pass_source(loader)
+            self._epoch.run.calibrate_if_ready(loader)
 
     def _take(self, trainer: Trainer, read: ReadBatch) -> None:
-        self._keeper.settle_weights(read.captured.call, check_now=self._predictions is not None)
+        self._store.settle_weights(read.captured.call, check_now=self._predictions is not None)
         if self._predictions is not None:
             self._predictions.add(read)
         elif self._epoch is not None:
@@ -305,15 +307,17 @@ class EConformalCallback(ReportingCallback):
         assert self._epoch is not None
         if trainer.testing:
             with self._ranks.guard():
-                self._keeper.check_fresh()
+                self._store.check_fresh()
         epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
         outcomes = self._epoch.finish(stage_of(trainer), epoch, self._notes())
         if trainer.sanity_checking:
             return
         if not trainer.testing:
-            caveat = selection_caveat(trainer, self._calibration_loader, self._prefix(trainer))
-            self._keeper.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
-        self._reports = {i: self._keeper.with_caveat(one.report) for i, one in outcomes.items()}
+            caveat = selection_note(trainer, self._calibration_loader, self._prefix(trainer))
+            self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
+        self._reports = {
+            i: self._store.with_selection_note(one.report) for i, one in outcomes.items()
+        }
         self._folder.expect({loader: outcome.calibration for loader, outcome in outcomes.items()})
         if any(report.diverged for report in self._reports.values()):
             self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
@@ -333,19 +337,19 @@ class EConformalCallback(ReportingCallback):
     def _write_folder(self, trainer: Trainer, *, due: bool = True) -> None:
         with self._ranks.guard():
             if due:
-                writes = trainer.is_global_zero and not is_trial(trainer)
+                writes = trainer.is_global_zero and not is_fast_dev_run(trainer)
                 self._draw(trainer, self._folder.write(self._reports if writes else {}))
         self._ranks.share()
 
     def _clear(self) -> None:
         super()._clear()
-        self._keeper.end_epoch()
+        self._store.end_epoch()
         self._epoch = self._predictions = None
 
     def _results(self) -> dict[str, Any]:
         reports = [[loader, encode(report)] for loader, report in self._reports.items()]
-        return {"reports": reports, **self._keeper.contents()}
+        return {"reports": reports, **self._store.contents()}
 
     def _adopt(self, results: dict[str, Any]) -> None:
         self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
-        self._keeper.refill(results)
+        self._store.refill(results)

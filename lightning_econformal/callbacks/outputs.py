@@ -13,10 +13,10 @@ from lightning_econformal._capture.structure import check_field
 from lightning_econformal._capture.types import Extract
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import atomic_file, locate, suffix_of
-from lightning_econformal.callbacks._base import OutputCallback, question_for
+from lightning_econformal.callbacks._base import OutputCallback, output_spec_for
 from lightning_econformal.callbacks._loaders import ReadBatch
 from lightning_econformal.callbacks._predictions import join
-from lightning_econformal.callbacks._reporting import is_trial
+from lightning_econformal.callbacks._reporting import is_fast_dev_run
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import as_tensor, score_dtype
 
@@ -45,7 +45,7 @@ class OutputWriter(OutputCallback):
         extras: Sequence[str] = (),
         extract: Extract | None = None,
     ) -> None:
-        super().__init__(question_for(make_settings(inputs=inputs), extract)._replace(task=None))
+        super().__init__(output_spec_for(make_settings(inputs=inputs), extract)._replace(task=None))
         self._path = locate(path)
         if suffix_of(path) != ".npz":
             raise InputError(f"Expected `path` to end in .npz, but got {path}.")
@@ -63,8 +63,8 @@ class OutputWriter(OutputCallback):
         captured, ids = read.captured, read.ids
         preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
         task = "multilabel" if preds.shape == target.shape and captured.family == "binary" else None
-        preds = captured.as_inputs(self._question.inputs, task).preds
-        arrays = {self._question.inputs: preds, "labels": target, "counted": _counted(read)}
+        preds = captured.as_inputs(self._spec.inputs, task).preds
+        arrays = {self._spec.inputs: preds, "labels": target, "counted": _counted(read)}
         arrays |= {key: read.field(key, "extras") for key in self._extras}
         groups = read.field(self._groups, "groups")
         if (
@@ -88,7 +88,9 @@ class OutputWriter(OutputCallback):
         names = [name for part in self._ranks.share(self._names) for name in part]
         parts = self._ranks.gather(own)
         with self._ranks.guard():
-            writes = trainer.is_global_zero and not (trainer.sanity_checking or is_trial(trainer))
+            writes = trainer.is_global_zero and not (
+                trainer.sanity_checking or is_fast_dev_run(trainer)
+            )
             if writes and (whole := join(parts)):
                 arrays: dict[str, Any] = {name: values.numpy() for name, values in whole.items()}
                 if names:

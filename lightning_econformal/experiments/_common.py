@@ -32,7 +32,9 @@ class Outputs(NamedTuple):
     target: NDArray[Any]
 
 
-def read_outputs(arrays: Arrays, target_name: str, target_type: str = "labels") -> Outputs:
+def load_experiment_outputs(
+    arrays: Arrays, target_name: str, target_type: str = "labels"
+) -> Outputs:
     chosen = choose_outputs(arrays, None, None, [target_name])
     preds = chosen.values()
     inputs = kind_of(chosen, preds)

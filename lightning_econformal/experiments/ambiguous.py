@@ -11,7 +11,12 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal.calibration import calibrate
 from lightning_econformal.data import ambiguous_rows
-from lightning_econformal.experiments._common import Result, estimate, progress, read_outputs
+from lightning_econformal.experiments._common import (
+    Result,
+    estimate,
+    load_experiment_outputs,
+    progress,
+)
 from lightning_econformal.report.figures import new_figure
 
 DEFAULT_RUNS = 200
@@ -36,7 +41,7 @@ Runs = dict[tuple[str, int], list[tuple[float, float]]]
 
 
 def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
-    preds, inputs, counts = read_outputs(arrays, "votes_per_class", "distribution")
+    preds, inputs, counts = load_experiment_outputs(arrays, "votes_per_class", "distribution")
     chosen = ambiguous_rows(counts)
     preds, counts = preds[np.flatnonzero(chosen).tolist()], counts[chosen].astype(np.float64)
     if len(preds) < _FEWEST_ROWS:

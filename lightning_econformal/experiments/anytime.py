@@ -17,8 +17,8 @@ from lightning_econformal.experiments._common import (
     Outputs,
     Result,
     estimate,
+    load_experiment_outputs,
     progress,
-    read_outputs,
 )
 from lightning_econformal.report.figures import COLORS, LIMIT_COLOR, new_figure
 
@@ -75,7 +75,7 @@ def summarize_runs(runs: Sequence[Run]) -> dict[str, Estimate]:
 
 
 def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
-    outputs, groups = read_outputs(arrays, "labels"), arrays["groups"]
+    outputs, groups = load_experiment_outputs(arrays, "labels"), arrays["groups"]
     if groups.size != len(outputs.preds):
         raise InputError(f"Expected one of `groups` for each row, but got shape {groups.shape}.")
     writers = writers_of(groups)

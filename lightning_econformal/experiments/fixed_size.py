@@ -10,7 +10,13 @@ from torch import Tensor
 from lightning_econformal._errors import InputError
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal.calibration import Calibration, calibrate
-from lightning_econformal.experiments._common import Result, estimate, holds, progress, read_outputs
+from lightning_econformal.experiments._common import (
+    Result,
+    estimate,
+    holds,
+    load_experiment_outputs,
+    progress,
+)
 from lightning_econformal.functional import PAPER_GRID, approximate_coverage_bound, post_hoc_ratio
 from lightning_econformal.report.figures import ALPHA_TILDE, COLORS, LIMIT_COLOR, new_figure
 
@@ -24,7 +30,7 @@ Runs = dict[tuple[int, str], list[tuple[Tensor, Tensor]]]
 
 
 def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
-    preds, inputs, labels = read_outputs(arrays, "labels")
+    preds, inputs, labels = load_experiment_outputs(arrays, "labels")
     if len(preds) <= _CALIBRATION_ROWS:
         raise InputError(
             f"The experiment needs over {_CALIBRATION_ROWS} rows, but there are {len(preds)}."

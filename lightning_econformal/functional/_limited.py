@@ -12,7 +12,7 @@ from lightning_econformal.functional.scored import BatchScores, ClassScores, Res
 from lightning_econformal.functional.tensors import smallest
 
 
-class SizeRule(NamedTuple):
+class FixedSizeParams(NamedTuple):
     """What a calibration gives to fixed-size sets. Tensors end in (rows or 1, columns).
 
     Attributes:
@@ -30,7 +30,7 @@ class SizeRule(NamedTuple):
     one_cell: bool
 
 
-class LimitedSets(NamedTuple):
+class FixedSizeSets(NamedTuple):
     """`alpha_tilde` is (rows, 1), or for regression (rows, D)."""
 
     alpha_tilde: Tensor
@@ -39,13 +39,13 @@ class LimitedSets(NamedTuple):
     build: Callable[[], Tensor]
 
 
-def limit_size(scored: BatchScores, rule: SizeRule) -> LimitedSets:
+def limit_size(scored: BatchScores, rule: FixedSizeParams) -> FixedSizeSets:
     if isinstance(scored, Residuals):
         return _intervals(scored, rule)
     assert isinstance(scored, ClassScores)
     if rule.max_size >= scored.num_classes:
         zeros = torch.zeros_like(scored.likeliest(1))
-        return LimitedSets(
+        return FixedSizeSets(
             zeros,
             zeros.squeeze(1) + scored.num_classes,
             lambda points: torch.ones_like(points, dtype=torch.bool),
@@ -54,12 +54,12 @@ def limit_size(scored: BatchScores, rule: SizeRule) -> LimitedSets:
     return _e_sets(scored, rule) if rule.method == "e" else _top_sets(scored, rule)
 
 
-def _rank_level(rule: SizeRule) -> Tensor:
+def _rank_level(rule: FixedSizeParams) -> Tensor:
     """(misses + 1) / (n + 1), at the worst class."""
     return ((rule.totals.squeeze(0) + 1) / (rule.counts + 1)).amax(dim=1, keepdim=True)
 
 
-def _top_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
+def _top_sets(scored: ClassScores, rule: FixedSizeParams) -> FixedSizeSets:
     """The model's likeliest labels. Ties at the edge all stay out."""
     size = int(rule.max_size)
     likeliest = scored.likeliest(size + 1)
@@ -69,7 +69,7 @@ def _top_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
     else:
         values = e_values(scored.confidence(size), rule.totals, rule.counts)
         alpha_tilde = 1 / values.amin(dim=1, keepdim=True)
-    return LimitedSets(
+    return FixedSizeSets(
         alpha_tilde,
         (likeliest < cut).sum(dim=1),
         lambda points: scored.unlikelihood(points) < cut,
@@ -77,7 +77,7 @@ def _top_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
     )
 
 
-def _e_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
+def _e_sets(scored: ClassScores, rule: FixedSizeParams) -> FixedSizeSets:
     size = int(rule.max_size)
     if rule.counts.shape[-1] > 1 or (rule.grid is not None and not rule.one_cell):
         # Each cell has its own n and T, so only their e-values can be compared.
@@ -85,7 +85,7 @@ def _e_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
         lowest = smallest(keys, size + 1)
         cut = lowest.narrow(1, size, 1)
         alpha_tilde, inside = e_level(cut, cut, rule.grid)
-        return LimitedSets(
+        return FixedSizeSets(
             alpha_tilde,
             inside(lowest).sum(dim=1),
             lambda points: inside(keys.gather(1, points)),
@@ -94,7 +94,7 @@ def _e_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
     lowest = scored.lowest_scores(size + 1)
     cut = lowest.narrow(1, size, 1)
     alpha_tilde, inside = e_level(cut, e_values(cut, rule.totals, rule.counts), rule.grid)
-    return LimitedSets(
+    return FixedSizeSets(
         alpha_tilde,
         inside(lowest).sum(dim=1),
         lambda points: inside(scored.at(points)),
@@ -102,7 +102,7 @@ def _e_sets(scored: ClassScores, rule: SizeRule) -> LimitedSets:
     )
 
 
-def _intervals(scored: Residuals, rule: SizeRule) -> LimitedSets:
+def _intervals(scored: Residuals, rule: FixedSizeParams) -> FixedSizeSets:
     margin = rule.max_size / 2 - scored.half_gap
     if rule.method == "rank_e":
         alpha_tilde = ((rule.totals.squeeze(0) + 1) / (rule.counts + 1)).to(margin.dtype)
@@ -119,7 +119,7 @@ def _intervals(scored: Residuals, rule: SizeRule) -> LimitedSets:
                 margin = torch.where(narrower, torch.minimum(margin, widest), margin)
     intervals = scored.widened(margin)
     lower, upper = intervals.unbind(dim=-1)
-    return LimitedSets(
+    return FixedSizeSets(
         alpha_tilde.expand_as(lower),
         (2 * (scored.half_gap + margin)).mean(dim=1),
         lambda points: (lower <= points) & (points <= upper),

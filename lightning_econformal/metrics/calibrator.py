@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError, check_whole
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._calibrate import pool_calibration, settled
+from lightning_econformal.calibration._calibrate import compact_calibration, pool_calibration
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, check_ids
 from lightning_econformal.functional._pooling import (
@@ -128,7 +128,7 @@ class Calibrator(OutputMetric):
         """The calibration of all rows so far. Under DDP every rank has to call this."""
         with self._everywhere():
             self._check_and_warn()
-            return settled(self.unchecked_calibration())
+            return compact_calibration(self.unchecked_calibration())
 
     def unchecked_calibration(self, *, all_seen_here: bool = False) -> Calibration:
         """Of the states as they stand. If this process saw every batch, nothing has to sync."""

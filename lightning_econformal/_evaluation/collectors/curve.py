@@ -13,7 +13,7 @@ from lightning_econformal._distributed import Ranks
 from lightning_econformal._evaluation.evaluated_batch import SHIFT, ScoredChunk
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.totals import FoldedTotals
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._averages import as_means, item_sums
 from lightning_econformal.functional._examples import (
@@ -29,7 +29,7 @@ _VALUES, _FEWEST_ROWS, _MOST_ROWS = 2**20, 256, 2048
 Point = tuple[str, float, float]
 
 
-class SampledFigures(NamedTuple):
+class CurveStats(NamedTuple):
     """`size_spread` is how far the mean size of a method moves for each standard error."""
 
     coverage: dict[Point, float]
@@ -37,7 +37,7 @@ class SampledFigures(NamedTuple):
     size_spread: dict[str, float]
 
 
-class CurveSample:
+class CurveCollector:
     """Holds the outputs of the items with the lowest keys, and measures them at the end."""
 
     def __init__(self, settings: EvaluationSettings) -> None:
@@ -87,7 +87,7 @@ class CurveSample:
                 self._parts.append(whole if len(chosen) == len(whole.ids) else whole.items(chosen))
         self._keys = self._keys[self._keys < self._cutoff]
 
-    def measure(self, rules: SetRules, totals: FoldedTotals, ranks: Ranks) -> SampledFigures:
+    def measure(self, rules: CalibrationState, totals: FoldedTotals, ranks: Ranks) -> CurveStats:
         """Every rank must call this. It waits for the device."""
         self._drop_beaten()
         points, thresholds = self._points(rules)
@@ -117,11 +117,11 @@ class CurveSample:
         spreads = [size[method, alpha, SHIFT] - size[method, alpha, -SHIFT] for method in methods]
         if "moved" in whole:  # the classes' thresholds err independently
             spreads = (whole["moved"] * weights.unsqueeze(2)).sum(dim=0).norm(dim=1).tolist()
-        return SampledFigures(
+        return CurveStats(
             coverage, size, {m: s / (2 * SHIFT) for m, s in zip(methods, spreads, strict=True)}
         )
 
-    def _points(self, rules: SetRules) -> tuple[list[Point], Tensor]:
+    def _points(self, rules: CalibrationState) -> tuple[list[Point], Tensor]:
         """The curve's points, then the chosen and the classical method's moved down and up."""
         settings, cpu = self._settings, torch.device("cpu")
         groups = [
@@ -142,7 +142,7 @@ class CurveSample:
         )
 
     def _figures(
-        self, part: Examples, rules: SetRules, thresholds: Tensor, moved: Tensor
+        self, part: Examples, rules: CalibrationState, thresholds: Tensor, moved: Tensor
     ) -> dict[str, Tensor]:
         chunk = ScoredChunk(part, rules, self._settings)
         keep, positions = chunk.truth.keep, part.positions

@@ -24,7 +24,7 @@ def _keys(ids: _draws.Ids) -> _draws.Ids:
     return _draws.keys(ids, 0, _draws.Purpose.SAMPLE)
 
 
-class PairedFigures:
+class PairedCollector:
     def __init__(self) -> None:
         self._ids: list[_draws.Ids] = []
         self._groups: list[Tensor] = []

@@ -10,7 +10,7 @@ from torch import Tensor
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._evaluation.evaluated_batch import Measured, ScoredChunk
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal.calibration._state import SetRules
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional.scored import ClassScores, with_top_label
@@ -22,7 +22,7 @@ _LABELS_LISTED = 8
 _MOST_PIECES = 16
 
 
-class ShownRows:
+class ShownRowsCollector:
     """Keeps each chunk's best rows of each kind on the device, as (kinds, rows, ...) tensors."""
 
     def __init__(self, settings: EvaluationSettings) -> None:
@@ -72,7 +72,7 @@ class ShownRows:
             for name, values in whole.items()
         }
 
-    def finish(self, rules: SetRules, ranks: Ranks) -> list[ShownRow]:
+    def finish(self, rules: CalibrationState, ranks: Ranks) -> list[ShownRow]:
         """Every rank must call this. It waits for the device."""
         own = self._describe(rules) if self._pieces else []
         if ranks.size > 1:
@@ -83,7 +83,7 @@ class ShownRows:
             row for kind in SHOWN_KINDS for row in [r for r in ranked if r.kind == kind][:_EACH]
         ]
 
-    def _describe(self, rules: SetRules) -> list[tuple[int, ShownRow]]:
+    def _describe(self, rules: CalibrationState) -> list[tuple[int, ShownRow]]:
         best = {name: values.flatten(0, 1) for name, values in self._best().items()}
         count, sets = len(best["ids"]), self._settings.sets
         examples = Examples(
