@@ -18,7 +18,7 @@ lint: .venv/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: .venv/.dev .venv-peers/.installed
+bench: .venv/.dev .venv/.bench .venv-peers/.installed
 	PYTHONPATH=.venv-peers $(BIN)/python -m benchmarks.speed
 
 compat: .venv-compat/.installed
@@ -30,7 +30,7 @@ docs: .venv/.dev
 $(BIN)/python:
 	$(PYTHON) -m venv .venv
 
-.venv/.demo .venv/.dev: .venv/.%: pyproject.toml | $(BIN)/python
+.venv/.demo .venv/.dev .venv/.bench: .venv/.%: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$*]"
 	touch $@
 

@@ -31,12 +31,13 @@ def quiet_trainer(*callbacks, **options):
         logging.getLogger(name).setLevel(logging.WARNING)
     warnings.simplefilter("ignore")
     quiet = {
+        "accelerator": "cpu",
         "logger": False,
         "enable_checkpointing": False,
         "enable_progress_bar": False,
         "enable_model_summary": False,
     }
-    return L.Trainer(accelerator="cpu", callbacks=list(callbacks), **quiet | options)
+    return L.Trainer(callbacks=list(callbacks), **quiet | options)
 
 
 def resident_mib(field):

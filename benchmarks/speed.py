@@ -8,18 +8,19 @@ import tempfile
 from functools import partial
 
 import torch
+from lightning.pytorch import Callback
 from lightning.pytorch.loggers import TensorBoardLogger
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import peers
 from benchmarks.common import interleaved, load, machine, median_ratio, show
-from benchmarks.counting import Counting, on_fake_cuda
 from benchmarks.scaling import BATCH, Outputs, quiet_trainer
 from lightning_econformal import AnytimeCallback, EConformalCallback, calibrate
 from lightning_econformal import functional as F
 from lightning_econformal.models import LeNet
 
 ROWS, EPOCHS = 25_000, 10
+LOGGED_KEYS = 16
 UNITS = ("TorchCP", "log_softmax")
 # Scores this near the threshold are ties, given float32's rounding.
 TIE = 1e-6
@@ -95,6 +96,14 @@ def quantile_agreement():
     )
 
 
+class OnlyLogs(Callback):
+    """The floor under our time: Lightning's own cost of a callback that logs as many keys."""
+
+    def on_validation_epoch_end(self, trainer, pl_module):
+        values = {f"val/floor/{number}": float(number) for number in range(LOGGED_KEYS)}
+        pl_module.log_dict(values, batch_size=1, reduce_fx="sum")
+
+
 def race(classes):
     """The default callback through a Trainer, less a bare Trainer, beside the peers."""
     logits, labels = synthetic(2 * ROWS, classes)
@@ -104,6 +113,7 @@ def race(classes):
     contenders = {
         "bare": validation(Outputs(), loader),
         "the callback": validation(Outputs(), loader, EConformalCallback()),
+        "only logging": validation(Outputs(), loader, OnlyLogs()),
         "TorchCP": lambda: peers.torchcp(held, new),
         "the metrics": lambda: peers.ours(held, new, "e"),
         "log_softmax": lambda: all(x.log_softmax(1) is not None for x, _ in held + new),
@@ -111,7 +121,9 @@ def race(classes):
     if classes < 100:
         contenders["MAPIE"] = lambda: peers.mapie(*((x.numpy(), y.numpy()) for x, y in halves))
     times = interleaved(contenders, 21)
-    times["the callback"] = added(times["the callback"], times.pop("bare"))
+    bare = times.pop("bare")
+    for name in ("the callback", "only logging"):
+        times[name] = added(times[name], bare)
     rows = [
         [
             name,
@@ -139,23 +151,8 @@ def milliseconds(seconds):
     return f"{statistics.median(seconds) * 1e3:.0f}"
 
 
-def operations():
-    logits, labels = synthetic(2 * ROWS, 1000)
-    loader = DataLoader(list(zip(logits.split(BATCH), labels.split(BATCH), strict=True)), None)
-    counts = []
-    for callbacks in ([], [EConformalCallback()], [EConformalCallback(), AnytimeCallback()]):
-        with Counting() as counting:
-            validation(Outputs(), loader, *callbacks)()
-        counts.append(counting.operations / len(loader))
-    rows = [
-        ["EConformalCallback, epoch end included", f"{counts[1] - counts[0]:.0f}"],
-        ["with AnytimeCallback", f"{counts[2] - counts[0]:.0f}"],
-        [
-            "EConformalCallback on fake CUDA, without the epoch end",
-            f"{on_fake_cuda(len(loader), 1000):.0f}",
-        ],
-    ]
-    show("Tensor operations for each batch of 512 x 1,000", rows)
+def in_own_process(module):
+    subprocess.run([sys.executable, "-m", f"benchmarks.{module}"], check=True)
 
 
 def overhead():
@@ -238,13 +235,14 @@ PARTS = {
     "quantiles": quantile_agreement,
     "1000": lambda: race(1000),
     "62": lambda: race(62),
-    "operations": operations,
+    "device": lambda: in_own_process("device"),
     "drawing": drawing,
     "overhead": overhead,
+    "language": lambda: in_own_process("language"),
     "scaling": scaling,
 }
 
 if __name__ == "__main__":
-    print(machine())
+    print(machine(), flush=True)
     for part in sys.argv[1:] or PARTS:
         PARTS[part]()

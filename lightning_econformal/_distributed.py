@@ -13,6 +13,7 @@ from torchmetrics.utilities.distributed import gather_all_tensors
 
 from lightning_econformal._errors import InputError, StateError
 from lightning_econformal._storage.state_file import pack
+from lightning_econformal.functional.tensors import HOST, to_host
 
 Exchange = Callable[[Mapping[str, Tensor]], list[dict[str, Tensor]]]
 
@@ -20,8 +21,9 @@ Exchange = Callable[[Mapping[str, Tensor]], list[dict[str, Tensor]]]
 def make_exchange(
     device: torch.device, gather: Callable[..., Any] = gather_all_tensors, group: Any = None
 ) -> Exchange:
-    """The function gives every rank's tensors, on the host, in the order of the ranks.
+    """Return a function that sends tensors to all ranks, and returns every rank's on the host.
 
+    The tensors travel in one gather on `device`, as safetensors and not as pickles.
     Ranks may send different names, shapes and dtypes, so one with no data cannot cause a hang.
     """
     return partial(_exchange, device=device, gather=partial(gather, group=group))
@@ -30,31 +32,34 @@ def make_exchange(
 def _exchange(
     tensors: Mapping[str, Tensor], device: torch.device, gather: Callable[[Tensor], list[Tensor]]
 ) -> list[dict[str, Tensor]]:
-    payload = torch.frombuffer(bytearray(pack(tensors)), dtype=torch.uint8).to(device)
+    payload = torch.frombuffer(bytearray(pack(to_host(tensors))), dtype=torch.uint8).to(device)
     return [safetensors.torch.load(part.cpu().numpy().tobytes()) for part in gather(payload)]
 
 
 class Mergeable(Protocol):
     """A metric whose states can be merged across ranks."""
 
-    def to(self, device: torch.device) -> Any: ...
-
     def merge_ranks(self, exchange: Exchange) -> None: ...
 
 
 class Ranks:
-    """Every rank must make the same calls of `share`, `gather` and `merge`, in the same order."""
+    """This process's place among those that evaluate together.
+
+    Every rank must make the same calls of `share`, `gather` and `merge`, in the same order.
+
+    Attributes:
+        error: what `guard` caught on this rank, if anything.
+    """
 
     def __init__(self, rank: int = 0, size: int = 1, device: torch.device | None = None) -> None:
         self.rank = rank
         self.size = size
         self.error: Exception | None = None
-        self._device = device or torch.device("cpu")
-        self._exchange = make_exchange(self._device)
+        self._exchange = make_exchange(device or HOST)
 
     @contextmanager
     def guard(self) -> Iterator[None]:
-        """Keep an error for the next `share`. Raised now, it would leave the others waiting."""
+        """Keep an error until the next `share`. Raising it now would leave other ranks waiting."""
         try:
             yield
         except Exception as error:
@@ -63,7 +68,7 @@ class Ranks:
             self.error = self.error or error
 
     def share(self, value: Any = None) -> list[Any]:
-        """Every rank's JSON value. If any rank has kept an error, every rank raises."""
+        """Return every rank's JSON value. If any rank has kept an error, every rank raises."""
         if self.size == 1:
             return [value]
         failure = self.error and (type(self.error).__name__, str(self.error))
@@ -81,8 +86,21 @@ class Ranks:
         return list(values)
 
     def gather(self, tensors: Mapping[str, Tensor]) -> list[dict[str, Tensor]]:
-        return self._exchange(tensors) if self.size > 1 else [dict(tensors)]
+        """Return every rank's tensors on the host. This waits for the device once."""
+        on_host = to_host(tensors)
+        return self._exchange(on_host) if self.size > 1 else [on_host]
+
+    def concat(self, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+        """Return the ranks' tensors joined along their first axis. A rank may have none."""
+        by_name: dict[str, list[Tensor]] = {}
+        for part in self.gather(tensors):
+            for name, values in part.items():
+                by_name.setdefault(name, []).append(values)
+        return {
+            k: parts[0] if len(parts) == 1 else torch.cat(parts) for k, parts in by_name.items()
+        }
 
     def merge(self, metric: Mergeable) -> None:
+        """Replace a metric's states by those of all ranks."""
         if self.size > 1:
-            metric.to(self._device).merge_ranks(self._exchange)
+            metric.merge_ranks(self._exchange)

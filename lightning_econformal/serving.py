@@ -9,25 +9,25 @@ from torch import Tensor, nn
 from lightning_econformal._errors import StateError, warn
 from lightning_econformal._storage.fingerprints import fingerprints, same_weights, weights_of
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._sets import NewOutputs, strata_of_rows
-from lightning_econformal.calibration._state import check_outputs, rule_for_rows
-from lightning_econformal.functional._limited import FixedSizeParams, limit_size
+from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
+from lightning_econformal.calibration._warnings import too_few_examples
+from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._tasks.base import FixedSizeParams
 from lightning_econformal.functional.fixed_size import Grid
-from lightning_econformal.functional.levels import e_values
-from lightning_econformal.functional.scored import ClassScores, score_outputs
 from lightning_econformal.functional.settings import make_set_settings
-from lightning_econformal.functional.summary import for_rows
-from lightning_econformal.functional.targets import flatten_outputs
 from lightning_econformal.functional.tensors import keeping_dtype, plain
 
 
 def fixed_size_method(method: str) -> str:
-    """Classical sets have no fixed-size form. Their counterpart there is "rank_e"."""
+    """Return the method of fixed-size sets: `method` itself, or "rank_e" in place of "p"."""
     return "rank_e" if method == "p" else method
 
 
 class ConformalHead(nn.Module):
-    """From a model's outputs to its sets, with every threshold worked out beforehand."""
+    """Turns a model's outputs into sets, with every threshold worked out beforehand.
+
+    Its arguments and its results are those of `ConformalModel`, which adds the model.
+    """
 
     threshold: Tensor
     totals: Tensor
@@ -47,13 +47,13 @@ class ConformalHead(nn.Module):
         keep_top: bool,
     ) -> None:
         super().__init__()
-        rules, summary, device = (
-            calibration.rules,
-            calibration.summary,
-            calibration.summary.scores.device,
-        )
-        self.settings, self.num_classes = rules.settings, rules.num_classes
-        self.columns, self.outwards = summary.columns, rules.outwards
+        rules = calibration.rules
+        summary = calibration.summary
+        device = summary.scores.device
+        self.settings = rules.settings
+        self.num_classes = rules.num_classes
+        self.columns = rules.columns
+        self.outwards = rules.outwards
         self.sets = sets = make_set_settings(
             rules.settings,
             alpha=alpha,
@@ -62,16 +62,16 @@ class ConformalHead(nn.Module):
             grid=grid,
             keep_top=keep_top,
         )
-        rule = None
+        params = None
         if sets.max_size is not None:
-            rule = rules.size_rule(sets.max_size, sets.fixed_size_method, grid, device)
-        grid_levels, grid_thresholds = (rule and rule.grid) or (None, None)
+            params = rules.fixed_size_params(sets.max_size, sets.fixed_size_method, grid, device)
+        grid_levels, grid_thresholds = (params and params.grid) or (None, None)
         buffers = {
             "threshold": rules.thresholds(((sets.alpha, 0),), method, device).squeeze(0),
             "totals": summary.totals.to(summary.scores.dtype),
             "counts": summary.counts,
             "strata": summary.strata,
-            "size_totals": None if rule is None else rule.totals,
+            "size_totals": None if params is None else params.totals,
             "grid_levels": grid_levels,
             "grid_thresholds": grid_thresholds,
         }
@@ -81,49 +81,37 @@ class ConformalHead(nn.Module):
         self.register_load_state_dict_pre_hook(_read_rank_level)  # type: ignore[no-untyped-call]
 
     def _apply(self, fn: Callable[[Tensor], Tensor], recurse: bool = True) -> "ConformalHead":
-        """A threshold that was rounded to half precision would lose its guarantee."""
+        """Move the buffers but never cast them, since a rounded threshold has no guarantee."""
         super()._apply(keeping_dtype(fn), recurse)  # type: ignore[no-untyped-call]
         return self
 
     def forward(self, preds: Tensor, strata: Any = None) -> dict[str, Tensor]:
+        """Return the sets of outputs (N, K, ...), under the keys that `ConformalModel` lists."""
         preds = plain(preds)
-        rows, keep_top = flatten_outputs(preds), self.sets.keep_top
-        scored = score_outputs(rows, self.settings, self.threshold.dtype, outwards=self.outwards)
-        check_outputs(self.settings, self.num_classes, self.columns, scored, rows)
-        index = strata_of_rows(self.strata, strata, preds, validate=False)
-        new = NewOutputs(preds, rows, scored, index, self.settings)
-        valid = ~torch.stack(list(scored.bad_rows.values())).any(dim=0).unsqueeze(1)
-        result = {"valid": new.as_values(valid)}
+        ids = read_strata(strata, preds, self.strata is not None)
+        examples = new_examples(preds, self.settings, strata=ids)
+        dtype = self.threshold.dtype
+        batch = CalibratedBatch(examples, self, dtype, self.strata, self.sets.keep_top)
+        valid = ~torch.stack(list(batch.scores.bad_rows.values())).any(dim=0).unsqueeze(1)
+        result = {"valid": valid}
         if self.sets.max_size is not None:
-            limited = limit_size(
-                scored, rule_for_rows(self._size_rule(self.sets.max_size), self.columns, index)
-            )
-            result["fixed_size_sets"] = new.as_sets(limited.build(), keep_top)
-            result["alpha_tilde"] = new.as_values(
-                torch.where(valid, limited.alpha_tilde, torch.inf)
-            )
-        sets = scored.sets(scored.bound(for_rows(self.threshold, self.columns, index)))
-        if isinstance(scored, ClassScores):
-            totals, counts = (for_rows(v, self.columns, index) for v in (self.totals, self.counts))
-            values = e_values(scored.all(), totals, counts)
-            result["e_values"] = new.as_values(torch.where(valid, values, 1))
-            sets = sets | ~valid
-        else:
-            everything = torch.cat(
-                [sets.new_full((1,), -torch.inf), sets.new_full((1,), torch.inf)]
-            )
-            sets = torch.where(valid.unsqueeze(2), sets, everything)
-        result["sets"] = new.as_sets(sets, keep_top)
-        return result
+            fixed = batch.fixed_size(self._fixed_size_params(self.sets.max_size))
+            result["fixed_size_sets"] = batch.with_top(fixed.build())
+            result["alpha_tilde"] = torch.where(valid, fixed.alpha_tilde, torch.inf)
+        if self.settings.task_rules.has_classes:
+            result["e_values"] = torch.where(valid, batch.e_values(self.totals, self.counts), 1)
+        result["sets"] = batch.scores.full_unless(valid, batch.sets(batch.bound(self.threshold)))
+        return {name: shaped_like(values, preds) for name, values in result.items()}
 
-    def _size_rule(self, max_size: float) -> FixedSizeParams:
+    def _fixed_size_params(self, max_size: float) -> FixedSizeParams:
         grid = None if self.grid_levels is None else Grid(self.grid_levels, self.grid_thresholds)
-        method, one_cell = self.sets.fixed_size_method, self.counts.shape[0] == 1
+        method = self.sets.fixed_size_method
+        one_cell = self.counts.shape[0] == 1
         return FixedSizeParams(method, max_size, self.size_totals, self.counts, grid, one_cell)
 
 
 def _read_rank_level(head: ConformalHead, state: dict[str, Tensor], prefix: str, *_: Any) -> None:
-    """A state dict may hold the α̃ of "rank_e" as `rank_level`, in place of the sums behind it."""
+    """Upgrade an old state dict, which holds the α̃ of "rank_e" in place of the sums behind it."""
     if (
         head.sets.max_size is None
         or f"{prefix}size_totals" in state
@@ -155,6 +143,13 @@ class ConformalModel(nn.Module):
         check_weights: refuse a calibration that the callback made for other weights.
         class_axis: where the model's outputs have their classes: -1 for (N, T, K). Results have
             them on axis 1.
+
+    Example:
+        >>> from lightning_econformal import calibrate
+        >>> logits = torch.tensor([[4.0, 0.0, -4.0]]).repeat(20, 1)
+        >>> calibration = calibrate(logits, [0] * 20)
+        >>> ConformalModel(nn.Identity(), calibration, method="p")(logits[:1])["sets"]
+        tensor([[ True, False, False]])
     """
 
     def __init__(
@@ -171,22 +166,25 @@ class ConformalModel(nn.Module):
         class_axis: int = 1,
     ) -> None:
         super().__init__()
-        weights, calibrated = list(weights_of(model).values()), calibration.fingerprint
+        weights = weights_of(model)
+        calibrated = calibration.fingerprint
         if check_weights and calibrated and not same_weights(calibrated, fingerprints(weights)):
             raise StateError(
                 "The calibration is stale: it was made for other weights than this model's, or "
                 "for them in another dtype. Load the checkpoint that it came with, at the "
                 "precision that calibrated, or run trainer.validate on this model."
             )
-        self.model, self.class_axis = model, class_axis
+        self.model = model
+        self.class_axis = class_axis
         self.head = ConformalHead(calibration, alpha, method, max_size, grid, keep_top)
-        if shortfall := calibration.rules.shortfall(self.head.sets.alpha, method):
+        if shortfall := too_few_examples(calibration.rules, self.head.sets.alpha, method):
             warn(shortfall)
         if weights:
             self.head.to(weights[0].device)
         self.eval()
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
+        """Pass the arguments to the model, and return the conformal predictions of its outputs."""
         strata = None if self.head.strata is None else kwargs.pop("strata", None)
         outputs = self.model(*args, **kwargs)
         preds = outputs if isinstance(outputs, Tensor) else outputs.logits

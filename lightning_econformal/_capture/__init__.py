@@ -1,5 +1,25 @@
-"""What a step scored, and against what: watching, checking and explaining.
+"""Find the outputs that a step scored, and the target that it scored them against.
 
-`recorder` records a step, `readers` say what its losses compared, `weighing` chooses among them,
-and `finder` decides which batches need watching. None of it knows conformal prediction.
+`module_calls` and `tracer` record a step. `losses` says what each loss compared, `selection`
+chooses among the comparisons, and `finder` decides which batches must be traced. Nothing here
+knows of conformal prediction.
 """
+
+from lightning_econformal._capture.fallback import SECOND_PASS
+from lightning_econformal._capture.finder import OutputFinder, check_extract
+from lightning_econformal._capture.module_calls import ModuleCallRecorder
+from lightning_econformal._capture.structure import Field, check_field
+from lightning_econformal._capture.types import Captured, Extract, OutputSpec, Signature
+
+__all__ = [
+    "SECOND_PASS",
+    "Captured",
+    "Extract",
+    "Field",
+    "ModuleCallRecorder",
+    "OutputFinder",
+    "OutputSpec",
+    "Signature",
+    "check_extract",
+    "check_field",
+]

@@ -93,7 +93,7 @@ def called_outputs(
 
 def guess_layout(outputs: Tensor, target: Tensor, spec: OutputSpec) -> Layout:
     """Classes come second, unless only their coming last fits the labels."""
-    if outputs.ndim > 2 and spec.task != "regression" and spec.target_type == "labels":
+    if outputs.ndim > 2 and spec.target_kind != "values" and spec.target_type == "labels":
         second = (len(outputs), *outputs.shape[2:])
         if target.shape == outputs.shape[:-1] and target.shape != second:
             return Layout(axis=-1)

@@ -116,13 +116,13 @@ def _fit(outputs: Tensor, target: Tensor, spec: OutputSpec) -> bool:
     columns = outputs.shape[1] if outputs.ndim > 1 else 1
     rows = (len(outputs), *outputs.shape[2:])
     one_each = target.shape in (rows, (rows[0], 1, *rows[1:]))
-    if spec.task == "regression":
+    if spec.target_kind == "values":
         if spec.paired_columns:
             return one_each and columns == 2
         return target.shape == outputs.shape or (one_each and columns == 1)
     if spec.target_type == "distribution":
         return target.shape == outputs.shape and bool((target >= 0).all())
-    if spec.task == "multilabel":
+    if spec.target_kind == "multi_hot":
         shaped, classes = target.shape == outputs.shape and columns > 1, 2
     else:
         shaped, classes = one_each or spec.target_type == "votes", max(columns, 2)

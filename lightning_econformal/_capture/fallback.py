@@ -37,10 +37,10 @@ _AXIS_UNKNOWN = (
 
 
 def family_of(outputs: Tensor, spec: OutputSpec) -> str:
-    if spec.task == "regression":
+    if spec.target_kind == "values":
         return "values"
     lone = outputs.ndim < 2 or outputs.shape[1] == 1
-    return "binary" if lone or spec.task == "multilabel" else "classes"
+    return "binary" if lone or spec.target_kind == "multi_hot" else "classes"
 
 
 def as_target(value: Any) -> Tensor | None:
@@ -109,7 +109,7 @@ def take(
 
 
 def _source(outputs: str, truth: Address | None, inputs: str, spec: OutputSpec) -> str:
-    kind = "predictions" if spec.task == "regression" else INPUT_WORDS[inputs]
+    kind = "predictions" if spec.target_kind == "values" else INPUT_WORDS[inputs]
     return f"the {kind} of {outputs}" + (f" and the target from {truth}." if truth else ".")
 
 

@@ -92,6 +92,7 @@ def with_other_rows(
 
 
 def _with_rows(old: Tensor, new: Tensor, rows: Tensor) -> Tensor:
+    rows = rows.to(new.device)
     return torch.where(rows.unsqueeze(1) if new.ndim > rows.ndim else rows, new, old)
 
 

@@ -120,7 +120,9 @@ def has_cells(comparison: Comparison) -> bool:
     return comparison.target.tensor.numel() == cells.numel()
 
 
-def layout_of(comparison: Comparison, outputs: list[Traced], task: str | None) -> Layout | None:
+def layout_of(
+    comparison: Comparison, outputs: list[Traced], target_kind: str | None
+) -> Layout | None:
     """For the last of `outputs` and the truth as the batch held it. None if that cannot be."""
     if has_labels(comparison):
         assert comparison.axis is not None
@@ -132,29 +134,29 @@ def layout_of(comparison: Comparison, outputs: list[Traced], task: str | None) -
     shapes = [stage.tensor.shape for stage in comparison.outputs.chain([*LAYOUT, Effect.SIGMOID])]
     one_channel = any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
     return Layout(
-        "cells", lone=comparison.family == "binary" and task != "multilabel" and one_channel
+        "cells", lone=comparison.family == "binary" and target_kind != "multi_hot" and one_channel
     )
 
 
 def restore_rows(
-    comparison: Comparison, outputs: list[Traced], task: str | None
+    comparison: Comparison, outputs: list[Traced], target_kind: str | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """The last of `outputs` and the truth, by example, with the positions that were scored."""
-    preds, target, counted = _by_example(comparison, outputs, task, comparison.target.tensor)
+    preds, target, counted = _by_example(comparison, outputs, target_kind, comparison.target.tensor)
     if comparison.mask is None:
         return preds, target, counted
     kept = _by_example(
-        comparison, outputs, task, comparison.mask.view(comparison.target.tensor.shape)
+        comparison, outputs, target_kind, comparison.mask.view(comparison.target.tensor.shape)
     )[1]
     if has_labels(comparison) or kept.ndim == 1:
         return preds, target, kept
-    if kept.shape[1] == 1 or task == "multilabel":
-        return preds, target * kept if task == "multilabel" else target, kept.any(dim=1)
+    if kept.shape[1] == 1 or target_kind == "multi_hot":
+        return preds, target * kept if target_kind == "multi_hot" else target, kept.any(dim=1)
     return preds.unsqueeze(1), target.unsqueeze(1), kept  # each cell is a position
 
 
 def _by_example(
-    comparison: Comparison, outputs: list[Traced], task: str | None, values: Tensor
+    comparison: Comparison, outputs: list[Traced], target_kind: str | None, values: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """`values` are laid out as the loss's target is."""
     truth, seen = comparison.target.chain(TRUTH_EFFECTS), redone(outputs, outputs[-1].tensor)
@@ -163,8 +165,12 @@ def _by_example(
         rows = seen.movedim(comparison.axis, -1).reshape(-1, seen.shape[comparison.axis])
         layout: Layout | None = Layout("labels", -1)
     else:
-        rows, layout = seen.reshape(-1, 1), layout_of(comparison, outputs, task)
-    rows = rows if comparison.picked is None else rows.index_select(0, comparison.picked)
+        rows, layout = seen.reshape(-1, 1), layout_of(comparison, outputs, target_kind)
+    rows = (
+        rows
+        if comparison.picked is None
+        else rows.index_select(0, comparison.picked.to(rows.device))
+    )
     shape = truth[-1].tensor.shape
     if layout is None or values.numel() > shape.numel():  # the loss's own rows are all there is
         axis = -1 if labelled else comparison.axis or 1
@@ -173,20 +179,25 @@ def _by_example(
     if not moved & {Effect.PERMUTE, Effect.SELECT_ROWS}:
         return *layout.arrange(rows, values.reshape(shape)), None
     places, cells = cell_numbers(truth), shape.numel()
-    rows = rows.new_zeros(cells, rows.shape[1]).index_copy_(0, places, rows)
-    target = values.new_zeros(cells).index_copy_(0, places, values.flatten()).view(shape)
+    rows = _put_back(rows, places, cells)
+    target = _put_back(values.flatten(), places, cells).view(shape)
     if Effect.SELECT_ROWS not in moved:
         return *layout.arrange(rows, target), None
-    counted = torch.zeros(cells, dtype=torch.bool, device=places.device).index_fill_(
-        0, places, True
-    )
+    counted = _put_back(torch.ones_like(places, dtype=torch.bool), places, cells)
     if labelled:
         return *layout.arrange(rows, target), counted
     whole_rows = any(s.effect is Effect.SELECT_ROWS and s.tensor.ndim > 1 for s in truth[:-1])
-    if not whole_rows and task != "multilabel":  # single cells were chosen: each is a position
+    if (
+        not whole_rows and target_kind != "multi_hot"
+    ):  # single cells were chosen: each is a position
         layout = Layout("cells", lone=True)
     elif not whole_rows and (unmasked := outputs[-1].tensor).shape == shape:
         rows = unmasked
     preds, target = layout.arrange(rows, target)
     scored = layout.arrange(counted, counted.view(shape))[0]
     return preds, target, scored if scored.ndim == 1 else scored.any(dim=1)
+
+
+def _put_back(rows: Tensor, places: Tensor, count: int) -> Tensor:
+    """Return `count` rows of zeros, with `rows` at their `places`."""
+    return rows.new_zeros(count, *rows.shape[1:]).index_put_((places.to(rows.device),), rows)

@@ -38,7 +38,7 @@ def match_test(step: Step, spec: OutputSpec) -> Located:
         len(same) == 1
         and recipe is not None
         and recipe.skip_label is None
-        and spec.task != "regression"
+        and spec.target_kind != "values"
     ):
         return fallback.take(same[0][0], recipe.target, step, spec, same[0][1])
     return Located(located.captured.with_warnings(_OTHER_OUTPUTS.format("test_step")), recipe)
@@ -59,7 +59,7 @@ def match_prediction(step: Step, spec: OutputSpec) -> Located:
     if returned or len(same) == 1:
         address, layout = (returned or same)[0]
         located = fallback.take(address, None, step, spec, layout)
-        changed = not returned and spec.task == "regression" and bool(own)
+        changed = not returned and spec.target_kind == "values" and bool(own)
         warnings = [_OTHER_UNITS.format(address)] * changed
         return Located(located.captured.with_warnings(*warnings), located.recipe)
     if same or any(history.sampled for history in own):
@@ -102,14 +102,12 @@ def _layout(outputs: Tensor, step: Step, spec: OutputSpec) -> Layout | None:
     """By where the calibrated number of columns lies."""
     if not outputs.is_floating_point() or not outputs.ndim:
         return None
-    wanted = {spec.columns} | (
-        {1} if spec.columns == 2 and spec.task == "classification" else set()
-    )
+    wanted = {spec.columns} | ({1} if spec.columns == 2 and spec.target_kind == "labels" else set())
     if outputs.ndim == 1:
         if step.items == 1 and len(outputs) == spec.columns:
             return Layout(width=spec.columns)
         return Layout() if 1 in wanted else None
-    if spec.task == "regression" and outputs.shape[1:].numel() == spec.columns:
+    if spec.target_kind == "values" and outputs.shape[1:].numel() == spec.columns:
         return Layout(flat=True, width=spec.columns)
     axes = (
         (-1, 1)

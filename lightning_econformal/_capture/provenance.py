@@ -256,13 +256,15 @@ def _link(
         effect = None
     if effect is None or (effect is Effect.SELECT_ROWS and not parent.history.sources):
         return None
-    shape, rest = result.shape, args[1:]
+    shape, rest, device = result.shape, args[1:], parent.tensor.device
     has_axis = effect in (Effect.ARGMAX, Effect.SOFTMAX, Effect.LOG_SOFTMAX)
 
     def redo(values: Tensor) -> Tensor:
-        if effect in (Effect.PERMUTE, Effect.SELECT_ROWS):
-            moved: Tensor = function(values, *rest, **kwargs)
-            return moved
-        return values.reshape(shape)
+        if effect not in (Effect.PERMUTE, Effect.SELECT_ROWS):
+            return values.reshape(shape)
+        if effect is Effect.SELECT_ROWS:  # the step's index is on the device that it indexed
+            values = values.to(device)
+        moved: Tensor = function(values, *rest, **kwargs)
+        return moved
 
     return Link(effect, parent, redo, axis if has_axis and type(axis) is int else None)

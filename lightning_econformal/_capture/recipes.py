@@ -105,7 +105,7 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
     truth = comparison.target.chain(TRUTH_EFFECTS)
     outputs_at = _best_address(step, stages[-1].tensor)
     target_at = _best_address(step, truth[-1].tensor)
-    layout = layouts.layout_of(comparison, stages, spec.task)
+    layout = layouts.layout_of(comparison, stages, spec.target_kind)
     classes_last = layout is not None and layout.axis == -1 and stages[-1].tensor.ndim > 2
     from_forward = outputs_at is not None and outputs_at.root == FORWARD
     signature = Signature(
@@ -126,7 +126,7 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
         )
         captured = apply_recipe(recipe, step, stages[-1].tensor, truth[-1].tensor)
         return Located(captured, recipe if is_unmistakable(outputs_at, step) else None)
-    preds, target, counted = layouts.restore_rows(comparison, stages, spec.task)
+    preds, target, counted = layouts.restore_rows(comparison, stages, spec.target_kind)
     captured = Captured(preds, target, inputs, source, None, counted, skip_label, signature)
     return Located(
         replace(captured, call=_call_behind(comparison.outputs, step), family=comparison.family),

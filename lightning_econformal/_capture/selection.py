@@ -18,9 +18,9 @@ from lightning_econformal._capture.types import OutputSpec
 from lightning_econformal._errors import InputError
 
 _FAMILIES = {
-    "classification": ("classes", "binary"),
-    "multilabel": ("binary",),
-    "regression": ("values",),
+    "labels": ("classes", "binary"),
+    "multi_hot": ("binary",),
+    "values": ("values",),
     None: ("classes", "binary"),
 }
 _LABEL_FREE = (
@@ -38,15 +38,17 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
         if not _is_one_against_the_rest(comparison, comparisons)
     ]
     label_free = [comparison for comparison in comparisons if not _has_seen_truth(comparison)]
-    suited = [comparison for comparison in label_free if comparison.family in _FAMILIES[spec.task]]
-    if spec.task is None and not suited:
-        suited, spec = label_free, spec._replace(task="regression" if label_free else None)
+    suited = [
+        comparison for comparison in label_free if comparison.family in _FAMILIES[spec.target_kind]
+    ]
+    if spec.target_kind is None and not suited:
+        suited, spec = label_free, spec._replace(target_kind="values" if label_free else None)
     if named := _returned_by_name(step, spec, suited):
         return named
     strong = [
         r
         for r in comparisons
-        if r.priority > Priority.ARITHMETIC and r.family in _FAMILIES[spec.task]
+        if r.priority > Priority.ARITHMETIC and r.family in _FAMILIES[spec.target_kind]
     ]
     if strong and all(map(_has_seen_truth, strong)):
         return _label_free(strong[-1], step, spec)
@@ -63,7 +65,7 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
 def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
     """A truth that the step made one-hot or smoothed goes back to its labels."""
     labels, outputs = comparison.target.history.labels, comparison.outputs
-    if labels is None or spec.task in ("multilabel", "regression"):
+    if labels is None or spec.target_kind in ("multi_hot", "values"):
         return comparison
     # Such losses often flatten or slice both sides, so look for a form that the labels fit.
     for stage in outputs.chain(set(Effect) - {Effect.SELECT_ROWS}):

@@ -30,13 +30,15 @@ class OutputSpec(NamedTuple):
     """What a callback needs of each batch.
 
     Attributes:
-        task: "classification", "multilabel", "regression", or None for any.
+        task: the name of the callback's task, for messages.
+        target_kind: "labels", "multi_hot", "values", or None for any.
         paired_columns: whether the score takes two outputs for each target, such as two quantiles.
         columns: how many the calibrated outputs had.
         calibrated_signature: that of the outputs that were calibrated, in a test or a prediction.
     """
 
-    task: str | None
+    task: str
+    target_kind: str | None
     inputs: str
     target_type: str
     ignore_index: int | None
@@ -73,18 +75,16 @@ class Captured:
     warnings: tuple[str, ...] = ()
     family: str | None = None
 
-    def as_inputs(self, inputs: str, task: str | None) -> "Captured":
+    def as_inputs(self, inputs: str, target_kind: str | None) -> "Captured":
+        """Return the outputs as "logits" or as "probs", converting them if they are the other."""
         if inputs == self.inputs:
             return self
         preds = self.preds if self.preds.element_size() >= 4 else self.preds.float()
-        if task == "multilabel" or preds.ndim == 1 or preds.shape[1] == 1:
+        if target_kind == "multi_hot" or preds.ndim == 1 or preds.shape[1] == 1:
             preds = preds.sigmoid() if inputs == "probs" else preds.logit()
         else:
             preds = preds.softmax(dim=1) if inputs == "probs" else preds.log()
         return replace(self, preds=preds.clamp(-_WIDEST_LOGIT, _WIDEST_LOGIT), inputs=inputs)
-
-    def with_target(self, target: Tensor) -> "Captured":
-        return replace(self, target=target)
 
     def with_warnings(self, *warnings: str) -> "Captured":
         return replace(self, warnings=(*self.warnings, *warnings)) if warnings else self

@@ -1,6 +1,7 @@
 """Evaluate arrays of saved outputs, with no Trainer."""
 
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,13 +13,11 @@ from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional._examples import check_ids, make_examples
+from lightning_econformal.functional._examples import check_ids, item_slices, make_examples
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional.targets import check_shapes
 from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.metrics import Martingale
-
-_SLICE_VALUES = 2**21
 
 
 def evaluate_arrays(
@@ -33,7 +32,7 @@ def evaluate_arrays(
     martingale: Martingale | None = None,
     batches: NDArray[Any] | None = None,
 ) -> Outcome:
-    """With the same seed, this splits the rows as the callback does.
+    """Return the report on these arrays. With the same seed, they split as in the callback.
 
     `batches` gives each row's batch for the `martingale`.
     """
@@ -47,28 +46,21 @@ def evaluate_arrays(
         raise InputError("The outputs have no rows.")
     conformal = Evaluator(settings, 1, Ranks(), given=given)
     anytime = None if martingale is None else AnytimeEvaluator([martingale], Ranks())
-    count, step = len(preds), max(_SLICE_VALUES // preds[0].size, 1)
-    ids = {} if groups is None else {"groups": read_ids(groups, count, "groups")}
-    ids |= {} if strata is None else {"strata": read_ids(strata, count, "strata", conformal.names)}
-    numbers = None if batches is None else read_ids(batches, count, "groups")
-    for start in range(0, count, step):
-        part, rows = slice(start, start + step), np.arange(start, min(start + step, count))
+    count = len(preds)
+    rows = np.arange(count)
+    ids = {}
+    if groups is not None:
+        ids["groups"] = read_ids(groups, count, "groups")
+    if strata is not None:
+        ids["strata"] = read_ids(strata, count, "strata", conformal.stratum_names)
+    batch_ids = None if batches is None else read_ids(batches, count, "groups")
+    for part in item_slices(preds.shape):
+        mask = None if counted is None else as_tensor(counted[part], "counted").bool()
+        read = partial(make_examples, preds[part], target[part], ids=rows[part], scored_mask=mask)
         own: dict[str, Any] = {name: values[part] for name, values in ids.items()}
-        own["counted"] = None if counted is None else as_tensor(counted[part], "counted").bool()
-        conformal.add(0, make_examples(preds[part], target[part], settings.scoring, rows, **own))
-        if anytime and martingale is not None and numbers is not None:
-            scoring = martingale.settings
-            anytime.add(
-                0,
-                make_examples(
-                    preds[part],
-                    target[part],
-                    scoring,
-                    rows,
-                    groups=numbers[part],
-                    counted=own["counted"],
-                ),
-            )
+        conformal.add(0, read(settings.scoring, **own))
+        if anytime is not None and batch_ids is not None:
+            anytime.add(0, read(anytime.martingales[0].settings, groups=batch_ids[part]))
     outcome = conformal.finish("evaluate", None)[0]
     if anytime is None:
         return outcome

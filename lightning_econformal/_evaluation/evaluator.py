@@ -1,8 +1,7 @@
-"""Calibrate and evaluate in one pass."""
+"""Calibrate and evaluate in one pass over some loaders."""
 
-from collections import defaultdict
-from dataclasses import replace
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -10,18 +9,16 @@ from torch import Tensor
 
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError, NonFiniteError
-from lightning_econformal._evaluation import build_report, notes
-from lightning_econformal._evaluation.buffer import Chunker, cut
-from lightning_econformal._evaluation.collectors.paired import PairedCollector
+from lightning_econformal._evaluation import notes
+from lightning_econformal._evaluation.buffer import Chunker, cut_between_items, rows_at_once
 from lightning_econformal._evaluation.held import BUFFER_SHARE, HeldExamples
-from lightning_econformal._evaluation.intake import Run
+from lightning_econformal._evaluation.intake import Intake
+from lightning_econformal._evaluation.loader_evaluation import LoaderEvaluation, blank_report
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal._evaluation.tally import Tally
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._calibrate import compact_calibration
-from lightning_econformal.functional import _draws
+from lightning_econformal.functional import _draws, _value_checks
 from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.functional._pooling import join_column
 from lightning_econformal.metrics import Calibrator
 from lightning_econformal.report import Report
 
@@ -33,20 +30,46 @@ _UNSPLIT_GROUPS = (
 
 
 class Outcome(NamedTuple):
-    """`calibration` is None if the outputs had diverged. `groups` are those that calibrated."""
+    """One loader's results.
+
+    Attributes:
+        calibration: the one that the report is on, or None if the outputs had diverged.
+        groups: with unit="group", the ids of the groups that calibrated.
+    """
 
     report: Report
     calibration: Calibration | None
     groups: Tensor | None = None
 
 
-class Evaluator(Run):
-    """The calibration is `given`, or comes from `calibration_loader`, or from part of each loader.
-
-    Examples are tallied as they come once their calibration is known, and are held until then.
+@dataclass
+class LoaderState:
+    """All that the evaluator keeps of one loader.
 
     Attributes:
-        names: the text of any string ids of strata, by their numbers.
+        chunker: joins the examples that can be used at once, to calibrate or to evaluate.
+        calibration: under which this loader is evaluated, once it is known.
+        calibrator: takes this loader's examples that calibrate.
+        held: the examples that wait for `calibration`.
+        unsplit: the examples whose group ids are on an accelerator, and so cannot be split yet.
+    """
+
+    chunker: Chunker
+    evaluation: LoaderEvaluation
+    calibration: Calibration | None = None
+    calibrator: Calibrator | None = None
+    held: HeldExamples | None = None
+    unsplit: HeldExamples | None = None
+
+
+class Evaluator(Intake):
+    """Evaluates examples as they come once their calibration is known, and holds them until then.
+
+    The calibration is `given`, or comes from the `calibration_loader`. With neither, a random
+    part of each loader calibrates for the rest of it.
+
+    Attributes:
+        stratum_names: the text of the strata whose ids are strings, by their hashes.
     """
 
     def __init__(
@@ -59,185 +82,183 @@ class Evaluator(Run):
         given: Calibration | None = None,
         given_groups: Tensor | None = None,
     ) -> None:
-        buffer_bytes = settings.split.max_held_bytes * BUFFER_SHARE
-        super().__init__(ranks, buffer_bytes)
+        self._buffer_bytes = settings.split.max_held_bytes * BUFFER_SHARE
+        super().__init__(ranks, self._buffer_bytes)
         self.settings = settings
-        self.names: dict[int, str] = {}
-        self._source, self._given_groups = calibration_loader, given_groups
-        self._splitting = given is None and calibration_loader is None
+        self.stratum_names: dict[int, str] = {}
+        self._source = calibration_loader
+        self._source_is_open = calibration_loader is not None
+        self._given_groups = given_groups
+        self._splits = given is None and calibration_loader is None
         self._evaluated = [index for index in range(loaders) if index != calibration_loader]
-        self._source_closed = calibration_loader is None
-        self._calibrators: dict[int, Calibrator] = {}
-        self._held: dict[int, HeldExamples] = {}
-        self._unsplit: dict[int, HeldExamples] = {}
-        self._sampled: dict[int, HeldExamples] = {}
-        self._chunkers: defaultdict[int, Chunker] = defaultdict(lambda: Chunker(buffer_bytes))
-        self._paired: defaultdict[int, PairedCollector] = defaultdict(PairedCollector)
-        self._tallies = (
-            {i: Tally(given, settings, self._paired[i]) for i in self._evaluated} if given else {}
-        )
+        self._loaders = [self._new_state(given) for _ in range(loaders)]
 
     def read_as(self, inputs: str) -> None:
-        """Say, before the first batch, that the outputs are logits or probabilities after all."""
-        self.settings = replace(
-            self.settings, scoring=replace(self.settings.scoring, inputs=inputs)
-        )
+        """Say, before the first batch, whether the outputs are "logits" or "probs" after all."""
+        scoring = replace(self.settings.scoring, inputs=inputs)
+        self.settings = replace(self.settings, scoring=scoring)
 
     def calibrate_if_ready(self, loader: int | None = None) -> None:
-        """Once `loader` lies past the calibration loader, calibrate. Every rank must call this.
+        """Calibrate once `loader` lies past the calibration loader. None ends the epoch.
 
-        None stands for the end of the epoch.
+        This makes collective calls, so every rank must call it.
         """
-        if self._source is None or self._source_closed:
+        if self._source is None or not self._source_is_open:
             return
         if loader is None or loader > self._source:
-            self._source_closed = True
+            self._source_is_open = False
             self._close([self._source])
-            self._calibrate(self._source, self._evaluated)
+            self._calibrate(self._source, self._evaluated, may_wait=loader is None)
 
     def finish(self, stage: str, epoch: int | None) -> dict[int, Outcome]:
-        """The outcome of each loader that had rows, or else of a lone calibration loader."""
+        """Return the outcome of each loader that had rows, or of a lone calibration loader."""
         self.calibrate_if_ready()
         self._close(self._evaluated)
-        if self._splitting:
-            for loader in self._evaluated:
-                self._calibrate(loader, [loader])
-        sampled = {i: notes.sampled(held) for i, held in self._sampled.items()}
-        for names, by_loader in self.ranks.share([list(self.names.items()), list(sampled.items())]):
-            self.names |= dict(names)
-            sampled |= dict(by_loader)
-        if self._source is not None and not self._tallies:
+        for loader in self._evaluated if self._splits else ():
+            self._calibrate(loader, [loader], may_wait=True)
+        held = {i: state.held for i, state in enumerate(self._loaders) if state.held is not None}
+        sampled = {i: notes.sampled(examples) for i, examples in held.items() if examples.sampled}
+        own = [list(self.stratum_names.items()), list(sampled.items())]
+        for names, by_loader in self.ranks.share(own):
+            self.stratum_names.update(names)
+            sampled.update(by_loader)
+        calibrated = [i for i, state in enumerate(self._loaders) if state.calibration is not None]
+        if self._source is not None and not calibrated:
             raise InputError(f"The calibration loader, number {self._source}, gave no rows.")
-        return {
-            i: self._outcome(i, tally, stage, epoch, sampled.get(i))
-            for i, tally in self._tallies.items()
-        }
+        return {i: self._outcome(i, stage, epoch, sampled.get(i)) for i in calibrated}
+
+    def _new_state(self, calibration: Calibration | None) -> LoaderState:
+        evaluation = LoaderEvaluation(self.settings, self.stratum_names)
+        return LoaderState(Chunker(self._buffer_bytes), evaluation, calibration)
+
+    def _new_held(self) -> HeldExamples:
+        split = self.settings.split
+        waiting_loaders = len(self._evaluated) if self._source is None else self._source
+        limit = split.max_held_bytes / waiting_loaders
+        return HeldExamples(limit, self.settings.scoring, split.seed)
+
+    def _calibrator_of(self, state: LoaderState) -> Calibrator:
+        if state.calibrator is None:
+            state.calibrator = Calibrator(
+                **self.settings.scoring.arguments(),
+                levels=self.settings.tight.levels,
+                max_size=self.settings.tight.max_size,
+                seed=self.settings.split.seed,
+            )
+        return state.calibrator
 
     def _take(self, loader: int, examples: Examples) -> None:
-        if loader == self._source or loader in self._tallies:
-            for chunk in self._chunkers[loader].add(examples):
-                self._use(loader, chunk)
-        elif not self._splitting:
-            self._holder(self._held, loader).add(examples)
-        elif isinstance(examples.groups, Tensor):
-            self._holder(self._unsplit, loader).add(examples)
-            if self._unsplit[loader].sampled:
-                raise InputError(_UNSPLIT_GROUPS)
+        state = self._loaders[loader]
+        if loader == self._source or state.calibration is not None:
+            for chunk in state.chunker.add(examples):
+                self._use(state, chunk)
+        elif self._splits:
+            self._split(state, examples)
         else:
-            split, owners = self.settings.split, examples.groups
-            owners = _draws.row_and_position(examples.ids)[0] if owners is None else owners
-            calibrates = _draws.calibrates(owners, split.seed, split.fraction)
-            for chunk in self._chunkers[loader].add(examples, np.flatnonzero(calibrates)):
-                self._use(loader, chunk)
-            self._holder(self._held, loader).add(examples, np.flatnonzero(~calibrates))
+            state.held = state.held or self._new_held()
+            state.held.add(examples)
 
-    def _holder(self, holders: dict[int, HeldExamples], loader: int) -> HeldExamples:
-        if loader not in holders:
-            split = self.settings.split
-            waiting = len(self._evaluated) if self._source is None else self._source
-            holders[loader] = HeldExamples(
-                split.max_held_bytes / waiting, self.settings.scoring, split.seed
-            )
-        return holders[loader]
-
-    def _use(self, loader: int, chunk: Examples) -> None:
-        if loader != self._source and loader in self._tallies:
-            self._tallies[loader].add(chunk)
+    def _split(self, state: LoaderState, examples: Examples) -> None:
+        """Calibrate on a random part of the examples, and hold the others."""
+        owners = examples.per_item.get("groups")
+        if isinstance(owners, Tensor):
+            state.unsplit = state.unsplit or self._new_held()
+            state.unsplit.add(examples)
+            if state.unsplit.sampled:
+                raise InputError(_UNSPLIT_GROUPS)
             return
-        for part in cut(chunk):
-            kept = self._calibrator(loader).add(part)
-            if self._splitting:
-                self._paired[loader].add_calibrating(part, kept, self.settings.scoring.regression)
+        if owners is None:
+            owners, _ = _draws.row_and_position(examples.ids)
+        split = self.settings.split
+        calibrates = _draws.calibrates(owners, split.seed, split.fraction)
+        for chunk in state.chunker.add(examples, np.flatnonzero(calibrates)):
+            self._use(state, chunk)
+        state.held = state.held or self._new_held()
+        state.held.add(examples, np.flatnonzero(~calibrates))
 
-    def _calibrator(self, loader: int) -> Calibrator:
-        if loader not in self._calibrators:
-            scoring, tight = self.settings.scoring, self.settings.tight
-            options: dict[str, Any] = scoring.describe() | {
-                "score": scoring.score,
-                "task": scoring.task,
-            }
-            options |= {
-                "stratum_conditional": scoring.stratum_conditional,
-                "seed": self.settings.split.seed,
-            }
-            options.pop("multilabel", None)
-            self._calibrators[loader] = Calibrator(
-                **options, levels=tight.levels, max_size=tight.max_size
-            )
-        return self._calibrators[loader]
+    def _use(self, state: LoaderState, chunk: Examples) -> None:
+        """Evaluate a chunk if its calibration is known, and otherwise calibrate on it."""
+        if state.calibration is not None:
+            state.evaluation.add(chunk, state.calibration.rules, self.batch_bytes)
+            return
+        most_rows = rows_at_once(chunk, self.settings.scoring, self.batch_bytes)
+        for items in cut_between_items(chunk, most_rows):
+            kept = self._calibrator_of(state).add(items)
+            for collector in state.evaluation.collectors if self._splits else ():
+                collector.add_calibrating(items, kept)
 
     def _flush(self, loader: int) -> None:
-        for chunk in self._unsplit.pop(loader).release() if loader in self._unsplit else ():
-            assert isinstance(chunk.groups, Tensor)
-            self._take(loader, chunk._replace(groups=chunk.groups.cpu().numpy()))
-        for chunk in self._chunkers[loader].flush():
-            self._use(loader, chunk)
+        state = self._loaders[loader]
+        for chunk in state.unsplit.release() if state.unsplit else ():
+            groups = torch.as_tensor(chunk.per_item["groups"]).cpu().numpy()
+            self._split(state, chunk.with_ids(groups=groups))
+        for chunk in state.chunker.flush():
+            self._use(state, chunk)
 
     def _discard(self, loader: int) -> None:
-        for kept in (self._held, self._calibrators, self._paired):
-            kept.pop(loader, None)
-        if loader in self._tallies:
-            self._tallies[loader] = Tally(
-                self._tallies[loader].calibration, self.settings, self._paired[loader]
-            )
+        self._loaders[loader] = self._new_state(self._loaders[loader].calibration)
 
-    def _calibrate(self, source: int, loaders: list[int]) -> None:
+    def _calibrate(self, source: int, loaders: list[int], *, may_wait: bool) -> None:
+        """Calibrate on `source`, and evaluate what `loaders` hold. Every rank must call this."""
         if self.ranks.size > 1:  # a rank with no rows has not seen what the outputs are
             self.read_as(max(self.ranks.share(self.settings.scoring.inputs)))
-        calibrator = self._calibrator(source)
+        calibrator = self._calibrator_of(self._loaders[source])
         self.ranks.merge(calibrator)
+        if not calibrator.scores and self._splits:
+            self._calibrate_on_nothing(calibrator, self._loaders[source].held)
         if not calibrator.scores:
-            if self._splitting and any(
-                self.ranks.share(source in self._held and len(self._held[source].ids()) > 0)
-            ):
-                self._calibrate_on_nothing(source, calibrator)
-            if not calibrator.scores:
-                return
+            return
         calibration = calibrator.unchecked_calibration(all_seen_here=self.ranks.size == 1)
-        for loader in loaders or [source]:
-            self._tallies[loader] = Tally(calibration, self.settings, self._paired[loader])
+        if may_wait:  # thresholds then come from the host, at no cost in launches
+            calibration = Calibration(calibration.rules.compact())
+        states = [self._loaders[loader] for loader in loaders or [source]]
+        for state in states:
+            state.calibration = calibration
         with self.ranks.guard():
-            for loader in [loader for loader in loaders if loader in self._held]:
-                held = self._held.pop(loader)
-                self._tallies[loader].curve.expect(held.ids())
-                for chunk in held.release():
-                    self._tallies[loader].add(chunk)
-                if held.sampled:
-                    self._sampled[loader] = held
+            for state in states:
+                if state.held is not None:
+                    ids = state.held.ids()
+                    for collector in state.evaluation.collectors:
+                        collector.expect(ids)
+                    for chunk in state.held.release():
+                        self._use(state, chunk)
 
-    def _calibrate_on_nothing(self, source: int, calibrator: Calibrator) -> None:
-        """No example of a tiny loader calibrated. The sets are full, and the report says so."""
+    def _calibrate_on_nothing(self, calibrator: Calibrator, held: HeldExamples | None) -> None:
+        """Give full sets to a loader so small that none of its examples calibrated."""
         calibrator.reset()
-        if source in self._held and (template := self._held[source].first()) is not None:
-            nothing = torch.zeros(
-                template.positions, dtype=torch.bool, device=template.outputs.device
-            )
-            calibrator.add(template.between(0, 1)._replace(counted=nothing))
+        if held is not None and (first := held.first()) is not None:
+            item = first.between(0, 1)
+            nothing = torch.zeros(item.positions, dtype=torch.bool, device=item.outputs.device)
+            calibrator.add(item._replace(per_row=item.per_row | {"scored_mask": nothing}))
         self.ranks.merge(calibrator)
 
-    def _outcome(
-        self, loader: int, tally: Tally, stage: str, epoch: int | None, sampled: str | None
-    ) -> Outcome:
-        source = self._calibrators.get(loader if self._source is None else self._source)
-        self.ranks.merge(tally.totals)
-        sequential = any(self.ranks.share(tally.sequential))
-        calibration = tally.calibration
-        blank = build_report.blank_report(self.settings, calibration, stage, epoch, sequential)
+    def _outcome(self, loader: int, stage: str, epoch: int | None, sampled: str | None) -> Outcome:
+        evaluation, calibration = (
+            self._loaders[loader].evaluation,
+            self._loaders[loader].calibration,
+        )
+        assert calibration is not None
+        calibrator = self._loaders[loader if self._source is None else self._source].calibrator
+        state = calibration.rules.compact()
+        sequential = any(self.ranks.share(evaluation.sequential))
+        blank = blank_report(self.settings, state, stage, epoch, sequential)
+        faults = [evaluation.faults(self.ranks)]
         try:
-            found = [metric.check() for metric in (source, tally.totals) if metric is not None]
+            if calibrator is not None:
+                faults.append(calibrator.check())
+            _value_checks.raise_faults(faults[0], state.num_classes)
         except NonFiniteError:
-            return Outcome(build_report.diverged_report(blank), None)
+            return Outcome(replace(blank, diverged=True, notes=[_value_checks.NON_FINITE]), None)
         groups = self._given_groups
-        if source is not None:
-            calibration = compact_calibration(calibration)
-            groups = torch.cat(source.groups).unique().cpu() if source.groups else None
-        totals = tally.totals.folded()
-        report = build_report.fill_report(
-            blank, tally, totals, calibration.rules, self.names, self.ranks
-        )
-        remarks = [*self.notes, *filter(None, [sampled])]
-        remarks += notes.about(
-            report, calibration.rules, totals, groups, expects_rows=bool(self._evaluated)
-        )
-        remarks += [LOOKS_LIKE_PROBS] * any(map(looks_like_probs, found))
-        return Outcome(replace(report, notes=list(dict.fromkeys(remarks))), calibration, groups)
+        if calibrator is not None:
+            calibration = Calibration(state)
+            groups = None
+            if calibrator.groups:
+                groups = join_column("groups", calibrator.groups).cpu().unique()
+        report = evaluation.fill_report(blank, state, self.ranks)
+        found = [*self.notes, *filter(None, [sampled])]
+        means = evaluation.headline.means
+        found += notes.about(report, state, means, groups, expects_rows=bool(self._evaluated))
+        if any(map(_value_checks.looks_like_probs, faults)):
+            found.append(_value_checks.LOOKS_LIKE_PROBS)
+        return Outcome(replace(report, notes=list(dict.fromkeys(found))), calibration, groups)

@@ -1,4 +1,4 @@
-"""One pass over one or more loaders: what the conformal and the anytime runs share."""
+"""Take in the batches of one pass over some loaders, for the conformal and anytime evaluators."""
 
 from abc import ABC, abstractmethod
 from collections import defaultdict
@@ -15,38 +15,46 @@ _COPIES = (
     "Every rank saw the same rows, so only those of rank 0 are used. "
     "Give each rank its own share of the data."
 )
-# The cost of a smaller batch is all overhead, so it waits for others.
+# The cost of a batch with fewer values than this is all overhead, so it waits for others.
 _SMALL_BATCH = 2**17
 
 
-class Run(ABC):
-    """`notes` collects what the user should know of the results."""
+class Intake(ABC):
+    """Joins small batches, and drops the rows of a rank that only repeats another's.
+
+    Attributes:
+        notes: what the user should know of the results.
+        batch_bytes: the size of the largest batch of outputs so far.
+    """
 
     def __init__(self, ranks: Ranks, buffer_bytes: float = float("inf")) -> None:
         self.ranks = ranks
         self.notes: list[str] = []
+        self.batch_bytes = 0
         self._waiting: defaultdict[int, Chunker] = defaultdict(lambda: Chunker(buffer_bytes))
         self._checksums: dict[int, Tensor] = {}
         self._shards: dict[int, int] = {}
 
     def add(self, loader: int, examples: Examples, *, shard: int | None = 0) -> None:
-        """`shard` numbers this rank's share of the data, or is None if nothing is known of it."""
-        if not examples.outputs.shape[0]:
+        """Add a batch. `shard` numbers this rank's share of the data, or is None if unknown."""
+        outputs = examples.outputs
+        if not outputs.shape[0]:
             return
         if shard is None:
-            firsts = torch.cat([examples.outputs[:, 0].float(), examples.target[:, 0].float()])
+            firsts = torch.cat([outputs[:, 0].float(), examples.target[:, 0].float()])
             checksum = firsts.view(torch.int32).sum() + len(firsts)
             self._checksums[loader] = checksum + self._checksums.get(loader, 0)
         else:
             self._shards[loader] = shard
-        if examples.outputs.numel() < _SMALL_BATCH:
+        if outputs.numel() < _SMALL_BATCH:
             for chunk in self._waiting[loader].add(examples):
                 self._take(loader, chunk)
         else:
+            self.batch_bytes = max(self.batch_bytes, outputs.nbytes)
             self._take(loader, examples)
 
     def _close(self, loaders: Iterable[int]) -> None:
-        """Take in the last rows of these loaders, and settle errors and copies across ranks."""
+        """Take in the last rows of these loaders. Every rank must call this."""
         loaders = list(loaders)
         with self.ranks.guard():
             for loader in loaders:
@@ -67,10 +75,12 @@ class Run(ABC):
 
     @abstractmethod
     def _take(self, loader: int, examples: Examples) -> None:
-        """The examples' memory may be reused once this returns."""
+        """Use the examples. Their memory may be overwritten once this returns."""
 
     @abstractmethod
-    def _flush(self, loader: int) -> None: ...
+    def _flush(self, loader: int) -> None:
+        """Use any examples of this loader that are still waiting for a chunk to fill."""
 
     @abstractmethod
-    def _discard(self, loader: int) -> None: ...
+    def _discard(self, loader: int) -> None:
+        """Forget every example that this rank has taken from this loader."""

@@ -1,21 +1,25 @@
-"""What a user should be told of an evaluation, beside its figures."""
+"""What a user should be told of an evaluation, beside its statistics."""
 
 import torch
 from torch import Tensor
 
+from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.held import HeldExamples
-from lightning_econformal._evaluation.totals import FoldedTotals
-from lightning_econformal.calibration._sets import other_unit, unseen_strata
 from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.calibration._warnings import other_unit, too_few_examples, unseen_strata
 from lightning_econformal.functional.levels import rows_needed
+from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
 
 
 def sampled(held: HeldExamples) -> str:
+    """Return the note that only a sample of the held examples was evaluated."""
     examples = (
         "each example" if held.share == 1 else f"about {100 * held.share:.2g}% of the examples"
     )
-    positions = f", with at most {held.most_positions:,} positions of each" * held.had_positions
+    positions = ""
+    if held.had_positions:
+        positions = f", with at most {held.most_positions:,} positions of each"
     return (
         f"The evaluation rows exceed `max_held_mb`, so the observed figures are from a random "
         f"sample: {examples}{positions}. The calibration is whole, and its guarantee holds. To "
@@ -25,41 +29,39 @@ def sampled(held: HeldExamples) -> str:
 
 def about(
     report: Report,
-    rules: CalibrationState,
-    totals: FoldedTotals | None,
+    state: CalibrationState,
+    means: Means | None,
     calibration_groups: Tensor | None,
     *,
     expects_rows: bool,
 ) -> list[str]:
-    notes = _shortfalls(report, rules)
+    """Return the notes on a filled report and its calibration."""
+    notes = _shortfalls(report, state)
     if expects_rows and not report.evaluation_rows:
         notes.append("No rows were left to evaluate on, so coverage and size are NaN.")
-    if (
-        report.evaluation_rows
-        and report.sequential != rules.sequential
-        and rules.settings.unit != "position"
-    ):
-        notes.append(other_unit(rules.sequential))
-    if totals is not None and totals.groups is not None and calibration_groups is not None:
-        shared = int(torch.isin(totals.groups, calibration_groups).sum())
+    if report.evaluation_rows and (message := other_unit(state, report.sequential)):
+        notes.append(message)
+    if means is not None and means.groups is not None and calibration_groups is not None:
+        shared = int(torch.isin(means.groups, calibration_groups).sum())
         if shared:
             notes.append(
-                f"{shared:,} of the {len(totals.groups):,} evaluated groups also calibrated, so "
+                f"{shared:,} of the {len(means.groups):,} evaluated groups also calibrated, so "
                 "the observed coverage is not that of a new group. Keep each group in one loader."
             )
     if (strata := report.strata) is not None and strata.calibration_rows is not None:
         unseen = [
             name for name, n in zip(strata.names, strata.calibration_rows, strict=True) if not n
         ]
-        notes += [unseen_strata(unseen)] if unseen else []
+        if unseen:
+            notes.append(unseen_strata(unseen))
     return notes
 
 
-def _shortfalls(report: Report, rules: CalibrationState) -> list[str]:
-    alpha, method, summary = report.setup.alpha, report.setup.method, rules.summary
-    if message := rules.shortfall(alpha, method):
+def _shortfalls(report: Report, state: CalibrationState) -> list[str]:
+    alpha, method, summary = report.setup.alpha, report.setup.method, state.on(HOST)
+    if message := too_few_examples(state, alpha, method):
         return [message]
-    needed = rows_needed(alpha, method, rules.tight.levels)
+    needed = rows_needed(alpha, method, state.tight.levels)
     counts = summary.counts if summary.strata is None else summary.counts[: -summary.columns]
     if not (short := int((counts < needed).sum())):
         return []

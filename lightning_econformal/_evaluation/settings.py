@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from numbers import Integral
 from typing import Any
 
@@ -30,6 +31,8 @@ class SplitSettings:
 
 @dataclass(frozen=True)
 class EvaluationSettings:
+    """All the choices of an evaluation. `curve` says whether to measure the curves against α."""
+
     scoring: ScoreSettings
     tight: TightSettings
     sets: SetSettings
@@ -37,9 +40,9 @@ class EvaluationSettings:
     class_names: list[str] | None
     curve: bool
 
-    @property
+    @cached_property
     def methods(self) -> list[str]:
-        """The chosen method, then those shown beside it. But for votes, "rank_e" repeats "p"."""
+        """The chosen method, then those shown beside it. Only votes tell "rank_e" from "p"."""
         ranks = () if self.scoring.target_type == "labels" else ("rank_e",)
         return list(dict.fromkeys((self.sets.method, "e", *ranks, "p", "tight_e")))
 
@@ -72,7 +75,7 @@ def make_evaluation_settings(
 
 
 def list_class_names(names: Any) -> list[str] | None:
-    """From a list, or from a dict in either direction: {0: "owl"} or {"owl": 0}."""
+    """Return the names by column, from a list or a dict such as {0: "owl"} or {"owl": 0}."""
     if names is None:
         return None
     if isinstance(names, (str, set, frozenset)):

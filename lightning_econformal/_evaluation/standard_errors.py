@@ -5,39 +5,24 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_econformal._evaluation.collectors.curve import CurveStats
+from lightning_econformal._evaluation.example_means import Means, Moments
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal._evaluation.totals import FoldedTotals
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.fixed_size import top_set_misses
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.summary import CalibrationScores, relative_error, stratum_index
+from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report.fields import Precision
 
 # By class, the number of examples in each class varies too, which moving a threshold leaves out.
 _BY_CLASS_ALLOWANCE = 1.35
 
 
-class Moments:
-    """Each figure's mean and variance over the evaluated examples."""
-
-    def __init__(self, names: list[str], sums: Tensor) -> None:
-        self.count = round(float(sums[0, 0]))
-        means, squares = (sums / self.count).tolist()
-        self.mean = dict(zip(names, means, strict=True))
-        spreads = (
-            max(square - mean * mean, 0.0) for mean, square in zip(means, squares, strict=True)
-        )
-        self.variance = dict(zip(names, spreads, strict=True))
-
-    def error(self, name: str) -> float:
-        return math.sqrt(self.variance[name] / max(self.count - 1, 1))
-
-
 def variance_share(method: str, moments: Moments) -> float:
-    """The variance of an example's covered share, as a share of a single label's at that coverage.
+    """Return the variance of an example's covered share, relative to that of a single label.
 
-    It is 1 for single labels, and less where an example's many labels average out. It errs
-    upwards, since few examples can miss the rare bad ones.
+    The result is 1 for single labels, and less where an example's many labels average out. It
+    errs upwards, because a small sample can miss the rare examples that are badly covered.
     """
     mean, variance = moments.mean[f"covered_{method}"], moments.variance[f"covered_{method}"]
     if not 1e-9 < mean < 1 - 1e-9:
@@ -47,51 +32,57 @@ def variance_share(method: str, moments: Moments) -> float:
 
 
 def rank_scale(method: str, moments: Moments) -> float:
-    """A rank is moved by a single label's standard error, which this corrects."""
+    """Return the factor that scales the calibration error of a rank-based threshold.
+
+    `threshold(shift=...)` moves the rank by a binomial standard error, as if each example had one
+    label. Examples with many labels vary less. Method "e" uses no ranks, so its factor is 1.
+    """
     return 1.0 if method == "e" else math.sqrt(variance_share("p", moments))
 
 
-def cell_shares(summary: CalibrationScores, totals: FoldedTotals) -> Tensor:
-    """Each cell's share of the evaluated examples, which may not be its share of the others."""
+def cell_shares(summary: CalibrationScores, means: Means) -> Tensor:
+    """Return each cell's share of the evaluated examples, (G,)."""
     shares = torch.ones(
         len(summary.counts) // summary.columns, summary.columns, dtype=torch.float64
     )
-    if summary.by_class and totals.by_class is not None:
-        shares *= totals.by_class[0, 0]
-    if summary.strata is not None and totals.strata is not None and totals.by_stratum is not None:
-        places = stratum_index(summary.strata, totals.strata)
+    if summary.by_class and means.by_class is not None:
+        shares *= means.by_class[0, 0]
+    if summary.strata is not None and means.strata is not None and means.by_stratum is not None:
+        places = stratum_index(summary.strata, means.strata)
         shares *= (
-            shares.new_zeros(len(shares)).index_add_(0, places, totals.by_stratum[0]).unsqueeze(1)
+            shares.new_zeros(len(shares)).index_add_(0, places, means.by_stratum[0]).unsqueeze(1)
         )
     return (shares / shares.sum()).flatten()
 
 
-def size_error(
-    method: str, settings: EvaluationSettings, moments: Moments, sampled: CurveStats
-) -> float:
-    spread = sampled.size_spread[method] * rank_scale(method, moments)
-    spread *= _BY_CLASS_ALLOWANCE if settings.scoring.class_conditional else 1
+def size_error(method: str, settings: EvaluationSettings, moments: Moments, spread: float) -> float:
+    """Return the error of a mean size. One standard error of the threshold moves it by `spread`."""
+    spread *= rank_scale(method, moments)
+    if settings.scoring.class_conditional:
+        spread *= _BY_CLASS_ALLOWANCE
     return math.hypot(spread, moments.error(f"size_{method}"))
 
 
 def precision(
-    settings: EvaluationSettings,
-    summary: CalibrationScores,
-    shares: Tensor,
-    moments: Moments,
-    sampled: CurveStats,
+    settings: EvaluationSettings, state: CalibrationState, means: Means, classical_size_error: float
 ) -> Precision:
+    """Return what the gate needs to allow for chance."""
+    summary = state.on(HOST)
     # The n of one threshold that would scatter the coverage as much as the cells' own do together.
-    rows = 1 / float((shares.square() / (summary.counts + 2)).sum()) - 2
-    rows = min(rows, float(summary.counts.max())) if settings.scoring.regression else rows
+    rows = 1 / float((cell_shares(summary, means).square() / (summary.counts + 2)).sum()) - 2
+    if not state.settings.task_rules.has_classes:  # every column has the same examples
+        rows = min(rows, float(summary.counts.max()))
     return Precision(
-        variance_shares=[variance_share(method, moments) for method in settings.methods],
+        variance_shares=[variance_share(method, means.moments) for method in settings.methods],
         calibration_rows=round(rows, 6),
-        classical_size_error=size_error("p", settings, moments, sampled),
+        classical_size_error=classical_size_error,
     )
 
 
-def e_value_error(summary: CalibrationScores, shares: Tensor, moments: Moments, n: int) -> float:
+def e_value_error(state: CalibrationState, means: Means) -> float:
+    """Return the error of the true labels' mean e-value."""
+    summary, moments, n = state.on(HOST), means.moments, int(state.examples)
+    shares = cell_shares(summary, means)
     mean, variance = moments.mean["e_value"], moments.variance["e_value"]
     from_calibration = mean * float((relative_error(summary) * shares).norm())
     # Few calibration examples can miss a heavy tail that the evaluated ones show.
@@ -102,6 +93,7 @@ def e_value_error(summary: CalibrationScores, shares: Tensor, moments: Moments, 
 
 
 def alpha_tilde_error(sets: SetSettings, summary: CalibrationScores, moments: Moments) -> float:
+    """Return the error of the mean α̃."""
     assert sets.max_size is not None
     mean, counts = moments.mean["alpha_tilde"], summary.counts
     if sets.fixed_size_method == "e":

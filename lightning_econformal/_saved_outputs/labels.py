@@ -80,7 +80,7 @@ def load_saved_outputs(
     preds: str | None,
     target: str | None,
     inputs: str | None,
-    regression: bool,
+    real_valued: bool,
     class_names: list[str] | None,
     ignore_index: int | None,
     reserved: Sequence[str],
@@ -105,20 +105,20 @@ def load_saved_outputs(
     titles = outputs.titles
     if titles is not None and all(plain_name(title).startswith("column_") for title in titles):
         titles = None
-    kind = inputs or ("logits" if regression else kind_of(outputs, values))
+    kind = inputs or ("logits" if real_valued else kind_of(outputs, values))
     are_names = titles is not None and not all(title.isdecimal() for title in titles)
     names = class_names or (titles if are_names else None)
-    answers = truth.values() if regression else _labels(truth, names, titles, ignore_index)
+    answers = truth.values() if real_valued else _labels(truth, names, titles, ignore_index)
     if arrays.text is not None and named(arrays, "counted") is None:
         if ignore_index is None:  # a row that is skipped may hold anything
             _refuse_cells(outputs, values == np.inf, "is infinite")
-        if not regression and len(outputs.names) > 1 and answers.ndim == 1:
+        if not real_valued and len(outputs.names) > 1 and answers.ndim == 1:
             _check_labels(truth, answers, len(outputs.names), ignore_index)
-    as_what = "predictions" if regression else _KIND_WORDS[kind]
+    as_what = "predictions" if real_valued else _KIND_WORDS[kind]
     other_file = f" of {labels.path}" if labels else ""
     source = f"{outputs} of {arrays.path} as {as_what}, and {truth}{other_file} as the target."
     return SavedOutputs(
-        values, answers, kind, None if regression and values.ndim < 2 else names, source
+        values, answers, kind, None if real_valued and values.ndim < 2 else names, source
     )
 
 

@@ -7,24 +7,114 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-_BLOCK = 2**20
-_WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int32, 16: torch.int32}
+from lightning_econformal.functional.tensors import weighted_sums
 
+_BLOCK = 2**20
+_BLOCK_FACTOR = 1000003
+_WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int32, 16: torch.int32}
+# Blocks are summed together up to this many words, which takes an accelerator few launches.
+_WORDS_AT_ONCE = 2**22
+
+# One checksum for each weight. Names are left out, because wrapping a module changes them.
 Fingerprint = tuple[int, ...]
 
 
-class Checksum(NamedTuple):
-    """Of one tensor, left on its device so that nothing waits for it.
+class PendingFingerprint:
+    """The checksums of some weights, left on their devices so that nothing waits for them yet.
 
-    `rounded` takes float64 as float32, as which Lightning loads it. Version 1 files have `whole`.
+    A weight is read as integer words, in blocks. A block's sum is Σ word × multiplier, and the
+    checksum is a polynomial of the sums, all modulo 2^64. So it is the same on every device.
     """
 
-    rounded: Tensor
-    whole: Tensor
+    def __init__(self, weights: Iterable[object]) -> None:
+        tensors = [value for value in weights if isinstance(value, Tensor) and _is_plain(value)]
+        self._block = min(max((2 * tensor.numel() for tensor in tensors), default=1), _BLOCK) or 1
+        self._sums: dict[tuple[torch.device, torch.dtype], _BlockSums] = {}
+        self._read: list[Fingerprint] | None = None
+        started: dict[int, list[_Checksum]] = {}
+        for tensor in tensors:
+            if id(tensor) not in started:  # tied weights come twice
+                values = _whole(tensor)
+                # Lightning loads float64 as float32, so the fingerprint takes it as such.
+                forms = [values.float(), values] if values.dtype == torch.float64 else [values]
+                started[id(tensor)] = [self._start(form) for form in forms]
+        self._checksums = [started[id(tensor)] for tensor in tensors]
+        for sums in self._sums.values():
+            sums.close()
+
+    def _start(self, tensor: Tensor) -> "_Checksum":
+        tensor = torch.view_as_real(tensor) if tensor.element_size() > 8 else tensor
+        words = tensor.contiguous().view(-1).view(_WORDS[tensor.element_size()])
+        key = words.device, words.dtype
+        if key not in self._sums:
+            self._sums[key] = _BlockSums(_multipliers(self._block, words.device))
+        blocks = [self._sums[key].add(block) for block in words.split(self._block)]
+        return _Checksum(len(words), key, blocks)
+
+    def forms(self) -> list[Fingerprint]:
+        """Return the fingerprint, and then its version 1 form, which took float64 as it is.
+
+        The first call waits for the device, once for each width of dtype among the weights.
+        """
+        if self._read is None:
+            sums = {key: blocks.read() for key, blocks in self._sums.items()}
+            self._read = [
+                tuple(forms[place].finish(sums) for forms in self._checksums) for place in (0, -1)
+            ]
+        return self._read
+
+
+class _Checksum(NamedTuple):
+    """`blocks` are the places of a weight's block sums among all those of `key`."""
+
+    words: int
+    key: tuple[torch.device, torch.dtype]
+    blocks: list[int]
+
+    def finish(self, sums: Mapping[Any, list[int]]) -> int:
+        checksum = self.words
+        for block in self.blocks:
+            checksum = checksum * _BLOCK_FACTOR + sums[self.key][block]
+        return (checksum + 2**63) % 2**64 - 2**63
+
+
+class _BlockSums:
+    """Sums many blocks of one device and dtype, a few million words at a time."""
+
+    def __init__(self, multipliers: Tensor) -> None:
+        self._multipliers = multipliers
+        self._waiting: list[Tensor] = []
+        self._waiting_words = 0
+        self._count = 0
+        self._sums: list[Tensor] = []
+
+    def add(self, block: Tensor) -> int:
+        """Return the place that this block's sum will have."""
+        if self._waiting_words + len(block) > _WORDS_AT_ONCE:
+            self._sum_waiting()
+        self._waiting.append(block)
+        self._waiting_words += len(block)
+        self._count += 1
+        return self._count - 1
+
+    def close(self) -> None:
+        """Sum the last blocks, before the weights can change, and free the multipliers."""
+        self._sum_waiting()
+        self._multipliers = self._multipliers.new_empty(0)
+
+    def read(self) -> list[int]:
+        return torch.cat(self._sums).tolist()
+
+    def _sum_waiting(self) -> None:
+        blocks = self._waiting
+        self._waiting = []
+        self._waiting_words = 0
+        if blocks:
+            self._sums.append(weighted_sums(blocks, self._multipliers))
 
 
 def weight_names(module: nn.Module) -> list[str]:
-    """Of the parameters and buffers that a checkpoint holds. Metrics' states are neither."""
+    """Return the names of the parameters and buffers that a checkpoint holds."""
     if not _own_tensors(module):
         return []
     # Asked for first, since a sharded module swaps its parameters to give it.
@@ -33,11 +123,11 @@ def weight_names(module: nn.Module) -> list[str]:
     return [names[id(value)] for value in saved if id(value) in names]
 
 
-def weights_of(module: nn.Module, names: list[str] | None = None) -> dict[str, Tensor]:
-    """Given the `weight_names`, this calls no hook of the module, so it is safe inside a step."""
+def weights_of(module: nn.Module, names: list[str] | None = None) -> list[Tensor]:
+    """Return the module's weights. Given `names`, no hook runs, so it is safe inside a step."""
     names = weight_names(module) if names is None else names
     own = _own_tensors(module)
-    return {f"{place} {name}": own[name] for place, name in enumerate(names) if name in own}
+    return [own[name] for name in names if name in own]
 
 
 def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
@@ -46,47 +136,27 @@ def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
 
 
 def is_sharded(module: nn.Module) -> bool:
-    """Whether reading the weights takes every rank."""
+    """Return whether reading the weights takes every rank."""
     return any(hasattr(weights, "full_tensor") for weights in module.parameters())
 
 
-def start_fingerprint(weights: Mapping[str, object]) -> dict[str, Checksum]:
-    """Integer arithmetic makes the checksums the same on every device."""
-    tensors = {k: v for k, v in weights.items() if isinstance(v, Tensor) and _is_plain(v)}
-    longest = min(max((2 * tensor.numel() for tensor in tensors.values()), default=0), _BLOCK)
-    multipliers = {d: _multipliers(longest, d) for d in {t.device for t in tensors.values()}}
-    checksums = {}
-    for name, tensor in tensors.items():
-        values: Any = tensor.detach()
-        values = values.full_tensor() if hasattr(values, "full_tensor") else values
-        whole = rounded = _checksum(values, multipliers[tensor.device])
-        if values.dtype == torch.float64:
-            rounded = _checksum(values.float(), multipliers[tensor.device])
-        checksums[name] = Checksum(rounded, whole)
-    return checksums
-
-
-def _checksum(tensor: Tensor, multipliers: Tensor) -> Tensor:
-    tensor = torch.view_as_real(tensor) if tensor.element_size() > 8 else tensor
-    words = tensor.contiguous().view(-1).view(_WORDS[tensor.element_size()])
-    checksum: Any = len(words)
-    for block in words.split(len(multipliers) or 1):
-        checksum = checksum * 1000003 + (block * multipliers.narrow(0, 0, len(block))).sum()
-    result: Tensor = checksum
-    return result
-
-
-def finish_fingerprint(checksums: Mapping[str, Checksum]) -> list[Fingerprint]:
-    """The fingerprint, then its version 1 form. Names are left out: wrapping changes them."""
-    return [tuple(int(pair[form]) for pair in checksums.values()) for form in (0, 1)]
-
-
 def fingerprints(values: Iterable[object]) -> list[Fingerprint]:
-    return finish_fingerprint(start_fingerprint({str(i): value for i, value in enumerate(values)}))
+    """Return `PendingFingerprint.forms` of these weights at once."""
+    return PendingFingerprint(values).forms()
+
+
+def _whole(tensor: Any) -> Tensor:
+    """Return all of a weight. One that FSDP2 has sharded is gathered, which takes every rank."""
+    values = tensor.detach()
+    if hasattr(values, "full_tensor"):
+        # With CPU offload a shard lies on the host, and NCCL gathers only from the mesh's device.
+        values = values.to(values.device_mesh.device_type).full_tensor()
+    whole: Tensor = values
+    return whole
 
 
 def same_weights(first: Fingerprint, forms: Iterable[Fingerprint]) -> bool:
-    """Whether one holds all of the other, as a model does its inner network."""
+    """Return whether one set of weights holds all of the other, as a model holds its network."""
     own = Counter(first)
     return any(
         own <= other or other <= own if own and other else own == other

@@ -1,7 +1,6 @@
 """Anytime-valid sets in deployment, where the label comes after the set."""
 
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 import torch
@@ -11,17 +10,14 @@ from lightning_econformal._errors import InputError, StateError, warn
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.anytime.stream import Betting, Stream
+from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._scored_batch import score_batch
 from lightning_econformal.functional._value_checks import check_now, class_count_changed
 from lightning_econformal.functional.martingale import Scores
-from lightning_econformal.functional.scored import (
-    ClassScores,
-    input_kind_findings,
-    score_outputs,
-)
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_rows, read_truth
-from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_device, value_dtype
+from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_device
 
 _FORMAT, _VERSION = "stream", 1
 _LARGEST_RAW_SCORE = 1e150
@@ -77,20 +73,21 @@ class AnytimePredictor:
         max_bet: float = 0.5,
     ) -> None:
         betting = Betting(alpha, strategy, horizon, bet, max_bet)
-        if task == "multilabel":
+        self._settings = make_settings(
+            score, task=task, inputs=inputs, default_score=betting.default_score
+        )
+        if self._settings.has_several_labels:
             raise InputError(
                 "AnytimePredictor observes one label for each set. For task='multilabel' use "
                 "AnytimeCallback or metrics.Martingale, which draw one positive label of each row."
             )
         self._stream = Stream(betting)
-        self._settings = make_settings(
-            score, task=task, inputs=inputs, default_score=betting.default_score
-        )
         self._num_classes: int | None = None
         self._pending: _Pending | None = None
 
     @property
     def log_martingale(self) -> float:
+        """log M, which starts at 0. A set leaves out the labels that would take it to −ln α."""
         return self._stream.log_martingale
 
     @property
@@ -109,7 +106,7 @@ class AnytimePredictor:
         return self.first_miss is not None
 
     def predict(self, cal_preds: Any, cal_target: Any, pred: Any) -> Tensor:
-        """The set of this batch's test point: bool (K,), or for regression its two ends.
+        """Return the set of this batch's test point: bool (K,), or for regression its two ends.
 
         Args:
             cal_preds: (n, K) outputs of the batch's labelled rows. With n = 0 the set is full.
@@ -133,32 +130,27 @@ class AnytimePredictor:
             raise InputError(
                 f"`cal_preds` has {outputs.shape[1]} columns, but `pred` has {row.shape[1]}."
             )
-        if settings.regression and target.shape[1] > 1:
+        if target.shape[1] > 1:
             raise InputError("An anytime-valid interval is for one target. Pass one column.")
-        dtype = score_dtype(outputs)
-        if settings.regression:
-            dtype = reduce(torch.promote_types, map(value_dtype, (outputs, target, row)))
-        row, scored = to_device(row, outputs.device).to(dtype), score_outputs(outputs, settings)
-        if self._num_classes not in (None, scored.num_classes):
-            raise class_count_changed(self._num_classes or 0, scored.num_classes)
-        truth = read_truth(target, scored.num_classes, settings)
-        kind = input_kind_findings(outputs, settings) if self._num_classes is None else {}
-        check_now(truth.faults | scored.faults() | kind, scored.num_classes)
-        calibration = scored.at(truth.points).flatten().clamp(min=0).cpu().double().numpy()
-        test = score_outputs(row, settings)
-        check_now(test.faults(), scored.num_classes)
-        kept = test.all() if isinstance(test, ClassScores) else row
-        pending = _Pending(calibration, kept.cpu().clone())
-        threshold = self._threshold(pending)
-        if isinstance(test, ClassScores):
-            result = kept.cpu().double() <= threshold
-        else:
-            result = test.sets(test.bound(row.new_full((1, 1), threshold))).squeeze(1)
-        self._pending, self._num_classes = pending, scored.num_classes
-        return result[0].to(pred.device)
+        labelled = score_batch(new_examples(outputs, settings, target), settings)
+        num_classes = labelled.scores.num_classes
+        if self._num_classes not in (None, num_classes):
+            raise class_count_changed(self._num_classes or 0, num_classes)
+        labelled.check_now(input_kind=self._num_classes is None)
+        calibration = labelled.true_scores().flatten().clamp(min=0).cpu().double().numpy()
+
+        dtype = settings.task_rules.shared_dtype(outputs, target, row) or score_dtype(outputs)
+        row = to_device(row, outputs.device).to(dtype)
+        test = score_batch(new_examples(row, settings), settings)
+        test.check_now()
+        threshold = self._stream.threshold(calibration, isinstance(settings.score, CrossEntropy))
+        result, kept = test.scores.pending_set(threshold)
+        self._pending = _Pending(calibration, kept)
+        self._num_classes = num_classes
+        return to_device(result, pred.device)
 
     def predict_threshold(self, cal_scores: Any) -> float:
-        """The largest score in the set, given a batch's raw non-negative scores, (n,)."""
+        """Return the largest score in the set, given a batch's raw non-negative scores, (n,)."""
         self._check_not_pending()
         scores = as_tensor(cal_scores, "cal_scores")
         if scores.ndim != 1:
@@ -169,7 +161,10 @@ class AnytimePredictor:
         return threshold
 
     def observe(self, label: Any) -> bool:
-        """Give the test point's label, or its score after `predict_threshold`. True if covered."""
+        """Take the test point's label, and return whether the set held it.
+
+        After `predict_threshold`, pass the test point's score in place of its label.
+        """
         pending = self._pending
         if pending is None:
             raise StateError("No set awaits a label. Call predict() or predict_threshold() first.")
@@ -225,9 +220,7 @@ class AnytimePredictor:
             flatten_rows(test, value, self._settings)[1], num_classes, self._settings
         )
         check_now(truth.faults, num_classes)
-        if self._settings.regression:
-            return float(score_outputs(test, self._settings).at(truth.points).clamp(min=0))
-        return float(test.gather(1, truth.points))
+        return self._settings.task_rules.score_pending(test, truth.points, self._settings)
 
 
 def _raw_scores(values: Tensor, name: str) -> Scores:

@@ -1,35 +1,27 @@
 """Calibrate on outputs that are all at hand."""
 
-import math
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from lightning_econformal._errors import check_whole
 from lightning_econformal.calibration._calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._examples import check_ids, make_examples
+from lightning_econformal.functional._examples import check_ids, item_slices, make_examples
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._pooling import join_column, pool, score_items, trim
+from lightning_econformal.functional._pooling import (
+    join_items,
+    may_have_many_gaps,
+    score_items,
+    without_gaps,
+)
 from lightning_econformal.functional._value_checks import check_now
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
-from lightning_econformal.functional.scored import input_kind_findings
 from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import (
-    ScoreSettings,
-    TightSettings,
-    make_settings,
-    make_tight_settings,
-)
+from lightning_econformal.functional.settings import make_settings, make_tight_settings
 from lightning_econformal.functional.targets import check_shapes
 from lightning_econformal.functional.tensors import as_tensor
-
-# Outputs are scored this many values at a time, so that their scores need little memory.
-_SLICE_VALUES = 2**21
 
 
 def calibrate(
@@ -76,11 +68,14 @@ def calibrate(
         seed: of the sample of a large example's positions.
 
     Example:
+        >>> import torch
         >>> probs = torch.tensor([[0.8, 0.15, 0.05]]).repeat(19, 1)
         >>> calibration = calibrate(probs, [0] * 18 + [1], inputs="probs")
         >>> calibration.predict(torch.tensor([[0.6, 0.399, 0.001]]), alpha=0.1)
         tensor([[ True,  True, False]])
     """
+    if stratum_conditional is None:
+        stratum_conditional = strata is not None
     settings = make_settings(
         score,
         task=task,
@@ -89,57 +84,28 @@ def calibrate(
         ignore_index=ignore_index,
         class_conditional=class_conditional,
         unit=unit,
-        stratum_conditional=strata is not None
-        if stratum_conditional is None
-        else stratum_conditional,
+        stratum_conditional=stratum_conditional,
     )
-    tight, seed = make_tight_settings(settings, levels, max_size), check_whole("seed", seed)
+    tight = make_tight_settings(settings, levels, max_size)
+    seed = check_whole("seed", seed)
     check_whole("num_votes", num_votes, 1)
     check_ids(settings, groups, strata)
-    preds, target = as_tensor(preds, "preds"), as_tensor(target, "target")
+    preds = as_tensor(preds, "preds")
+    target = as_tensor(target, "target")
     check_shapes(preds, target, settings)
-    given = {"groups": groups, "strata": strata if settings.stratum_conditional else None}
+    given = {"groups": groups, "strata": strata if stratum_conditional else None}
     ids = {name: read_ids(v, len(preds), name) for name, v in given.items() if v is not None}
-    width = preds.shape[1] if preds.ndim > 1 else 1
-    num_classes = 0 if settings.regression else max(width, 2)
-    step, rows, pieces = (
-        max(_SLICE_VALUES // max(math.prod(preds.shape[1:]), 1), 1),
-        np.arange(len(preds)),
-        [],
-    )
-    for start in range(0, len(preds) or 1, step):
-        part = slice(start, start + step)
+    rows = np.arange(len(preds))
+    pieces = []
+    for part in item_slices(preds.shape):
         own: dict[str, Any] = {name: values[part] for name, values in ids.items()}
         examples = make_examples(preds[part], target[part], settings, rows[part], **own)
         kept, faults = score_items(examples, settings, tight.max_size, seed)
-        kind = {} if start else input_kind_findings(examples.outputs, settings)
-        check_now(faults | kind, num_classes)
-        pieces.append(kept)
-    joined = {name: join_column(name, [piece[name] for piece in pieces]) for name in pieces[0]}
-    columns = examples.target.shape[1] if settings.regression else num_classes
-    return compact_calibration(pool_calibration(joined, settings, tight, columns, preds.ndim > 2))
-
-
-def pool_calibration(
-    kept: Mapping[str, Tensor],
-    settings: ScoreSettings,
-    tight: TightSettings,
-    columns: int,
-    sequential: bool,
-) -> Calibration:
-    """From what `score_items` kept of K classes or D targets, without waiting for the device."""
-    summary, n = pool(
-        kept, settings, columns if settings.regression or settings.class_conditional else 1
+        if not part.start:
+            faults |= settings.task_rules.input_kind_checks(examples.outputs, settings)
+        check_now(faults, settings.task_rules.num_classes(examples.outputs.shape[1]))
+        pieces.append(without_gaps(kept) if may_have_many_gaps(kept, settings) else kept)
+    state = CalibrationState.from_item_scores(
+        join_items(pieces), settings, tight, examples.num_columns(settings), preds.ndim > 2
     )
-    num_classes = 0 if settings.regression else columns
-    settings = replace(settings, stratum_conditional=summary.strata is not None)
-    return Calibration(CalibrationState(summary, settings, num_classes, n, tight, sequential))
-
-
-def compact_calibration(calibration: Calibration) -> Calibration:
-    """The same in its smallest form, usable outside inference mode. This waits for the device."""
-    rules = calibration.rules
-    with torch.inference_mode(False):
-        tensors = {name: values.clone() for name, values in trim(rules.summary).tensors().items()}
-    summary = type(rules.summary)(**tensors)
-    return Calibration(replace(rules, summary=summary, examples=int(rules.examples)))
+    return Calibration(state.compact())

@@ -1,4 +1,4 @@
-"""The calibration that users keep."""
+"""`Calibration`, the object that users keep, save and serve."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -11,27 +11,41 @@ from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import load_state, save_state
-from lightning_econformal.calibration import _stored
-from lightning_econformal.calibration._sets import NewOutputs, read_outputs
-from lightning_econformal.calibration._state import CalibrationState, rule_for_rows
+from lightning_econformal.calibration import _stored, _warnings
+from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
-from lightning_econformal.functional._limited import limit_size
+from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._tasks.base import NEEDS_VALUES
 from lightning_econformal.functional.fixed_size import check_fixed_size_method
 from lightning_econformal.functional.scores import Score, ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.summary import CalibrationScores, for_rows
+from lightning_econformal.functional.summary import CalibrationScores
+from lightning_econformal.functional.tensors import as_tensor
 
 
 class Calibration:
-    """What serving needs. Get one from `calibrate`, a `Calibrator`, the callback or a file.
+    """Turns a model's new outputs into prediction sets.
 
-    Outputs may be on any device, and results come back on that device. With
-    `validate_args=False`, a call checks only shapes and so never waits for the device.
-    A calibration that was made with `strata` needs them in each call.
+    Get a calibration from `calibrate`, a `Calibrator`, the callback or a file. Outputs may be on
+    any device, and results come back on that device. With `validate_args=False`, a call checks
+    only shapes, and so never waits for the device. A calibration that was made with `strata`
+    needs them in each call.
+
+    Args:
+        summary: calibration scores, as `functional.summarize` gives them.
+        settings: how those scores were made.
+        num_classes: K, or 0 for regression.
+        fingerprint: of the weights that the callback calibrated, or None.
 
     Attributes:
-        rules: for the package's own use.
-        fingerprint: of the weights that the callback calibrated, or None.
+        rules: the calibration's state, for the package's own use.
+
+    Example:
+        >>> from lightning_econformal import calibrate
+        >>> calibration = calibrate(torch.zeros(9), torch.arange(1.0, 10.0), task="regression")
+        >>> calibration.predict(torch.tensor([100.0]), alpha=0.2, method="p").round()
+        tensor([[ 92., 108.]])
     """
 
     def __init__(
@@ -47,7 +61,7 @@ class Calibration:
             summary = CalibrationState(summary, settings, num_classes, len(summary.scores))
         self.rules = summary
         self.fingerprint = fingerprint
-        self._judged: set[tuple[float, str]] = set()
+        self._checked_levels: set[tuple[float, str]] = set()
 
     @property
     def n(self) -> int:
@@ -66,10 +80,12 @@ class Calibration:
 
     @property
     def score(self) -> Score:
+        """The nonconformity score that calibrated."""
         return self.rules.settings.score
 
     @property
     def inputs(self) -> str:
+        """Whether the outputs are "logits" or "probs"."""
         return self.rules.settings.inputs
 
     def __repr__(self) -> str:
@@ -87,14 +103,12 @@ class Calibration:
         )
 
     def guarantee(self, alpha: float = 0.1, method: str = "e") -> float:
-        """The coverage that `predict` guarantees, 1 − α. With unit="position" it is approximate.
+        """Return the coverage that `predict` guarantees, which is 1 − α.
 
-        A version 1 file that may have filled in missing votes guarantees 1 − 2α by ranks.
+        With unit="position" it is only approximate. A version 1 file that may have filled in
+        missing votes guarantees 1 − 2α by the methods that use ranks.
         """
-        filled = not self.rules.pooled_votes and self.rules.settings.ignore_index is not None
-        if filled and method != "e":
-            return max(float(1 - 2 * levels.exact_alpha(alpha)), 0.0)
-        return levels.guaranteed_coverage(alpha, method)
+        return self.rules.guarantee(alpha, method)
 
     def e_values(
         self,
@@ -105,32 +119,35 @@ class Calibration:
         strata: Any = None,
         validate_args: bool = True,
     ) -> Tensor:
-        """The e-value of every label, (N, K); for regression, of the given `values`.
+        """Return the e-value of every label, (N, K); for regression, of the given `values`.
 
         `method` is "e" (the paper's) or "tight_e".
         """
         check_choice("method", method, ("e", "tight_e"))
-        new = read_outputs(self.rules, preds, strata, validate_args)
-        scores, summary = new.candidates(values, validate_args), self.rules.on(new.rows.device)
+        preds = as_tensor(preds, "preds")
+        batch = self._read_candidates(preds, values, strata, validate_args)
         if method == "e":
-            totals, counts = (self._for_rows(v, new) for v in (summary.totals, summary.counts))
-            return new.as_values(levels.e_values(scores, totals, counts))
+            cells = self.rules.cells_on(preds.device)
+            return shaped_like(batch.e_values(cells.totals, cells.counts), preds)
+        scores = batch.candidate_scores()
         result = torch.zeros_like(scores)
         for level in reversed(self.rules.tight.levels):
-            result = torch.where(scores > self._threshold(level, method, new), 1 / level, result)
-        return new.as_values(result)
+            threshold = batch.for_rows(self._threshold(level, method, preds.device))
+            result = torch.where(scores > threshold, 1 / level, result)
+        return shaped_like(result, preds)
 
     def p_values(
         self, preds: Any, values: Any = None, *, strata: Any = None, validate_args: bool = True
     ) -> Tensor:
-        """The classical p-value of every label, (N, K); for regression, of the given `values`.
+        """Return the classical p-value of every label, (N, K); for regression, of the `values`.
 
         The "p" set at α holds just the labels with p > α.
         """
-        new = read_outputs(self.rules, preds, strata, validate_args)
-        scores, summary = new.candidates(values, validate_args), self.rules.on(new.rows.device)
-        cells = self._for_rows(torch.arange(len(summary.counts), device=scores.device), new)
-        return new.as_values(levels.p_values(scores, summary, cells))
+        preds = as_tensor(preds, "preds")
+        batch = self._read_candidates(preds, values, strata, validate_args)
+        summary = self.rules.on(preds.device)
+        cells = batch.for_rows(torch.arange(len(summary.counts), device=preds.device))
+        return shaped_like(levels.p_values(batch.candidate_scores(), summary, cells), preds)
 
     def predict(
         self,
@@ -142,7 +159,7 @@ class Calibration:
         keep_top: bool = False,
         validate_args: bool = True,
     ) -> Tensor:
-        """Sets at level `alpha`: bool (N, K); for regression, ends (N, 2) or (N, D, 2).
+        """Return bool sets (N, K) at level `alpha`; for regression, ends (N, 2) or (N, D, 2).
 
         Args:
             preds: the model's outputs, of the kind that calibrated.
@@ -157,9 +174,10 @@ class Calibration:
         wanted: Any = alpha if several else [alpha]
         if len(wanted) == 0:
             raise InputError("Expected at least one level in `alpha`.")
-        wanted = [self._judge(level, method, validate_args) for level in wanted]
-        new = read_outputs(self.rules, preds, strata, validate_args)
-        sets = [new.as_sets(new.scored.sets(self._bound(a, method, new)), keep_top) for a in wanted]
+        wanted = [self._check_level(level, method, validate_args) for level in wanted]
+        preds = as_tensor(preds, "preds")
+        batch = self._read(preds, strata, validate_args, keep_top=keep_top)
+        sets = [shaped_like(batch.sets(self._bound(a, method, batch)), preds) for a in wanted]
         return torch.stack(sets, dim=-1) if several else sets[0]
 
     def predict_fixed_size(
@@ -173,7 +191,7 @@ class Calibration:
         keep_top: bool = False,
         validate_args: bool = True,
     ) -> tuple[Tensor, Tensor]:
-        """Sets of at most `max_size` labels, or intervals of that width, and each one's α̃.
+        """Return sets of at most `max_size` labels, or intervals of that width, and their α̃, (N,).
 
         E[1{miss} / α̃] ≤ 1 is guaranteed. An α̃ of 1 or more guarantees nothing.
 
@@ -189,10 +207,11 @@ class Calibration:
         """
         check_fixed_size_method(method, grid)
         max_size = self.rules.settings.check_max_size(max_size)
-        new = read_outputs(self.rules, preds, strata, validate_args)
-        rule = self.rules.size_rule(max_size, method, grid, new.rows.device)
-        limited = limit_size(new.scored, rule_for_rows(rule, self.summary.columns, new.stratum))
-        return new.as_sets(limited.build(), keep_top), new.as_values(limited.alpha_tilde.clone())
+        preds = as_tensor(preds, "preds")
+        batch = self._read(preds, strata, validate_args, keep_top=keep_top)
+        fixed = batch.fixed_size(self.rules.fixed_size_params(max_size, method, grid, preds.device))
+        sets = batch.with_top(fixed.build())
+        return shaped_like(sets, preds), shaped_like(fixed.alpha_tilde.clone(), preds)
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file, atomically."""
@@ -209,7 +228,7 @@ class Calibration:
     def from_checkpoint(
         cls, path: PathLike, *, name: str | None = None, score: ScoreLike | None = None
     ) -> "Calibration":
-        """The calibration of the weights in a Lightning checkpoint.
+        """Return the calibration of the weights in a Lightning checkpoint.
 
         Args:
             path: a checkpoint that was saved with `EConformalCallback` attached.
@@ -220,35 +239,54 @@ class Calibration:
         rules, fingerprint = _stored.restore_calibration(state, score, path)
         return cls(rules, fingerprint=fingerprint)
 
-    def _for_rows(self, per_cell: Tensor, new: NewOutputs) -> Tensor:
-        return for_rows(per_cell, self.summary.columns, new.stratum)
+    def _read(
+        self, preds: Tensor, strata: Any, validate: bool, values: Any = None, keep_top: bool = False
+    ) -> CalibratedBatch:
+        state = self.rules
+        names: dict[int, str] = {}
+        ids = read_strata(strata, preds, state.summary.strata is not None, names)
+        examples = new_examples(preds, state.settings, values, ids)
+        batch = state.apply(examples, keep_top)
+        if validate:
+            batch.scored.check_now()
+            _warnings.check_new_outputs(state, examples.outputs, examples.sequential)
+            if ids is not None:
+                _warnings.warn_of_unseen_strata(state, ids, names)
+        return batch
 
-    def _threshold(self, alpha: float, method: str, new: NewOutputs) -> Tensor:
-        return self._for_rows(
-            self.rules.thresholds(((alpha, 0),), method, new.rows.device), new
-        ).squeeze(0)
+    def _read_candidates(
+        self, preds: Tensor, values: Any, strata: Any, validate: bool
+    ) -> CalibratedBatch:
+        if self.rules.settings.task_rules.has_classes != (values is None):
+            raise InputError(NEEDS_VALUES)
+        return self._read(preds, strata, validate, values)
 
-    def _bound(self, alpha: float, method: str, new: NewOutputs) -> Tensor:
+    def _threshold(self, alpha: float, method: str, device: torch.device) -> Tensor:
+        return self.rules.thresholds(((alpha, 0),), method, device).squeeze(0)
+
+    def _bound(self, alpha: float, method: str, batch: CalibratedBatch) -> Tensor:
+        device = batch.scored.examples.outputs.device
+
         def make() -> Tensor:
-            return new.scored.bound(self._threshold(alpha, method, new))
+            return batch.bound(self._threshold(alpha, method, device))
 
-        if new.stratum is not None:
+        if self.rules.summary.strata is not None:  # each row has a bound of its own
             return make()
-        return self.rules.remembered(("bound", alpha, method, new.rows.device), make)
+        return self.rules.cached(("bound", alpha, method, device), make)
 
-    def _judge(self, alpha: Any, method: str, validate: bool) -> float:
-        """Check a level, and say once if its sets are of no use."""
-        if type(alpha) is float and (alpha, method) in self._judged:
+    def _check_level(self, alpha: Any, method: str, validate: bool) -> float:
+        """Return a checked level, and warn once if its sets are of no use."""
+        if type(alpha) is float and (alpha, method) in self._checked_levels:
             return alpha
         check_choice("method", method, levels.METHODS)
         if not validate:
             return check_number("alpha", alpha, 0, 1)
         level = levels.check_alpha(alpha)
-        if (level, method) not in self._judged:
-            shortfall = self.rules.shortfall(level, method)
+        if (level, method) not in self._checked_levels:
+            shortfall = _warnings.too_few_examples(self.rules, level, method)
             # One warning names the rows that each of these methods needs.
             alike = ("e", "rank_e", "p") if shortfall and method != "tight_e" else (method,)
-            self._judged |= {(level, one) for one in alike}
-            if message := shortfall or self.rules.saturation(level, method):
+            self._checked_levels |= {(level, one) for one in alike}
+            if message := shortfall or _warnings.saturated_score(self.rules, level, method):
                 warn(message)
         return level

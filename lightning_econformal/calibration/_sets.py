@@ -1,133 +1,148 @@
-"""Read the new outputs that a calibration is asked about, and shape the answers like them."""
+"""A scored batch under a calibration: its cells, sets, sizes and e-values.
 
-import math
-from typing import Any, NamedTuple
+Thresholds arrive as plain tensors, and nothing here is cached, so `ConformalHead` can be exported.
+"""
 
-import numpy as np
+from typing import Any, Protocol
+
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, warn
-from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal._errors import InputError
+from lightning_econformal.functional._examples import Examples, IdColumn
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, check_now
-from lightning_econformal.functional.scored import (
-    BatchScores,
-    ClassScores,
-    input_kind_findings,
-    with_top_label,
-)
+from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
+from lightning_econformal.functional._tasks.base import FixedSizeParams, FixedSizeSets
+from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.summary import stratum_index
-from lightning_econformal.functional.targets import (
-    flatten_outputs,
-    flatten_rows,
-    read_truth,
-    unflatten,
-)
-from lightning_econformal.functional.tensors import as_tensor, from_host
+from lightning_econformal.functional.summary import for_rows, stratum_index
+from lightning_econformal.functional.targets import unflatten
 
-# Fewer rows than this could be logits that sum to 1 by chance.
-_ROWS_TO_REFUSE = 8
-_NAMES_SHOWN = 5
+_NEEDS_STRATA = "This calibration has a threshold for each stratum. Pass each row's as `strata`."
 
 
-class NewOutputs(NamedTuple):
-    """`stratum` is each row's `stratum_index`, or None if the calibration has no strata."""
+class CalibrationForm(Protocol):
+    """How a calibration's own outputs were shaped and scored."""
 
-    preds: Tensor
-    rows: Tensor
-    scored: BatchScores
-    stratum: Tensor | None
-    settings: ScoreSettings
+    @property
+    def settings(self) -> ScoreSettings: ...
+    @property
+    def num_classes(self) -> int: ...
+    @property
+    def columns(self) -> int: ...
+    @property
+    def outwards(self) -> bool: ...
 
-    def as_sets(self, sets: Tensor, keep_top: bool) -> Tensor:
-        if self.settings.regression:
-            return self.as_values(sets)
-        return unflatten(
-            with_top_label(sets, self.rows, self.settings) if keep_top else sets, self.preds
+
+class CalibratedBatch:
+    """Examples that are scored as a calibration's were, with each row placed in its cell.
+
+    A *cell* is a part of the calibration with a threshold of its own: a class, an output column,
+    a stratum, or a pair of those. Values for each of the G cells are shaped (..., G).
+
+    Args:
+        examples: with a target or without.
+        form: of the calibration.
+        dtype: of the calibration's scores.
+        known_strata: the calibration's stratum ids, rising, on the device of the examples.
+        keep_top: put the top label in a set that would be empty.
+    """
+
+    def __init__(
+        self,
+        examples: Examples,
+        form: CalibrationForm,
+        dtype: torch.dtype,
+        known_strata: Tensor | None,
+        keep_top: bool = False,
+    ) -> None:
+        settings = form.settings
+        self.scored: ScoredBatch = score_batch(
+            examples, settings, dtype=dtype, outwards=form.outwards
         )
-
-    def as_values(self, values: Tensor) -> Tensor:
-        """From (rows, columns, ...), without the axis of the columns if there is just one."""
-        return unflatten(values.squeeze(1), self.preds)
-
-    def candidates(self, values: Any, validate: bool) -> Tensor:
-        """The score of every label, or for regression of the given values."""
-        if self.settings.regression == (values is None):
-            raise InputError("Pass candidate `values` for regression, and for regression only.")
-        if isinstance(self.scored, ClassScores):
-            return self.scored.all()
-        truth = read_truth(flatten_rows(self.preds, values, self.settings)[1], 0, self.settings)
-        if validate:
-            check_now(truth.faults, 0)
-        return self.scored.at(truth.points)
-
-
-def read_outputs(rules: CalibrationState, preds: Any, strata: Any, validate: bool) -> NewOutputs:
-    preds = as_tensor(preds, "preds")
-    rows = flatten_outputs(preds)
-    scored = rules.score(rows)
-    if validate:
-        if faults := scored.faults():
-            check_now(faults, rules.num_classes)
-        _check_input_kind(rows, rules.settings)
-        if rules.sequential != (preds.ndim > 2) and rules.settings.unit != "position":
-            rules.remembered("other unit", lambda: warn(other_unit(rules.sequential)))
-    known = rules.on(rows.device).strata
-    return NewOutputs(
-        preds, rows, scored, strata_of_rows(known, strata, preds, validate), rules.settings
-    )
-
-
-def other_unit(calibrated_on_sequences: bool) -> str:
-    if calibrated_on_sequences:
-        return (
-            "The calibration's unit is a whole sequence or image, but these outputs have no "
-            "positions. The guarantee is for the share of an example's positions that are covered."
+        settings.task_rules.check_calibrated(
+            examples.outputs, form.num_classes, form.columns, settings.score
         )
-    return (
-        "The calibration's unit is a single row, but these outputs are sequences or images, to "
-        "whose positions its guarantee does not carry over. Calibrate on outputs of this form."
-    )
+        self.scores = self.scored.scores
+        self._columns = form.columns
+        self._keep_top = keep_top
+        self._stratum_of_row = None
+        if known_strata is not None:
+            if "strata" not in examples.per_item:
+                raise InputError(_NEEDS_STRATA)
+            ids = examples.for_rows(examples.per_item["strata"])
+            self._stratum_of_row = stratum_index(known_strata, ids)
 
+    def for_rows(self, per_cell: Tensor) -> Tensor:
+        """Return (..., G) values for each row's own stratum, as (..., rows or 1, columns)."""
+        return for_rows(per_cell, self._columns, self._stratum_of_row)
 
-def strata_of_rows(
-    known: Tensor | None, strata: Any, preds: Tensor, validate: bool
-) -> Tensor | None:
-    if (known is None) != (strata is None):
-        raise InputError(
-            "This calibration was made without `strata`, so it takes none."
-            if known is None
-            else "This calibration has a threshold for each stratum. Pass each row's as `strata`."
+    def for_truth(self, per_cell: Tensor) -> Tensor:
+        """Return (..., G) values for each true point's own cell, as (..., rows or 1, m or 1)."""
+        values = self.for_rows(per_cell)
+        if self._columns == 1:
+            return values
+        classes = self.scored.truth.classes()
+        leading = values.shape[:-2]
+        by_row = values.expand(*leading, len(classes), self._columns)
+        return by_row.gather(-1, classes.expand(*leading, *classes.shape))
+
+    def bound(self, thresholds: Tensor) -> Tensor:
+        """Return (..., G) thresholds in the form that `sets` takes."""
+        return self.scores.bound(self.for_rows(thresholds))
+
+    def sets(self, bound: Tensor) -> Tensor:
+        """Return bool sets (rows, K), or intervals (rows, D, 2)."""
+        return self.with_top(self.scores.sets(bound))
+
+    def with_top(self, sets: Tensor) -> Tensor:
+        """Return the sets, with the top label added to empty ones if `keep_top` is set."""
+        return self.scores.with_top_point(sets) if self._keep_top else sets
+
+    def outcomes(self, true_scores: Tensor, thresholds: Tensor) -> tuple[Tensor, Tensor]:
+        """Return which points the sets hold, (L, rows, m), and their sizes, (L, rows).
+
+        `thresholds` is (L, G). No set is built.
+        """
+        held = true_scores <= self.for_truth(thresholds)
+        return self.outcomes_with_top(held, self.scores.sizes(self.bound(thresholds)))
+
+    def outcomes_with_top(self, held: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
+        """Return `held` and `sizes` as they are once `with_top` has filled the empty sets."""
+        top = self.scores.top_points() if self._keep_top else None
+        if top is None:
+            return held, sizes
+        gains_truth = (sizes == 0).unsqueeze(-1) & (self.scored.truth.points == top)
+        return held | gains_truth, sizes.clamp(min=1)
+
+    def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
+        """Return the fixed-size sets, given the sums and counts of every cell."""
+        totals, counts = self.for_rows(params.totals), self.for_rows(params.counts)
+        own = FixedSizeParams(
+            params.method, params.max_size, totals, counts, params.grid, params.one_cell
         )
-    if known is None:
-        return None
-    names: dict[int, str] = {}
-    ids = from_host(read_ids(strata, preds.shape[0], "strata", names), known.device)
-    index = stratum_index(known, ids)
-    if validate and len(new := np.unique(ids[index == len(known)].cpu().numpy())):
-        warn(unseen_strata([names.get(number, str(number)) for number in new.tolist()]))
-    return torch.repeat_interleave(index, math.prod(preds.shape[2:]))
+        return self.scores.fixed_size(own)
+
+    def candidate_scores(self) -> Tensor:
+        """Return the scores of the target's values if there is a target, or else of every label."""
+        return self.scored.true_scores() if self.scored.is_labelled else self.scores.all()
+
+    def e_values(self, totals: Tensor, counts: Tensor) -> Tensor:
+        """Return the e-values of `candidate_scores`, given the sums and counts of every cell."""
+        return e_values(self.candidate_scores(), self.for_rows(totals), self.for_rows(counts))
 
 
-def unseen_strata(names: list[str]) -> str:
-    listed = ", ".join(map(repr, sorted(names)[:_NAMES_SHOWN])) + ", ..." * (
-        len(names) > _NAMES_SHOWN
-    )
-    return (
-        f"Calibration never saw the stratum {listed}, so its rows get every label, or an "
-        "infinite interval."
-    )
+def shaped_like(values: Tensor, preds: Tensor) -> Tensor:
+    """Return (rows, columns, ...) results in the shape of `preds`. A lone column loses its axis."""
+    return unflatten(values.squeeze(1), preds)
 
 
-def _check_input_kind(rows: Tensor, settings: ScoreSettings) -> None:
-    if settings.regression or settings.inputs == "probs" or not rows.numel():
-        return
-    if float(rows[0].min()) >= 0 and input_kind_findings(rows, settings).get("like_probs"):
-        if len(rows) >= _ROWS_TO_REFUSE and rows.shape[1] > 1 and not settings.multilabel:
-            raise InputError(
-                "This calibration was made with inputs='logits', but these outputs are "
-                "probabilities. Pass logits, or calibrate with inputs='probs'."
-            )
-        warn(LOOKS_LIKE_PROBS)
+def read_strata(
+    strata: Any, preds: Tensor, expected: bool, names: dict[int, str] | None = None
+) -> IdColumn | None:
+    """Return the ids that a user passed with `preds`. They must come just if `expected`."""
+    if expected and strata is None:
+        raise InputError(_NEEDS_STRATA)
+    if not expected and strata is not None:
+        raise InputError("This calibration was made without `strata`, so it takes none.")
+    return None if strata is None else read_ids(strata, preds.shape[0], "strata", names)

@@ -1,20 +1,21 @@
-"""What the rest of the package asks of a calibration: its scoring, thresholds and limits."""
+"""A calibration's private state: its pooled scores, and the thresholds that follow from them."""
 
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
 import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
+from lightning_econformal.calibration._sets import CalibratedBatch
 from lightning_econformal.functional import fixed_size, levels
-from lightning_econformal.functional._limited import FixedSizeParams
-from lightning_econformal.functional.scored import BatchScores, score_outputs
-from lightning_econformal.functional.scores import APS, AbsoluteResidual
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._pooling import pool, trim
+from lightning_econformal.functional._tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
-from lightning_econformal.functional.summary import CalibrationScores, for_rows
-from lightning_econformal.functional.tensors import to_device
+from lightning_econformal.functional.summary import CalibrationScores
+from lightning_econformal.functional.tensors import HOST, summing_device, to_device, to_host
 
 _MAX_CACHED = 256
 _Value = TypeVar("_Value")
@@ -25,9 +26,13 @@ class CalibrationState:
     """Calibration scores, with all else that it takes to turn new outputs into sets.
 
     Attributes:
-        examples: n, as a tensor if reading it would wait for the device.
+        examples: n. It is a tensor until `compact` has waited for the device.
         sequential: whether the outputs had positions, as sequences and images do.
-        version: of the format that first held it. Version 1 took every row for an example.
+        pooled_votes: whether votes were pooled within each example. Older files did not pool.
+        outwards: whether the ends of intervals round outwards. Older files' ends did not.
+        first_version: of the format that first held this calibration, to be written back.
+        device: where `compact` puts the scores, if that is not where they were pooled.
+        host_summary: a copy of `summary` on the host, from which thresholds cost no launches.
     """
 
     summary: CalibrationScores
@@ -36,19 +41,60 @@ class CalibrationState:
     examples: int | Tensor
     tight: TightSettings = field(default_factory=TightSettings)
     sequential: bool = False
-    version: int = 2
+    pooled_votes: bool = True
+    outwards: bool = True
+    first_version: int = 2
+    device: torch.device | None = None
+    host_summary: CalibrationScores | None = field(default=None, repr=False, compare=False)
     _cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
 
-    @property
-    def outwards(self) -> bool:
-        """Whether intervals round outwards. Those of an old file stay as they were."""
-        return self.version > 1
+    @classmethod
+    def from_item_scores(
+        cls,
+        kept: Mapping[str, Tensor],
+        settings: ScoreSettings,
+        tight: TightSettings,
+        columns: int,
+        sequential: bool,
+    ) -> "CalibrationState":
+        """Pool what `score_items` kept of outputs with `columns` classes or real targets."""
+        task = settings.task_rules
+        summary, n = pool(kept, settings, task.num_cells(columns, settings))
+        settings = replace(settings, stratum_conditional=summary.strata is not None)
+        device = summing_device(kept["scores"].device)
+        num_classes = task.num_classes(columns)
+        return cls(summary, settings, num_classes, n, tight, sequential, device=device)
+
+    def compact(self) -> "CalibrationState":
+        """Return the state in its smallest form, usable outside inference mode.
+
+        This waits for the device once.
+        """
+        return self if self.host_summary is not None else self.cached("compact", self._compacted)
+
+    def _compacted(self) -> "CalibrationState":
+        with torch.inference_mode(False):
+            tensors = to_host(self.summary.tensors() | {"n": torch.as_tensor(self.examples)})
+            n = int(tensors.pop("n"))
+            trimmed = trim(CalibrationScores(**tensors)).tensors()
+            host = CalibrationScores(**{name: values.clone() for name, values in trimmed.items()})
+            summary = host.to(self.device or self.summary.scores.device)
+        return replace(self, summary=summary, examples=n, host_summary=host)
 
     @property
-    def pooled_votes(self) -> bool:
-        return self.version > 1 or self.settings.target_type != "votes"
+    def columns(self) -> int:
+        """The number of cells in each stratum."""
+        return self.summary.columns
 
-    def remembered(self, key: object, make: Callable[[], _Value]) -> _Value:
+    def guarantee(self, alpha: float, method: str) -> float:
+        """Return the coverage that sets at level `alpha` are guaranteed."""
+        may_have_filled_votes = not self.pooled_votes and self.settings.ignore_index is not None
+        if may_have_filled_votes and method != "e":
+            return max(float(1 - 2 * levels.exact_alpha(alpha)), 0.0)
+        return levels.guaranteed_coverage(alpha, method)
+
+    def cached(self, key: object, make: Callable[[], _Value]) -> _Value:
+        """Return `make()`, which is called only the first time for each key."""
         if key not in self._cache:
             if len(self._cache) >= _MAX_CACHED:
                 self._cache.clear()
@@ -57,117 +103,66 @@ class CalibrationState:
         return found
 
     def on(self, device: torch.device) -> CalibrationScores:
-        return self.remembered(device, lambda: self.summary.to(device))
+        """Return all the scores on `device`."""
+        if device == HOST and self.host_summary is not None:
+            return self.host_summary
+        return self.cached(device, lambda: self.summary.to(device))
 
-    def score(self, outputs: Tensor) -> BatchScores:
-        """Score as the calibration rows were scored, dtype included, so that ties stay ties."""
-        dtype = self.on(outputs.device).scores.dtype
-        scored = score_outputs(outputs, self.settings, dtype, outwards=self.outwards)
-        check_outputs(self.settings, self.num_classes, self.summary.columns, scored, outputs)
-        return scored
+    def cells_on(self, device: torch.device) -> CalibrationScores:
+        """Return each cell's sums and counts on `device`, with none of the scores behind them."""
+
+        def make() -> CalibrationScores:
+            whole = self.host_summary or self.summary
+            none = whole.scores[:0]
+            cells = CalibrationScores(none, none, whole.counts, whole.totals, strata=whole.strata)
+            return cells.to(device)
+
+        return self.cached(("cells", device), make)
+
+    def apply(self, examples: Examples, keep_top: bool = False) -> CalibratedBatch:
+        """Score new examples as the calibration's own were scored, and place them in its cells."""
+        cells = self.cells_on(examples.outputs.device)
+        return CalibratedBatch(examples, self, cells.scores.dtype, cells.strata, keep_top)
 
     def thresholds(
         self, wanted: tuple[tuple[float, float], ...], method: str, device: torch.device
     ) -> Tensor:
-        """(L, G), for each (α, shift)."""
+        """Return each cell's threshold at each wanted (α, shift), shaped (L, G)."""
 
         def make() -> Tensor:
-            return to_device(
-                levels.thresholds(self.summary, wanted, method, self.tight.levels), device
-            )
+            summary = self.host_summary or self.summary
+            return to_device(levels.thresholds(summary, wanted, method, self.tight.levels), device)
 
-        return self.remembered((wanted, method, device), make)
+        return self.cached((wanted, method, device), make)
 
-    def size_rule(
+    def fixed_size_params(
         self, max_size: float, method: str, grid: Sequence[float] | None, device: torch.device
     ) -> FixedSizeParams:
-        """With a value for each cell. `rule_for_rows` gives it to a batch."""
+        """Return what fixed-size sets need, with a value for each cell."""
         steps = None if grid is None else fixed_size.check_grid(grid)
 
         def make() -> FixedSizeParams:
-            summary = self.on(device)
-            made = None if steps is None else fixed_size.make_grid(summary, steps)
-            totals = self._size_totals(summary, max_size, method)
-            return FixedSizeParams(
-                method, max_size, totals, summary.counts, made, len(summary.counts) == 1
-            )
+            summary = self.host_summary or self.summary
+            totals = to_device(self._fixed_size_totals(summary, max_size, method), device)
+            counts = self.cells_on(device).counts
+            moved = None
+            if steps is not None:
+                made = fixed_size.make_grid(summary, steps)
+                moved = fixed_size.Grid(*(to_device(values, device) for values in made))
+            return FixedSizeParams(method, max_size, totals, counts, moved, len(counts) == 1)
 
-        return self.remembered((max_size, method, steps, device), make)
+        return self.cached((max_size, method, steps, device), make)
 
-    def _size_totals(self, summary: CalibrationScores, max_size: float, method: str) -> Tensor:
+    def _fixed_size_totals(self, summary: CalibrationScores, size: float, method: str) -> Tensor:
         if method == "e":
             return summary.totals
         if method == "rank_e":
-            return fixed_size.top_set_misses(summary, max_size).unsqueeze(0)
-        if self.settings.regression:
-            raise InputError(
-                "Fixed-size sets by 'tight_e' weigh each row by the model's probabilities, which "
-                "regression does not have. Use method='rank_e'."
-            )
-        if summary.surprises is None or max_size != self.tight.max_size:
+            return fixed_size.top_set_misses(summary, size).unsqueeze(0)
+        if self.settings.task_rules.fixed_size_method(method) != method:
+            raise InputError(NO_TIGHT_FIXED_SIZE)
+        if summary.surprises is None or size != self.tight.max_size:
             raise InputError(
                 "Fixed-size sets by 'tight_e' need their size fixed at calibration, which had "
-                f"max_size={self.tight.max_size}. Calibrate with max_size={max_size:g}."
+                f"max_size={self.tight.max_size}. Calibrate with max_size={size:g}."
             )
         return summary.surprises.unsqueeze(0)
-
-    def shortfall(self, alpha: float, method: str) -> str | None:
-        """Say so if no set can leave anything out. This waits for the device."""
-        regression, steps, n = self.settings.regression, self.tight.levels, int(self.examples)
-        result = "interval is infinite" if regression else "set holds every label"
-        if method == "tight_e" and not levels.classical_level(alpha, method, steps):
-            return f"Every {result}: alpha={alpha:g} lies under the lowest of `levels`, {steps}."
-        if n >= (needed := levels.rows_needed(alpha, method, steps)):
-            return None
-        rows = "examples" if self.sequential or self.settings.unit == "group" else "rows"
-        needs = f"{needed} calibration {rows} by method 'tight_e'"
-        if method != "tight_e":
-            needs = (
-                f"{levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
-                f"{levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
-            )
-        hint = ""
-        if self.sequential and self.settings.unit == "example":
-            hint = (
-                " A sequence or an image is one example. unit='position' counts each of its "
-                "positions, but its coverage is only approximate."
-            )
-        return f"Every {result}: alpha={alpha:g} needs at least {needs}, but n = {n}.{hint}"
-
-    def saturation(self, alpha: float, method: str) -> str | None:
-        """Say so if APS cannot tell labels apart at this level. This waits for the device."""
-        score = self.settings.score
-        if method == "e" or not isinstance(score, APS) or score.randomized:
-            return None
-        limits = self.thresholds(((alpha, 0),), method, self.summary.scores.device)
-        finite = limits[limits.isfinite()]
-        if not len(finite) or (finite - 1).abs().median() > 1e-4:
-            return None
-        return (
-            f"The model's top probabilities round to 1, so {score.name} can hardly tell labels "
-            f"apart, and its sets are large. Pass score={type(score).__name__}(randomized=True)."
-        )
-
-
-def rule_for_rows(rule: FixedSizeParams, columns: int, index: Tensor | None) -> FixedSizeParams:
-    totals, counts = (for_rows(values, columns, index) for values in (rule.totals, rule.counts))
-    return FixedSizeParams(rule.method, rule.max_size, totals, counts, rule.grid, rule.one_cell)
-
-
-def check_outputs(
-    settings: ScoreSettings, num_classes: int, columns: int, scored: BatchScores, outputs: Tensor
-) -> None:
-    check_class_count(num_classes, scored.num_classes, outputs)
-    if isinstance(settings.score, AbsoluteResidual) and outputs.shape[1] != columns:
-        raise InputError(
-            f"The calibration is for regression with {columns} output(s) in each row, but these "
-            f"outputs have {outputs.shape[1]} columns."
-        )
-
-
-def check_class_count(calibrated: int, given: int, outputs: Tensor) -> None:
-    if given != calibrated:
-        hint = " For a single example, pass shape (1, K)." if outputs.shape[1] == 1 else ""
-        raise InputError(
-            f"The calibration is for {calibrated} classes, but these outputs have {given}.{hint}"
-        )

@@ -1,49 +1,55 @@
 """A calibration as tensors and plain values, for its file and for checkpoints."""
 
 from collections.abc import Mapping
-from dataclasses import fields, replace
+from dataclasses import fields
 from typing import Any
 
 from lightning_econformal._storage.files import check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
+from lightning_econformal._storage.upgrades import upgrade_calibration
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores
+from lightning_econformal.functional.tensors import HOST
 
 FORMAT, VERSION = "calibration", 2
 
 
-def calibration_state(rules: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:
+def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:
+    """Return a flat mapping of JSON values and host tensors, for `restore_calibration`."""
     return {
         "format": FORMAT,
         "version": VERSION,
-        "first_version": rules.version,
-        "settings": rules.settings.describe(),
-        "tight": rules.tight.describe(),
-        "num_classes": rules.num_classes,
-        "examples": int(rules.examples),
-        "sequential": rules.sequential,
+        "first_version": state.first_version,
+        "settings": state.settings.describe(),
+        "tight": state.tight.describe(),
+        "num_classes": state.num_classes,
+        "examples": int(state.examples),
+        "sequential": state.sequential,
         "fingerprint": None if fingerprint is None else list(fingerprint),
-        **{name: values.cpu() for name, values in rules.summary.tensors().items()},
+        **state.on(HOST).tensors(),
     }
 
 
 def restore_calibration(
-    state: Mapping[str, Any], score: ScoreLike | None, source: object
+    stored: Mapping[str, Any], score: ScoreLike | None, source: object
 ) -> tuple[CalibrationState, Fingerprint | None]:
-    check_format(state, FORMAT, VERSION, source)
+    """Return the calibration and its fingerprint. `source` names the file in errors."""
+    check_format(stored, FORMAT, VERSION, source)
     with reading(source):
+        stored = upgrade_calibration(stored)
         names = (field.name for field in fields(CalibrationScores))
-        summary = CalibrationScores(**{name: state[name] for name in names if name in state})
-        weights = None if state["fingerprint"] is None else tuple(state["fingerprint"])
-        settings, classes = ScoreSettings.restore(state["settings"], score), state["num_classes"]
-        if state["version"] == 1:
-            settings = replace(settings, unit="position")
-            return CalibrationState(
-                summary, settings, classes, len(summary.scores), version=1
-            ), weights
-        tight = TightSettings(tuple(state["tight"]["levels"]), state["tight"]["max_size"])
-        rest = (state["examples"], tight, state["sequential"], state["first_version"])
-        return CalibrationState(summary, settings, classes, *rest), weights
+        state = CalibrationState(
+            CalibrationScores(**{name: stored[name] for name in names if name in stored}),
+            ScoreSettings.restore(stored["settings"], score),
+            stored["num_classes"],
+            stored["examples"],
+            TightSettings(tuple(stored["tight"]["levels"]), stored["tight"]["max_size"]),
+            stored["sequential"],
+            stored["pooled_votes"],
+            stored["outwards"],
+            stored["first_version"],
+        )
+        return state, None if stored["fingerprint"] is None else tuple(stored["fingerprint"])

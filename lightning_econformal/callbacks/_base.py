@@ -5,19 +5,16 @@ from contextlib import contextmanager
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import torch
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_econformal._capture.fallback import SECOND_PASS
-from lightning_econformal._capture.finder import check_extract
-from lightning_econformal._capture.types import Extract, OutputSpec
+from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, check_extract
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import warn
-from lightning_econformal.callbacks._loaders import Loaders, ReadBatch
+from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
 from lightning_econformal.callbacks._shared_state import SharedCallbackState, shared_state_of
-from lightning_econformal.functional.scores import NormalizedResidual, Quantile
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import ShapeError
+from lightning_econformal.functional.tensors import keeping_rng
 
 
 class _NoLegacyPackage:
@@ -35,15 +32,24 @@ else:
 
 
 def output_spec_for(settings: ScoreSettings, extract: Extract | None) -> OutputSpec:
+    """Return what to look for in a step, under these settings."""
     check_extract(extract)
-    paired = isinstance(settings.score, (NormalizedResidual, Quantile))
     return OutputSpec(
-        settings.task, settings.inputs, settings.target_type, settings.ignore_index, extract, paired
+        settings.task,
+        settings.task_rules.target_kind,
+        settings.inputs,
+        settings.target_type,
+        settings.ignore_index,
+        extract,
+        paired_columns=bool(settings.score.paired_columns),
     )
 
 
 class OutputCallback(Callback, _LegacyCallback):
-    """Subclasses fill in `_start`, `_take` and `_finish`."""
+    """Finds the outputs of each validation and test batch, and hands them to a subclass.
+
+    A subclass fills in `_start_epoch`, `_add_batch` and `_finish_epoch`.
+    """
 
     def __init__(self, spec: OutputSpec) -> None:
         self._spec = spec
@@ -58,8 +64,9 @@ class OutputCallback(Callback, _LegacyCallback):
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._ranks = Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
-        self._loaders, self._warnings = Loaders(trainer), []
-        self._start(trainer, pl_module)
+        self._loaders = Loaders(trainer)
+        self._warnings = []
+        self._start_epoch(trainer, pl_module)
 
     def on_validation_batch_start(
         self,
@@ -95,7 +102,7 @@ class OutputCallback(Callback, _LegacyCallback):
             for message in captured.warnings:
                 self._warn_and_note(trainer, message)
             try:
-                self._take(
+                self._add_batch(
                     trainer, self._loaders.read(captured, batch, batch_idx, dataloader_idx, items)
                 )
             except ShapeError as error:
@@ -105,10 +112,10 @@ class OutputCallback(Callback, _LegacyCallback):
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A rank with no batches in later loaders must still meet the others in the same order.
-        for meet in self._shared.before_finishing:
-            meet()
+        for collective_call in self._shared.before_finishing:
+            collective_call()
         try:
-            self._finish(trainer, pl_module)
+            self._finish_epoch(trainer, pl_module)
         finally:
             self._clear()
 
@@ -121,19 +128,18 @@ class OutputCallback(Callback, _LegacyCallback):
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
     ) -> None:
         self._clear()
-        self._shared.drawing.finish(quietly=True)
 
-    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         raise NotImplementedError
 
-    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
+    def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
         raise NotImplementedError
 
-    def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         raise NotImplementedError
 
     def _on_loader_started(self, loader: int) -> None:
-        """Every rank calls this at each batch, even after an error."""
+        """Make any collective calls that are due. Every rank calls this, even after an error."""
 
     def _clear(self) -> None:
         self._shared.finder.forget()
@@ -143,6 +149,7 @@ class OutputCallback(Callback, _LegacyCallback):
         return next((other for other in trainer.callbacks if isinstance(other, kind)), self) is self
 
     def _warn_and_note(self, trainer: Trainer, message: str) -> None:
+        """Keep a message for this epoch's report, and warn unless another callback has."""
         if message not in self._warnings:
             self._warnings.append(message)
             if message not in self._shared.warned:
@@ -151,7 +158,7 @@ class OutputCallback(Callback, _LegacyCallback):
             self._warned.add(message)
 
     def _notes(self) -> list[str]:
-        """What any rank has to say of this epoch's batches. The cost of a pass is no such thing."""
+        """Return every rank's notes on this epoch's batches. Every rank must call this."""
         own = [
             *self._loaders.notes,
             *(message for message in self._warnings if message != SECOND_PASS),
@@ -166,8 +173,6 @@ class OutputCallback(Callback, _LegacyCallback):
 
 @contextmanager
 def _as_in_the_step(trainer: Trainer) -> Iterator[None]:
-    """At the step's precision, and leaving the random generators as they were."""
-    device = trainer.strategy.root_device
-    devices = [device] if device.type == "cuda" else []
-    with torch.random.fork_rng(devices), trainer.precision_plugin.forward_context():
+    """Run at the step's precision, and leave the random generators as they were."""
+    with keeping_rng(trainer.strategy.root_device), trainer.precision_plugin.forward_context():
         yield

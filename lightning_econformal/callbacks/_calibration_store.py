@@ -1,23 +1,21 @@
 """See that a calibration is only ever used with the weights that it was made for."""
 
-import gc
 import weakref
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from multiprocessing.context import get_spawning_popen
 from typing import Any
 
 from lightning.pytorch import Trainer
 from torch import nn
 
-from lightning_econformal._capture.module_calls import ModuleCallRecorder
-from lightning_econformal._capture.types import Signature
+from lightning_econformal._capture import ModuleCallRecorder, Signature
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import StateError, warn
 from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._storage.fingerprints import is_sharded
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._loaders import Loaders
+from lightning_econformal.callbacks._spawn import module_with_id
 from lightning_econformal.callbacks._stored_calibration import (
     MISSING,
     STALE,
@@ -40,7 +38,11 @@ _SAME_DATA = (
 
 
 class CalibrationStore:
-    """It refers to the module and the calibration data weakly, and a copy of it to neither."""
+    """Holds the callback's calibrations, and checks that the one in use matches the weights.
+
+    The module and the calibration data set are held by weak references, which are dropped when
+    this object is pickled or copied.
+    """
 
     def __init__(self, settings: ScoreSettings, check_weights: bool) -> None:
         self.history = CalibrationHistory(settings)
@@ -55,18 +57,8 @@ class CalibrationStore:
     def follow(self, module: nn.Module) -> None:
         self._module = weakref.ref(module)
 
-    def follow_before_spawn(self, callback: object) -> None:
-        """Lightning runs no hook in the main process of `ddp_spawn`, so look for its Trainer."""
-        if get_spawning_popen() is None:
-            return
-        trainers = (one for one in gc.get_objects() if _is_a(one, "Trainer"))
-        for trainer in trainers:
-            if getattr(getattr(trainer, "state", None), "status", "") == "running" and any(
-                other is callback for other in trainer.callbacks
-            ):
-                self.follow(trainer.lightning_module)
-
     def checked_calibration(self) -> Calibration | None:
+        """Return the calibration of the module's weights, or else the latest with a warning."""
         module = self._module() if self._module and self._checks else None
         # Sharded weights cannot be read by one rank alone, and the others may not be asking.
         if self.history.current is not None and module is not None and not is_sharded(module):
@@ -78,11 +70,11 @@ class CalibrationStore:
     def start(
         self, trainer: Trainer, loaders: Loaders, calibration_loader: int | None
     ) -> tuple[StoredCalibration | None, list[str]]:
-        """The calibration for a test or a prediction, and what the user should know."""
+        """Start an epoch. Return the calibration for a test or a prediction, and any warnings."""
         module = trainer.lightning_module
         hidden = self._checks and hides_weights(module, trainer.strategy)
         self._in_use = WeightsInUse(module) if self._checks and not hidden else None
-        notes = [UNSEEN_WEIGHTS] * hidden
+        notes = [UNSEEN_WEIGHTS] if hidden else []
         if not (trainer.testing or trainer.predicting):
             if (calibration_loader or 0) < len(loaders.all):
                 self._calibrated_on = loaders.refer_to_dataset(calibration_loader or 0)
@@ -96,21 +88,24 @@ class CalibrationStore:
                 f"The calibration was made at precision {stored.precision}, but this run is at "
                 f"{trainer.precision}. Outputs that round differently loosen the guarantee."
             )
-        return stored, notes + [_SAME_DATA] * (
-            trainer.testing and loaders.has_dataset(self._calibrated_on)
-        )
+        if trainer.testing and loaders.has_dataset(self._calibrated_on):
+            notes.append(_SAME_DATA)
+        return stored, notes
 
     def watch_weights(self, recorder: ModuleCallRecorder) -> None:
-        if self._in_use is not None and not self._in_use.settled:
+        """Have the weights fingerprinted inside the epoch's first step."""
+        if self._in_use is not None and not self._in_use.is_chosen:
             recorder.after_call.append(self._in_use.snapshot)
 
-    def settle_weights(self, call: int | None, *, check_now: bool) -> None:
-        if self._in_use is not None and not self._in_use.settled:
-            self._in_use.settle(call)
+    def choose_weights(self, call: int | None, *, check_now: bool) -> None:
+        """Choose the fingerprint of the module call that made the first batch's outputs."""
+        if self._in_use is not None and not self._in_use.is_chosen:
+            self._in_use.choose(call)
             if check_now:
                 self.check_fresh()
 
     def check_fresh(self) -> None:
+        """Raise if this epoch runs on other weights than those that calibrated."""
         forms = self._in_use.forms() if self._in_use else None
         if forms is not None and self.history.current and not self.history.current.fits(forms):
             raise StateError(STALE)
@@ -123,9 +118,9 @@ class CalibrationStore:
         caveat: str | None,
         ranks: Ranks,
     ) -> None:
-        forms = next(
-            filter(None, ranks.share(self._in_use.forms() if self._in_use else None)), None
-        )
+        """Store a validation's calibration with its fingerprint. Every rank must call this."""
+        own = self._in_use.forms() if self._in_use else None
+        forms = next(filter(None, ranks.share(own)), None)  # a rank with no batch has none
         for outcome in outcomes.values():
             if outcome.calibration is not None:
                 outcome.calibration.fingerprint = None if forms is None else tuple(forms[0])
@@ -140,7 +135,7 @@ class CalibrationStore:
             )
 
     def with_selection_note(self, report: Report) -> Report:
-        """It is a note and no warning, since most training chooses its checkpoint so."""
+        """Note if the calibration rows also chose the weights. That is too common to warn of."""
         caveat = self.history.current.caveat if self.history.current else None
         return replace(report, notes=[*report.notes, caveat]) if caveat else report
 
@@ -148,16 +143,11 @@ class CalibrationStore:
         self._in_use = None
 
     def contents(self) -> dict[str, Any]:
+        """Return tensors and JSON values, for `refill` in the main process."""
         return {"module": id(self._module() if self._module else None), **self.history.contents()}
 
     def refill(self, contents: Mapping[str, Any]) -> None:
-        """A forked worker's module has the same id as the main process's."""
+        """Take over what `contents` gave in a worker process."""
         self.history.refill(contents)
-        for one in gc.get_objects():
-            if id(one) == contents["module"] and _is_a(one, "LightningModule"):
-                self.follow(one)
-
-
-def _is_a(value: object, name: str) -> bool:
-    """By name, since `lightning` and `pytorch_lightning` each have these classes."""
-    return any(kind.__name__ == name for kind in type(value).__mro__)
+        if (module := module_with_id(contents["module"])) is not None:
+            self.follow(module)

@@ -5,13 +5,12 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_econformal._capture.structure import Field
-from lightning_econformal._capture.types import Signature
+from lightning_econformal._capture import Field, Signature
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal.callbacks._loaders import Loaders, ReadBatch
+from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration
 from lightning_econformal.functional._examples import check_ids
 
@@ -35,10 +34,10 @@ class BatchFields:
 
 
 class EvaluationEpoch:
-    """A test uses the `given` calibration. A validation makes its own.
+    """Feeds an epoch's batches to an `Evaluator`. A test uses the `given` calibration.
 
     Attributes:
-        signature: of the first batch's outputs.
+        signature: how the first batch's outputs were made.
     """
 
     def __init__(
@@ -53,7 +52,7 @@ class EvaluationEpoch:
         count = len(loaders.all)
         if given is not None:
             settings = replace(settings, scoring=given.calibration.rules.settings)
-            self.run = Evaluator(
+            self.evaluator = Evaluator(
                 settings, count, ranks, given=given.calibration, given_groups=given.groups
             )
         elif calibration_loader is not None and calibration_loader >= count:
@@ -62,50 +61,57 @@ class EvaluationEpoch:
                 "validation loader(s), counted from 0."
             )
         else:
-            self.run = Evaluator(settings, count, ranks, calibration_loader=calibration_loader)
+            self.evaluator = Evaluator(
+                settings, count, ranks, calibration_loader=calibration_loader
+            )
         self.signature = Signature()
-        self._fields, self._given = fields, given
+        self._fields = fields
+        self._given = given
         self._sources: dict[int, str] = {}
 
-    def add(self, read: ReadBatch) -> None:
-        captured = read.captured
+    def add(self, found: CapturedBatch) -> None:
+        captured = found.captured
         if not self._sources:
             self.signature = captured.signature
             if self._given is None:
-                self.run.read_as(captured.inputs)
-        scoring = self.run.settings.scoring
+                self.evaluator.read_as(captured.inputs)
+        scoring = self.evaluator.settings.scoring
         by_group = scoring.unit == "group"
-        groups = read.id_field(self._fields.groups, "groups") if by_group else None
-        strata = read.id_field(self._fields.strata, "strata", self.run.names)
-        examples = read.examples(scoring, groups, strata)
-        if read.loader not in self._sources:
-            self._sources[read.loader] = captured.source
+        groups = found.id_field(self._fields.groups, "groups") if by_group else None
+        strata = found.id_field(self._fields.strata, "strata", self.evaluator.stratum_names)
+        examples = found.examples(scoring, groups, strata)
+        if found.loader not in self._sources:
+            self._sources[found.loader] = captured.source
             check_ids(scoring, groups, strata)
-            more = (
-                read.items is not None and len(read.ids) > read.items and captured.counted is None
-            )
-            self.run.notes += [_MORE_ROWS] * (more and scoring.unit == "example")
-            old = self._given is not None and self._given.calibration.rules.version == 1
-            self.run.notes += [_OLD_UNIT] * (old and examples.sequential)
-        self.run.add(read.loader, examples, shard=read.shard)
+            has_more_rows = found.items is not None and len(found.ids) > found.items
+            if has_more_rows and captured.counted is None and scoring.unit == "example":
+                self.evaluator.notes.append(_MORE_ROWS)
+            if (
+                self._given
+                and self._given.calibration.rules.first_version == 1
+                and examples.sequential
+            ):
+                self.evaluator.notes.append(_OLD_UNIT)
+        self.evaluator.add(found.loader, examples, shard=found.shard)
 
     def finish(self, stage: str, epoch: int | None, notes: list[str]) -> dict[int, Outcome]:
-        own = [list(self._sources.items()), asdict(self.signature), self.run.notes]
-        for sources, signature, notes in reversed(self.run.ranks.share(own)):
+        """Return each loader's outcome, with `notes` added. Every rank must call this."""
+        own = [list(self._sources.items()), asdict(self.signature), self.evaluator.notes]
+        for sources, signature, own_notes in reversed(self.evaluator.ranks.share(own)):
             self._sources |= dict(sources)
             self.signature = Signature(**signature) if sources else self.signature
-            notes = [*notes, *notes]
-        self.run.notes[:] = dict.fromkeys(notes)
+            notes = [*own_notes, *notes]
+        self.evaluator.notes[:] = dict.fromkeys(notes)
         return {
             loader: outcome._replace(
                 report=replace(outcome.report, source=self._sources.get(loader, ""))
             )
-            for loader, outcome in self.run.finish(stage, epoch).items()
+            for loader, outcome in self.evaluator.finish(stage, epoch).items()
         }
 
 
 def selection_note(trainer: Trainer, calibration_loader: int | None, prefix: str) -> str | None:
-    """Say so if a figure of the rows that calibrate may choose the weights too."""
+    """Return a note if a monitored value of the calibration rows may also choose the weights."""
     attached: Any = trainer
     choosers = [*attached.checkpoint_callbacks, *attached.early_stopping_callbacks]
     for chooser in choosers if trainer.state.fn == "fit" else ():

@@ -9,15 +9,14 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 from torch.utils.data import DistributedSampler, RandomSampler, SequentialSampler
 
+from lightning_econformal._capture import Captured
 from lightning_econformal._capture.structure import Field, Path, follow, read_field, tensors_in
-from lightning_econformal._capture.types import Captured
 from lightning_econformal._errors import InputError
 from lightning_econformal.callbacks._row_numbers import RowCounter
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, make_examples
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import as_tensor
 
 _SHORTEST = (
     "The loaders of this CombinedLoader differ in length, and it cannot be told which of them the "
@@ -29,8 +28,15 @@ _SKIPPED_BATCHES = (
 )
 
 
-class ReadBatch(NamedTuple):
-    """Only the first `len(ids)` rows are real. `shard` is as in `Run.add`."""
+class CapturedBatch(NamedTuple):
+    """A batch's captured outputs, with its place in the data.
+
+    Attributes:
+        number: the batch's index in its loader.
+        ids: the numbers of its real rows. Any further rows are a sampler's padding.
+        shard: numbers this rank's share of the data, or is None if that is unknown.
+        items: how many entries of the data set the batch holds at most, if the loader says.
+    """
 
     captured: Captured
     batch: Any
@@ -57,15 +63,8 @@ class ReadBatch(NamedTuple):
         groups: Tensor | Ids | None,
         strata: Tensor | Ids | None = None,
     ) -> Examples:
-        captured = self.captured.as_inputs(settings.inputs, settings.task)
-        plain_labels = settings.target_type == "labels" and not settings.multilabel
-        if (
-            settings.multilabel
-            and captured.skip_label is not None
-            and settings.ignore_index is None
-        ):
-            target = as_tensor(captured.target, "target")
-            captured = captured.with_target(target * (target != captured.skip_label))
+        """Return the batch's real rows as examples."""
+        captured = self.captured.as_inputs(settings.inputs, settings.task_rules.target_kind)
         return make_examples(
             captured.preds,
             captured.target,
@@ -73,16 +72,17 @@ class ReadBatch(NamedTuple):
             self.ids,
             groups=groups,
             strata=strata,
-            counted=captured.counted,
-            skip_label=captured.skip_label if plain_labels else None,
+            scored_mask=captured.counted,
+            skip_label=captured.skip_label,
         )
 
 
 class Loaders:
-    """One epoch's view of them.
+    """The loaders of one epoch.
 
     Attributes:
-        batches: how many a full epoch takes from each.
+        all: the loaders, in a flat list.
+        batches: how many batches a full epoch takes from each loader.
     """
 
     def __init__(self, trainer: Trainer | None = None) -> None:
@@ -111,7 +111,7 @@ class Loaders:
         return None if self._combined(loader) else self._counters[loader or 0].items(batch_idx)
 
     def repeats(self, batch_idx: int) -> bool:
-        """Whether a `CombinedLoader` has run out of the rows that the step scores."""
+        """Return whether a `CombinedLoader` has run out of the rows that the step scores."""
         return self._scored_part is not None and batch_idx >= self.batches[self._scored_part]
 
     def check_none_skipped(self, loader: int, batch_idx: int) -> None:
@@ -122,7 +122,7 @@ class Loaders:
 
     def read(
         self, captured: Captured, batch: Any, batch_idx: int, loader: int | None, items: int | None
-    ) -> ReadBatch:
+    ) -> CapturedBatch:
         if self._combined(loader) and self._scored_part is None:
             self._scored_part = self._part_with(captured.target, batch)
         counter = self._counters[self._scored_part or loader or 0]
@@ -130,10 +130,10 @@ class Loaders:
         ids = counter.take(
             (len(captured.preds) if shape is None else shape[0] if shape else 0), batch_idx
         )
-        return ReadBatch(captured, batch, batch_idx, loader or 0, ids, counter.shard, items)
+        return CapturedBatch(captured, batch, batch_idx, loader or 0, ids, counter.shard, items)
 
     def refer_to_dataset(self, loader: int) -> Callable[[], Any] | None:
-        """A weak reference, which keeps no data alive. None if a sampler may take only a part."""
+        """Return a weak reference to a loader's data set, or None if it may sample only a part."""
         whole = (type(None), SequentialSampler, RandomSampler, DistributedSampler)
         if type(getattr(self.all[loader], "sampler", None)) not in whole:
             return None
@@ -149,7 +149,7 @@ class Loaders:
         )
 
     def _combined(self, loader: int | None) -> bool:
-        """Lightning names no loader when one batch holds a part from each."""
+        """Return whether one batch holds a part from each loader. Lightning then names none."""
         return loader is None and len(self.all) > 1 and self._steps is None
 
     def _part_with(self, target: Any, batch: Any) -> int:

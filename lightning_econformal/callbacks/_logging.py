@@ -4,16 +4,18 @@ import math
 from collections.abc import Mapping
 from typing import Any
 
+import torch
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import AnytimeReport, Report
 
 
 def conformal_scalars(
     report: Report, settings: EvaluationSettings, by_strata: bool
 ) -> dict[str, float]:
-    """A diverged epoch gives the same keys, so that a `monitor` still finds its own."""
+    """Return the values to log. A diverged epoch has the same keys, for the sake of a `monitor`."""
     chosen, classes, fixed = report.methods[0], report.classes, report.fixed_size
     values = {
         "coverage": report.coverage,
@@ -23,7 +25,7 @@ def conformal_scalars(
     for other in report.methods[1:]:
         values[f"{other.method}_coverage"] = other.coverage
         values[f"{other.method}_set_size"] = other.set_size
-    if report.setup.task == "regression":
+    if not settings.scoring.task_rules.has_classes:
         values["width"] = report.set_size
     else:
         values |= {
@@ -64,7 +66,7 @@ def anytime_scalars(report: AnytimeReport) -> dict[str, float]:
 def log_scalars(
     pl_module: LightningModule, prefix: str, by_loader: Mapping[int, dict[str, float]]
 ) -> None:
-    """The first loader has the plain keys. With several, each also has keys of its own.
+    """Log each loader's values. The first has the plain keys, and with several each has its own.
 
     Lightning's table strips its own suffix, so there the last key to be logged wins. An MLflow
     folder cannot hold a key that continues another, so there those keys serve only as monitors.
@@ -83,8 +85,16 @@ def log_scalars(
         "rank_zero_only": True,
     }
     to_logger = False if loggers_of_kind(pl_module.trainer, "MLFlowLogger") else None
-    pl_module.log_dict(suffixed, logger=to_logger, **options)
-    pl_module.log_dict(values, **options)
+    for scalars, logger in ((suffixed, to_logger), (values, None)):
+        # Lightning would copy each plain number to the device and back, and wait both times.
+        on_host = torch.tensor(list(scalars.values()), dtype=_logged_dtype(), device=HOST)
+        for key, value in zip(scalars, on_host.unbind(), strict=True):
+            pl_module.log(key, value, logger=logger, **options)
+
+
+def _logged_dtype() -> torch.dtype:
+    """Return the dtype that Lightning gives a logged number."""
+    return torch.promote_types(torch.get_default_dtype(), torch.float32)
 
 
 def loader_suffix(loader: int) -> str:

@@ -1,69 +1,51 @@
 """Histograms and figures for TensorBoard and Weights & Biases."""
 
-from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, Any, NamedTuple
+from collections.abc import Mapping
+from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Trainer
 
-from lightning_econformal.callbacks._drawing import Job, Paint
 from lightning_econformal.callbacks._logging import loader_suffix, loggers_of_kind
 from lightning_econformal.report import AnytimeReport, Report
 
 if TYPE_CHECKING:
     from lightning_econformal.report.figures import Histogram
 
-
-class _Outlet(NamedTuple):
-    """A logger's run, as it stood when the scalars were logged."""
-
-    send: Callable[..., None]
-    experiment: Any
-    prefix: str
-    step: int
+_LOGGER_KINDS = ("TensorBoardLogger", "WandbLogger")
 
 
-def conformal_job(trainer: Trainer, prefix: str, reports: Mapping[int, Report]) -> Job | None:
-    if not (outlets := _outlets(trainer, prefix)):
-        return None
+def log_report_media(trainer: Trainer, prefix: str, reports: Mapping[int, Report]) -> None:
+    """Log each loader's histograms and figures, if any logger takes them."""
+    if not any(loggers_of_kind(trainer, kind) for kind in _LOGGER_KINDS):
+        return
     from lightning_econformal.report import figures  # matplotlib is slow to load
 
-    def draw(paint: Paint) -> None:
-        for loader, report in reports.items():
-            histograms = {}
-            if report.methods[0].size_counts:
-                histograms["set_size"] = figures.size_histogram(report.methods[0].size_counts)
-            if report.fixed_size:
-                histograms["alpha_tilde"] = figures.alpha_tilde_histogram(report.fixed_size)
-            suffix = loader_suffix(loader) * (len(reports) > 1)
-            _send(outlets, suffix, histograms, paint("figures", report))
-
-    return draw
-
-
-def anytime_job(trainer: Trainer, prefix: str, reports: Mapping[int, AnytimeReport]) -> Job | None:
-    outlets = _outlets(trainer, prefix)
-
-    def draw(paint: Paint) -> None:
-        for loader, report in reports.items():
-            if report.covered:
-                suffix = loader_suffix(loader) * (len(reports) > 1)
-                _send(outlets, suffix, {}, paint("martingale", report))
-
-    return draw if outlets else None
+    for loader, report in reports.items():
+        histograms = {}
+        if report.methods[0].size_counts:
+            histograms["set_size"] = figures.size_histogram(report.methods[0].size_counts)
+        if report.fixed_size:
+            histograms["alpha_tilde"] = figures.alpha_tilde_histogram(report.fixed_size)
+        images = {name: figures.pixels(one) for name, one in figures.report_figures(report).items()}
+        _send(
+            trainer, prefix, loader_suffix(loader) if len(reports) > 1 else "", histograms, images
+        )
 
 
-def _outlets(trainer: Trainer, prefix: str) -> list[_Outlet]:
-    outlets = []
-    for kind, send in (("TensorBoardLogger", _to_tensorboard), ("WandbLogger", _to_wandb)):
-        for logger in loggers_of_kind(trainer, kind):
-            own = getattr(logger, "_prefix", "")  # Lightning gives no public way to read it
-            joined = f"{own}{logger.LOGGER_JOIN_CHAR}{prefix}" if own else prefix
-            outlets.append(_Outlet(send, logger.experiment, joined, _scalar_step(trainer)))
-    return outlets
+def log_martingales(trainer: Trainer, prefix: str, reports: Mapping[int, AnytimeReport]) -> None:
+    """Log the figure of each loader's martingale, if any logger takes it."""
+    if not any(loggers_of_kind(trainer, kind) for kind in _LOGGER_KINDS):
+        return
+    from lightning_econformal.report import figures
+
+    for loader, report in reports.items():
+        if report.covered:
+            images = {"martingale": figures.pixels(figures.martingale_figure(report))}
+            _send(trainer, prefix, loader_suffix(loader) if len(reports) > 1 else "", {}, images)
 
 
 def _scalar_step(trainer: Trainer) -> int:
-    """Scalars are logged by batches, while `global_step` counts each optimizer's steps."""
+    """Return the step at which scalars are logged. With two optimizers it is not `global_step`."""
     saved = trainer.fit_loop.epoch_loop.on_save_checkpoint()
     return int(
         trainer.logged_metrics.get("step", saved.get("_batches_that_stepped", trainer.global_step))
@@ -71,18 +53,22 @@ def _scalar_step(trainer: Trainer) -> int:
 
 
 def _send(
-    outlets: list[_Outlet],
+    trainer: Trainer,
+    prefix: str,
     suffix: str,
     histograms: "Mapping[str, Histogram]",
     images: Mapping[str, Any],
 ) -> None:
-    for send, experiment, prefix, step in outlets:
-        send(
-            experiment,
-            {f"{prefix}/{name}_histogram{suffix}": bins for name, bins in histograms.items()},
-            {f"{prefix}/{name}_figure{suffix}": image for name, image in images.items()},
-            step,
-        )
+    for kind, send in zip(_LOGGER_KINDS, (_to_tensorboard, _to_wandb), strict=True):
+        for logger in loggers_of_kind(trainer, kind):
+            own = getattr(logger, "_prefix", "")  # Lightning gives no public way to read it
+            start = f"{own}{logger.LOGGER_JOIN_CHAR}{prefix}" if own else prefix
+            send(
+                logger.experiment,
+                {f"{start}/{name}_histogram{suffix}": bins for name, bins in histograms.items()},
+                {f"{start}/{name}_figure{suffix}": image for name, image in images.items()},
+                _scalar_step(trainer),
+            )
 
 
 def _to_tensorboard(

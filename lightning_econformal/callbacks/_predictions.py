@@ -8,27 +8,30 @@ import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
-from lightning_econformal._capture.structure import Field
+from lightning_econformal._capture import Field
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
-from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._sets import read_outputs
-from lightning_econformal.callbacks._loaders import ReadBatch
+from lightning_econformal.calibration import Calibration, _warnings
+from lightning_econformal.callbacks._loaders import CapturedBatch
+from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._tasks.base import INPUT_KIND_ROWS
 from lightning_econformal.functional.settings import SetSettings
-from lightning_econformal.functional.tensors import as_tensor
+from lightning_econformal.functional.targets import flatten_outputs
+from lightning_econformal.functional.tensors import as_tensor, to_host
 from lightning_econformal.serving import ConformalHead
 
 _FORMAT, _VERSION = "predictions", 1
 
 
 class Predictions:
-    """Each batch's results are stored on the host, as Lightning keeps the step's own."""
+    """Makes each batch's sets, and keeps them on the host as Lightning keeps the step's outputs."""
 
     def __init__(self, calibration: Calibration, sets: SetSettings, strata: Field | None) -> None:
-        self._rules, self._sets = calibration.rules, sets
-        self._strata = strata if calibration.rules.settings.stratum_conditional else None
+        self._state = calibration.rules
+        self._sets = sets
+        self._strata = strata if self._state.settings.stratum_conditional else None
         self._head = ConformalHead(
             calibration, sets.alpha, sets.method, sets.max_size, sets.grid, sets.keep_top
         )
@@ -36,25 +39,35 @@ class Predictions:
         self._returned: list[list[Any]] = []
 
     def notes(self) -> list[str]:
-        return list(filter(None, [self._rules.shortfall(self._sets.alpha, self._sets.method)]))
+        message = _warnings.too_few_examples(self._state, self._sets.alpha, self._sets.method)
+        return [message] if message else []
 
-    def add(self, read: ReadBatch) -> None:
-        settings, real = self._rules.settings, len(read.ids)
-        preds = as_tensor(read.captured.as_inputs(settings.inputs, settings.task).preds, "preds")[
-            :real
-        ]
-        strata = read.field(self._strata, "strata")
-        strata = None if strata is None else strata[:real]
-        result = self._head.to(preds.device)(preds, strata)
-        if not self._batches[read.loader] or strata is not None or not result["valid"].all():
-            read_outputs(
-                self._rules, preds, strata, validate=True
-            )  # raises or warns with the cause
-        del result["valid"]
-        on_host = {name: values.cpu() for name, values in result.items()}
-        self._batches[read.loader].append({"rows": torch.tensor(read.ids), **on_host})
+    def add(self, found: CapturedBatch) -> None:
+        """Make a batch's sets. All that the host needs of the batch comes in one transfer."""
+        settings = self._state.settings
+        captured = found.captured.as_inputs(settings.inputs, settings.task_rules.target_kind)
+        preds = as_tensor(captured.preds, "preds")[: len(found.ids)]
+        names: dict[int, str] = {}
+        strata = found.id_field(self._strata, "strata", names)
+        strata = None if strata is None else strata[: len(found.ids)]
+        if self._head.threshold.device != preds.device:
+            self._head.to(preds.device)
+        wanted = self._head(preds, strata)
+        if strata is not None:
+            wanted["strata"] = torch.as_tensor(strata)
+        if not self._batches[found.loader]:
+            wanted["first_rows"] = flatten_outputs(preds[:INPUT_KIND_ROWS])[:INPUT_KIND_ROWS]
+        results = to_host(wanted)
+        if not results.pop("valid").all():
+            self._state.apply(new_examples(preds, settings, strata=strata)).scored.check_now()
+        if "first_rows" in results:
+            _warnings.check_new_outputs(self._state, results.pop("first_rows"), preds.ndim > 2)
+        if "strata" in results:
+            _warnings.warn_of_unseen_strata(self._state, results.pop("strata"), names)
+        self._batches[found.loader].append({"rows": torch.tensor(found.ids), **results})
 
     def finish(self, trainer: Trainer, folder: PathLike | None, loaders: int, ranks: Ranks) -> None:
+        """Write the sets if there is a folder. Every rank must call this."""
         ranks.share()
         if folder is not None:
             self._write(folder, loaders, ranks)
@@ -73,7 +86,7 @@ class Predictions:
                     entries[index] = {"output": entry, **own}
 
     def _write(self, folder: PathLike, loaders: int, ranks: Ranks) -> None:
-        """One file for each loader, in row order, written by rank zero."""
+        """Have rank zero write one file for each loader, in row order."""
         for loader in range(loaders):
             own: dict[str, Tensor] = {}
             with ranks.guard():

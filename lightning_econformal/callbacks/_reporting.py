@@ -1,18 +1,20 @@
 """What the two reporting callbacks share: key names, the figure interval, and `ddp_spawn`."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.types import OutputSpec
+from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks._base import OutputCallback
-from lightning_econformal.callbacks._drawing import Job
 from lightning_econformal.callbacks._spawn import SpawnResultFile
 from lightning_econformal.functional._value_checks import NON_FINITE
 
 
 class ReportingCallback(OutputCallback):
+    """A callback that logs under a name, draws now and then, and keeps results after a spawn."""
+
     _default_name: str
 
     def __init__(
@@ -26,11 +28,12 @@ class ReportingCallback(OutputCallback):
         self._name = name or self._default_name
         self._plot_interval = check_whole("plot_every_n_epochs", plot_every_n_epochs, 0)
         self._validations = 0
+        self._drawing_has_failed = False
         self._spawn_file = SpawnResultFile()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        self._receive()
+        self._receive_from_worker()
         self._validations = 0
         defaults = self._default_name, f"{self._default_name}_{self._alpha:g}"
         self._name = self._shared.claim_name(
@@ -38,38 +41,43 @@ class ReportingCallback(OutputCallback):
         )
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
-        self._shared.drawing.finish()
         if self._spawn_file.in_worker and trainer.is_global_zero:
-            self._spawn_file.send(self._results())
+            self._spawn_file.send(self._dump_results())
 
     def __getstate__(self) -> dict[str, Any]:
-        self._receive()
+        self._receive_from_worker()
         return dict(self.__dict__)
 
-    def _receive(self) -> None:
+    def _receive_from_worker(self) -> None:
         if (results := self._spawn_file.receive()) is not None:
-            self._adopt(results)
+            self._load_results(results)
 
-    def _results(self) -> dict[str, Any]:
-        """Tensors and JSON values, for `_adopt` in the main process."""
+    def _dump_results(self) -> dict[str, Any]:
+        """Return a worker's results as tensors and JSON values, for the main process."""
         raise NotImplementedError
 
-    def _adopt(self, results: dict[str, Any]) -> None:
+    def _load_results(self, results: dict[str, Any]) -> None:
         raise NotImplementedError
 
     def _prefix(self, trainer: Trainer) -> str:
         return f"{stage_of(trainer)}/{self._name}"
 
     def _plots_due(self) -> bool:
-        """Call once for each evaluation. The first of each Trainer call is due."""
+        """Count one evaluation, and return whether to draw it. A Trainer call draws its first."""
         self._validations += 1
         return self._plot_interval > 0 and (self._validations - 1) % self._plot_interval == 0
 
-    def _draw(self, trainer: Trainer, job: Job | None) -> None:
-        if job is not None:
-            last = 0 <= (trainer.max_epochs or 0) <= trainer.current_epoch + 1
-            goes_on = trainer.state.fn == "fit" and not (last and trainer.is_last_batch)
-            self._shared.drawing.add(job, training_goes_on=goes_on)
+    def _draw(self, draw: Callable[[], None]) -> None:
+        """Draw figures or a page. A picture is never worth a run, so a failure only warns, once."""
+        try:
+            draw()
+        except Exception as error:
+            if not self._drawing_has_failed:
+                self._drawing_has_failed = True
+                warn(
+                    f"Drawing the report's figures or page failed ({type(error).__name__}: "
+                    f"{error}). The logged values and report.json are not affected."
+                )
 
     def _diverged(self, trainer: Trainer) -> None:
         if trainer.state.fn != "fit":
@@ -83,5 +91,5 @@ def stage_of(trainer: Trainer) -> str:
 
 
 def is_fast_dev_run(trainer: Any) -> bool:
-    """Like checkpoints, files are left alone by `fast_dev_run`."""
+    """Return whether this is a trial run, which writes no files, as it writes no checkpoints."""
     return bool(trainer.fast_dev_run)

@@ -1,4 +1,4 @@
-"""Which rows of the data set a batch holds, so that no result depends on batch size or ranks."""
+"""Number the rows of each batch, so that no result depends on the batch size or the ranks."""
 
 from typing import Any
 
@@ -49,7 +49,7 @@ class RowCounter:
                 self._shuffled = np.fromiter(sampler, np.int64)
 
     def items(self, batch_idx: int) -> int | None:
-        """How many entries of the data set this batch holds, at most."""
+        """Return how many entries of the data set this batch holds, at most."""
         if not isinstance(self._batch_size, int):
             return None
         if self._length is None:
@@ -66,7 +66,7 @@ class RowCounter:
         return ids
 
     def take(self, count: int, batch_idx: int) -> Ids:
-        """The ids of the next `count` rows. Padding comes last, and is cut off."""
+        """Return the ids of the next `count` rows. Padding comes last, and is cut off."""
         start, self._seen = self._seen, self._seen + count
         if len(self._ahead) < count:  # slicing is cheaper than counting for each batch
             self._ahead = (

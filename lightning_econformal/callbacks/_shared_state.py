@@ -6,24 +6,22 @@ from pathlib import Path
 
 from lightning.pytorch import Trainer
 
-from lightning_econformal._capture.finder import OutputFinder
+from lightning_econformal._capture import OutputFinder
 from lightning_econformal._errors import InputError
-from lightning_econformal.callbacks._drawing import Drawing
 from lightning_econformal.report import AnytimeReport
 
 
 class SharedCallbackState:
-    """It lasts for one call of the Trainer.
+    """What the callbacks share during one call of the Trainer, such as `fit`.
 
     Attributes:
         before_finishing: collective steps that every rank must take before any callback finishes.
-        anytime_reports: those of the first `AnytimeCallback`, by loader.
+        anytime_reports: the reports of the first `AnytimeCallback`, by loader.
         warned: what one of the callbacks has warned of already.
     """
 
     def __init__(self) -> None:
         self.finder = OutputFinder()
-        self.drawing = Drawing()
         self.before_finishing: list[Callable[[], None]] = []
         self.anytime_reports: dict[int, AnytimeReport] = {}
         self.warned: set[str] = set()
@@ -34,6 +32,7 @@ class SharedCallbackState:
         return SharedCallbackState, ()
 
     def claim_name(self, *choices: str) -> str:
+        """Return the first of these names that no other callback logs under."""
         for name in choices:
             if name not in self._names:
                 self._names.add(name)
@@ -52,6 +51,7 @@ _STATES: weakref.WeakKeyDictionary[Trainer, weakref.ref[SharedCallbackState]] = 
 
 
 def shared_state_of(trainer: Trainer, *, first: bool) -> SharedCallbackState:
+    """Return the state of this Trainer's callbacks. The `first` callback starts a new one."""
     shared = None if first or trainer not in _STATES else _STATES[trainer]()
     shared = shared or SharedCallbackState()
     _STATES[trainer] = weakref.ref(shared)

@@ -1,5 +1,6 @@
-"""Carry results from rank zero of `ddp_spawn` or `ddp_fork` back to the main process."""
+"""All that `ddp_spawn` and `ddp_fork` need, since Lightning runs no hook in their main process."""
 
+import gc
 import multiprocessing
 import os
 import secrets
@@ -17,9 +18,9 @@ _FORMAT, _VERSION = "handoff", 1
 
 
 class SpawnResultFile:
-    """Lightning runs no hook in the main process, so the place is chosen ahead of any run.
+    """A file that carries rank zero's results back to the main process.
 
-    Nothing is created unless a worker sends.
+    Its place is chosen ahead of any run, and nothing is created unless a worker sends results.
     """
 
     def __init__(self) -> None:
@@ -42,7 +43,7 @@ class SpawnResultFile:
         save_state(self._folder / "state", {"format": _FORMAT, "version": _VERSION, **state})
 
     def receive(self) -> dict[str, Any] | None:
-        """A forked worker looks once, for an earlier run's results that nobody has read."""
+        """Return any unread results. A forked worker looks only once, for an earlier run's."""
         file, closed = self._folder / "state", self._closed
         self._closed = os.getpid() != self._owner
         if closed or not file.exists():
@@ -50,6 +51,28 @@ class SpawnResultFile:
         state = load_state(file, _FORMAT, _VERSION)
         _remove(self._folder, self._owner)
         return state
+
+
+def module_about_to_spawn(callback: object) -> Any:
+    """Return the module of the Trainer that is pickling `callback` for its workers, or None."""
+    if get_spawning_popen() is None:
+        return None
+    for trainer in (one for one in gc.get_objects() if _is_a(one, "Trainer")):
+        is_running = getattr(getattr(trainer, "state", None), "status", "") == "running"
+        if is_running and any(other is callback for other in trainer.callbacks):
+            return trainer.lightning_module
+    return None
+
+
+def module_with_id(number: int) -> Any:
+    """Return the LightningModule with this `id`, or None. A fork keeps every object's `id`."""
+    alike = (one for one in gc.get_objects() if id(one) == number)
+    return next((one for one in alike if _is_a(one, "LightningModule")), None)
+
+
+def _is_a(value: object, name: str) -> bool:
+    """Compare by name, since `lightning` and `pytorch_lightning` each have these classes."""
+    return any(kind.__name__ == name for kind in type(value).__mro__)
 
 
 def _remove(folder: Path, owner: int) -> None:

@@ -2,19 +2,20 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture.types import OutputSpec, Signature
+from lightning_econformal._capture import OutputSpec, Signature
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.checkpoints import FORMAT, RECALIBRATE, VERSION
 from lightning_econformal._storage.files import MIB, check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
+from lightning_econformal._storage.upgrades import settings_asked_for
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._stored import calibration_state, restore_calibration
 from lightning_econformal.functional.settings import ScoreSettings
@@ -39,8 +40,8 @@ class StoredCalibration:
     """A calibration, with how its outputs were made.
 
     Attributes:
-        caveat: what else its rows were used for, if that touches the guarantee.
-        groups: the ids of those that calibrated, with unit="group".
+        caveat: a note that the calibration rows also chose the weights, if they may have.
+        groups: with unit="group", the ids of the groups that calibrated.
     """
 
     calibration: Calibration
@@ -53,7 +54,7 @@ class StoredCalibration:
         return _fits(self.calibration.fingerprint, forms)
 
     def output_spec(self, own: OutputSpec) -> OutputSpec:
-        """What to ask of a later step: outputs like those that calibrated."""
+        """Return what to look for in a later step: outputs like those that calibrated."""
         rules = self.calibration.rules
         columns = 2 if own.paired_columns else rules.num_classes or rules.summary.columns
         return own._replace(
@@ -95,11 +96,13 @@ class StoredCalibration:
 
 
 def serves(state: Mapping[str, Any], settings: ScoreSettings) -> bool:
-    """The step itself shows whether its outputs are logits. Version 1 recorded no unit."""
+    """Return whether a checkpoint's calibration was made with these settings.
+
+    `inputs` may differ, because the step itself shows whether its outputs are logits.
+    """
     stored = state["calibration"]
-    if stored.get("first_version", 1) == 1 and settings.unit != "group":
-        settings = replace(settings, unit=stored["settings"].get("unit", "example"))
-    return bool(stored["settings"] | {"inputs": settings.inputs} == settings.describe())
+    asked = settings_asked_for(stored, settings.describe())
+    return bool(stored["settings"] | {"inputs": settings.inputs} == asked)
 
 
 def _fits(calibrated: Fingerprint | None, forms: list[Fingerprint]) -> bool:
@@ -107,9 +110,9 @@ def _fits(calibrated: Fingerprint | None, forms: list[Fingerprint]) -> bool:
 
 
 class CalibrationHistory:
-    """The `current` calibration, and earlier ones on the host, in case their weights come back.
+    """Holds the `current` calibration, and earlier ones in case their weights come back.
 
-    When it is full the oldest goes, unless it belongs to a checkpoint that is the best so far.
+    When the history is full, the oldest calibration goes unless its checkpoint is the best so far.
     """
 
     def __init__(self, settings: ScoreSettings) -> None:
@@ -135,7 +138,7 @@ class CalibrationHistory:
             del self._earlier[spare.pop(0)]
 
     def recall(self, forms: list[Fingerprint]) -> bool:
-        """Make the calibration of these weights the current one. False if there is none."""
+        """Make the calibration of these weights current, and return whether there is one."""
         if self.current is not None and self.current.fits(forms):
             return True
         found = next((weights for weights in self._earlier if _fits(weights, forms)), None)
@@ -144,13 +147,13 @@ class CalibrationHistory:
         return found is not None
 
     def note_best(self, paths: list[str]) -> None:
-        """Call as a checkpoint is saved, with each `ModelCheckpoint`'s best path."""
+        """Protect the current calibration if a `ModelCheckpoint` has just got a new best path."""
         for number, path in enumerate(paths):
             if self.current is not None and path != self._best.get(number, ("",))[0]:
                 self._best[number] = path, self.current.calibration.fingerprint
 
     def contents(self) -> dict[str, Any]:
-        """Tensors and JSON values, for `refill` in another process."""
+        """Return tensors and JSON values, for `refill` in another process."""
         states = [*self._earlier.values(), _flattened(self.current) if self.current else {}]
         flat = {f"{i}/{key}": v for i, state in enumerate(states) for key, v in state.items()}
         return {"num_calibrations": len(states), **_with_tensors(flat)}

@@ -3,7 +3,7 @@
 from torch import nn
 
 from lightning_econformal._storage import fingerprints
-from lightning_econformal._storage.fingerprints import Checksum, Fingerprint
+from lightning_econformal._storage.fingerprints import Fingerprint, PendingFingerprint
 
 UNSEEN_WEIGHTS = (
     "This strategy keeps the weights in pieces that cannot be read, so a stale calibration will "
@@ -13,35 +13,36 @@ _MOST_SNAPSHOTS = 8
 
 
 def fingerprint_of(module: nn.Module) -> list[Fingerprint]:
-    checksums = fingerprints.start_fingerprint(fingerprints.weights_of(module))
-    return fingerprints.finish_fingerprint(checksums)
+    return fingerprints.fingerprints(fingerprints.weights_of(module))
 
 
 def hides_weights(module: nn.Module, strategy: object) -> bool:
-    """FSDP1 flattens the weights into shards, and ZeRO-3 leaves empty tensors in their place."""
+    """Return whether the weights cannot be read: FSDP1 flattens them, and ZeRO-3 empties them."""
     flattens = any(kind.__name__.endswith("FSDPStrategy") for kind in type(strategy).__mro__)
     return flattens or any(hasattr(weights, "ds_id") for weights in module.parameters())
 
 
 class WeightsInUse:
-    """Taken inside the first batch, since weights may be swapped for an epoch or for one call."""
+    """Fingerprints the weights inside the first batch, as they may be swapped for just one call."""
 
     def __init__(self, module: nn.Module) -> None:
-        self._module, self._names = module, fingerprints.weight_names(module)
-        self._snapshots: dict[int, dict[str, Checksum]] = {}
-        self._chosen: dict[str, Checksum] | None = None
+        self._module = module
+        self._names = fingerprints.weight_names(module)
+        self._snapshots: dict[int, PendingFingerprint] = {}
+        self._chosen: PendingFingerprint | None = None
 
     @property
-    def settled(self) -> bool:
+    def is_chosen(self) -> bool:
         return self._chosen is not None
 
     def snapshot(self, call: int) -> None:
+        """Fingerprint the weights as they are after the step's module call of this number."""
         if len(self._snapshots) < _MOST_SNAPSHOTS:
             weights = fingerprints.weights_of(self._module, self._names)
-            self._snapshots[call] = fingerprints.start_fingerprint(weights)
+            self._snapshots[call] = PendingFingerprint(weights)
 
-    def settle(self, call: int | None) -> None:
-        """`call` made the outputs. Without it, the last call is taken to have."""
+    def choose(self, call: int | None) -> None:
+        """Keep the snapshot of the call that made the outputs, or of the last call for None."""
         if not self._snapshots:
             self.snapshot(0)
         before = [number for number in self._snapshots if call is None or number <= call]
@@ -49,5 +50,5 @@ class WeightsInUse:
         self._snapshots = {}
 
     def forms(self) -> list[Fingerprint] | None:
-        """This waits for the device. It is None if there was no batch."""
-        return None if self._chosen is None else fingerprints.finish_fingerprint(self._chosen)
+        """Return the chosen fingerprint, or None if no batch came. This waits for the device."""
+        return None if self._chosen is None else self._chosen.forms()

@@ -1,18 +1,17 @@
 """The callback for batch anytime-valid sets."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.structure import check_field
-from lightning_econformal._capture.types import Extract
+from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import output_spec_for
-from lightning_econformal.callbacks._loaders import ReadBatch
+from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.callbacks._reporting import ReportingCallback
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.metrics import Martingale
@@ -46,6 +45,12 @@ class AnytimeCallback(ReportingCallback):
         max_groups: the most groups there can be, if their ids are on an accelerator.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures, or 0 for none.
+
+    Example:
+        >>> anytime = AnytimeCallback(alpha=0.15, strategy="budget", groups="hospital")
+        >>> trainer = Trainer(callbacks=[anytime], logger=False)
+        >>> anytime.report is None  # until the first validation has ended
+        True
     """
 
     _default_name = "anytime"
@@ -90,7 +95,7 @@ class AnytimeCallback(ReportingCallback):
         spec = output_spec_for(checked.settings, extract)
         super().__init__(spec, checked.betting.alpha, name, plot_every_n_epochs)
         self._groups = check_field("groups", groups)
-        self._run: AnytimeEvaluator | None = None
+        self._evaluator: AnytimeEvaluator | None = None
         self._reports: dict[int, AnytimeReport] = {}
 
     @property
@@ -101,7 +106,7 @@ class AnytimeCallback(ReportingCallback):
     @property
     def reports(self) -> dict[int, AnytimeReport]:
         """The last epoch's paths, by loader index."""
-        self._receive()
+        self._receive_from_worker()
         return dict(self._reports)
 
     @cached_property  # the Trainer reads it at every hook
@@ -114,34 +119,33 @@ class AnytimeCallback(ReportingCallback):
             return
         with self._ranks.guard():
             if self._plots_due() and trainer.is_global_zero:
-                self._draw(
-                    trainer, _media.anytime_job(trainer, self._prefix(trainer), self._reports)
-                )
+                prefix = self._prefix(trainer)
+                self._draw(partial(_media.log_martingales, trainer, prefix, self._reports))
         self._ranks.share()
 
     on_test_end = on_validation_end
 
-    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         martingales = [Martingale(**self._options) for _ in self._loaders.all]
-        self._run = AnytimeEvaluator(martingales, self._ranks)
+        self._evaluator = AnytimeEvaluator(martingales, self._ranks)
 
-    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
-        assert self._run is not None
-        groups = read.id_field(self._groups, "groups")
+    def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
+        assert self._evaluator is not None
+        groups = found.id_field(self._groups, "groups")
         if groups is None:
-            groups = np.full(len(read.ids), read.number * self._ranks.size + self._ranks.rank)
-        examples = read.examples(self._run.martingales[read.loader].settings, groups)
-        self._run.add(read.loader, examples, shard=read.shard)
+            groups = np.full(len(found.ids), found.number * self._ranks.size + self._ranks.rank)
+        examples = found.examples(self._evaluator.martingales[found.loader].settings, groups)
+        self._evaluator.add(found.loader, examples, shard=found.shard)
 
-    def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        assert self._run is not None
-        reports = self._run.finish()
+    def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        assert self._evaluator is not None
+        reports = self._evaluator.finish()
         if trainer.sanity_checking:
             return
         self._reports = reports
         if self._is_first(trainer, AnytimeCallback):
             self._shared.anytime_reports = reports
-        for note in (*self._run.notes, *self._notes()):
+        for note in (*self._evaluator.notes, *self._notes()):
             self._warn_once(trainer, note)
         if any(report.diverged for report in reports.values()):
             self._diverged(trainer)
@@ -150,10 +154,10 @@ class AnytimeCallback(ReportingCallback):
 
     def _clear(self) -> None:
         super()._clear()
-        self._run = None
+        self._evaluator = None
 
-    def _results(self) -> dict[str, Any]:
+    def _dump_results(self) -> dict[str, Any]:
         return {"reports": [[loader, encode(report)] for loader, report in self._reports.items()]}
 
-    def _adopt(self, results: dict[str, Any]) -> None:
+    def _load_results(self, results: dict[str, Any]) -> None:
         self._reports = {i: decode(AnytimeReport, r, "report") for i, r in results["reports"]}

@@ -8,8 +8,7 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture.structure import check_field
-from lightning_econformal._capture.types import Extract
+from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import check_whole
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
@@ -18,10 +17,11 @@ from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._calibration_store import CalibrationStore
 from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_note
-from lightning_econformal.callbacks._folder import ReportFolder
-from lightning_econformal.callbacks._loaders import ReadBatch
+from lightning_econformal.callbacks._folder import ReportFolder, draw_page
+from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
@@ -75,6 +75,19 @@ class EConformalCallback(ReportingCallback):
         predict: make sets in `trainer.predict`.
         attach_predictions: add those sets to what `trainer.predict` returns. Without it they are
             only written to `dirpath`.
+
+    Example:
+        >>> import torch
+        >>> from torch.utils.data import DataLoader
+        >>> class Model(LightningModule):
+        ...     def validation_step(self, batch, batch_idx):
+        ...         return {"logits": batch[0], "target": batch[1]}
+        >>> rows = [(torch.tensor([3.0, 0.0, -3.0]), 0)] * 100
+        >>> conformal = EConformalCallback(alpha=0.1, method="p")
+        >>> trainer = Trainer(callbacks=[conformal], logger=False, enable_progress_bar=False)
+        >>> _ = trainer.validate(Model(), DataLoader(rows, batch_size=50), verbose=False)
+        >>> conformal.report.coverage, conformal.report.set_size
+        (1.0, 1.0)
     """
 
     _default_name = "conformal"
@@ -148,7 +161,8 @@ class EConformalCallback(ReportingCallback):
         self._fields = BatchFields(check_field("groups", groups), check_field("strata", strata))
         self._folder = ReportFolder(dirpath)
         self._store = CalibrationStore(scoring, check_weights)
-        self._predicts, self._attaches = predict, attach_predictions
+        self._predicts = predict
+        self._attaches = attach_predictions
         self._reports: dict[int, Report] = {}
         self._epoch: EvaluationEpoch | None = None
         self._predictions: Predictions | None = None
@@ -161,13 +175,13 @@ class EConformalCallback(ReportingCallback):
     @property
     def reports(self) -> dict[int, Report]:
         """The last validation's or test's reports, by loader index."""
-        self._receive()
+        self._receive_from_worker()
         return dict(self._reports)
 
     @property
     def calibration(self) -> Calibration | None:
         """The calibration of the module's weights, or else the last one, with a warning."""
-        self._receive()
+        self._receive_from_worker()
         return self._store.checked_calibration()
 
     @cached_property  # the Trainer reads it at every hook
@@ -183,12 +197,12 @@ class EConformalCallback(ReportingCallback):
         )
 
     def state_dict(self) -> dict[str, Any]:
-        self._receive()
+        self._receive_from_worker()
         stored = self._store.history.current
         return stored.state(self._name) if stored else {}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self._receive()
+        self._receive_from_worker()
         stored = (
             StoredCalibration.restore(state_dict, self._settings.scoring) if state_dict else None
         )
@@ -203,7 +217,7 @@ class EConformalCallback(ReportingCallback):
     def on_load_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
-        """A calibration holds at any α and method, so one under another key serves too."""
+        """Take any fitting calibration, even under another key, as it holds at any α and method."""
         for state in callback_states(checkpoint, "The checkpoint"):
             if serves(state, self._settings.scoring):
                 self.load_state_dict(state)
@@ -220,7 +234,7 @@ class EConformalCallback(ReportingCallback):
         self._store.watch_weights(self._shared.finder.recorder)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """By now an `AnytimeCallback` has finished too, wherever it stands in the list."""
+        """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
         if trainer.sanity_checking:
             return
         paths = self._shared.anytime_reports
@@ -228,9 +242,8 @@ class EConformalCallback(ReportingCallback):
         due = self._plots_due()
         with self._ranks.guard():
             if due and trainer.is_global_zero:
-                self._draw(
-                    trainer, _media.conformal_job(trainer, self._prefix(trainer), self._reports)
-                )
+                prefix = self._prefix(trainer)
+                self._draw(partial(_media.log_report_media, trainer, prefix, self._reports))
         self._write_folder(trainer, due=due or trainer.state.fn != "fit")
 
     on_test_batch_start = on_validation_batch_start
@@ -258,16 +271,17 @@ class EConformalCallback(ReportingCallback):
             self._predictions.finish(trainer, folder, len(self._loaders.all), self._ranks)
 
     def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Prediction writers have had the step's own outputs by now."""
+        """Add the sets to the predictions. Prediction writers have had the plain ones by now."""
         if self._predictions is not None and self._attaches:
             self._predictions.attach(self._name)
         self._clear()
 
     def __getstate__(self) -> dict[str, Any]:
-        self._store.follow_before_spawn(self)
+        if (module := module_about_to_spawn(self)) is not None:
+            self._store.follow(module)
         return super().__getstate__()
 
-    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         returned = self._attaches and trainer.predicting and trainer.predict_loop.return_predictions
         if trainer.predicting and not returned and self._folder.place is None:
             self._warn_once(trainer, _THROWN_AWAY)
@@ -294,16 +308,16 @@ class EConformalCallback(ReportingCallback):
 
     def _on_loader_started(self, loader: int | None) -> None:
         if self._epoch is not None:
-            self._epoch.run.calibrate_if_ready(loader)
+            self._epoch.evaluator.calibrate_if_ready(loader)
 
-    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
-        self._store.settle_weights(read.captured.call, check_now=self._predictions is not None)
+    def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
+        self._store.choose_weights(found.captured.call, check_now=self._predictions is not None)
         if self._predictions is not None:
-            self._predictions.add(read)
+            self._predictions.add(found)
         elif self._epoch is not None:
-            self._epoch.add(read)
+            self._epoch.add(found)
 
-    def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._epoch is not None
         if trainer.testing:
             with self._ranks.guard():
@@ -338,7 +352,8 @@ class EConformalCallback(ReportingCallback):
         with self._ranks.guard():
             if due:
                 writes = trainer.is_global_zero and not is_fast_dev_run(trainer)
-                self._draw(trainer, self._folder.write(self._reports if writes else {}))
+                for report, folder in self._folder.write_results(self._reports if writes else {}):
+                    self._draw(partial(draw_page, report, folder))
         self._ranks.share()
 
     def _clear(self) -> None:
@@ -346,10 +361,10 @@ class EConformalCallback(ReportingCallback):
         self._store.end_epoch()
         self._epoch = self._predictions = None
 
-    def _results(self) -> dict[str, Any]:
+    def _dump_results(self) -> dict[str, Any]:
         reports = [[loader, encode(report)] for loader, report in self._reports.items()]
         return {"reports": reports, **self._store.contents()}
 
-    def _adopt(self, results: dict[str, Any]) -> None:
+    def _load_results(self, results: dict[str, Any]) -> None:
         self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
         self._store.refill(results)

@@ -9,24 +9,23 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_econformal._capture.structure import check_field
-from lightning_econformal._capture.types import Extract
+from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import atomic_file, locate, suffix_of
 from lightning_econformal.callbacks._base import OutputCallback, output_spec_for
-from lightning_econformal.callbacks._loaders import ReadBatch
+from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.callbacks._predictions import join
 from lightning_econformal.callbacks._reporting import is_fast_dev_run
 from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.tensors import as_tensor, score_dtype
+from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_host
 
 
 class OutputWriter(OutputCallback):
     """Save the first loader's outputs after each validation and test epoch. The latest stays.
 
     The file is an `.npz` of `logits` or `probs`, `labels`, and any `groups` and `extras`. If the
-    step left rows or positions out, `counted` marks the others. The
-    rows are held on the host until the epoch ends, and under DDP they are gathered.
+    step left rows or positions out, `counted` marks the others. The rows are held on the host
+    until the epoch ends, and under DDP they are gathered.
 
     Args:
         path: the `.npz` file.
@@ -34,6 +33,9 @@ class OutputWriter(OutputCallback):
         groups: where the batch holds each row's group id, as in `AnytimeCallback`.
         extras: more keys of the batch to save, such as "votes_per_class".
         extract: as in `EConformalCallback`.
+
+    Example:
+        >>> trainer = Trainer(callbacks=[OutputWriter("outputs.npz", groups="patient")])
     """
 
     def __init__(
@@ -45,7 +47,9 @@ class OutputWriter(OutputCallback):
         extras: Sequence[str] = (),
         extract: Extract | None = None,
     ) -> None:
-        super().__init__(output_spec_for(make_settings(inputs=inputs), extract)._replace(task=None))
+        super().__init__(
+            output_spec_for(make_settings(inputs=inputs), extract)._replace(target_kind=None)
+        )
         self._path = locate(path)
         if suffix_of(path) != ".npz":
             raise InputError(f"Expected `path` to end in .npz, but got {path}.")
@@ -54,19 +58,19 @@ class OutputWriter(OutputCallback):
         self._parts: list[dict[str, Tensor]] = []
         self._names: list[str] = []
 
-    def _start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._parts, self._names = [], []
 
-    def _take(self, trainer: Trainer, read: ReadBatch) -> None:
-        if read.loader:
+    def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
+        if found.loader:
             return
-        captured, ids = read.captured, read.ids
+        captured, ids = found.captured, found.ids
         preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
-        task = "multilabel" if preds.shape == target.shape and captured.family == "binary" else None
-        preds = captured.as_inputs(self._spec.inputs, task).preds
-        arrays = {self._spec.inputs: preds, "labels": target, "counted": _counted(read)}
-        arrays |= {key: read.field(key, "extras") for key in self._extras}
-        groups = read.field(self._groups, "groups")
+        is_multi_hot = preds.shape == target.shape and captured.family == "binary"
+        preds = captured.as_inputs(self._spec.inputs, "multi_hot" if is_multi_hot else None).preds
+        arrays = {self._spec.inputs: preds, "labels": target, "counted": _counted(found)}
+        arrays |= {key: found.field(key, "extras") for key in self._extras}
+        groups = found.field(self._groups, "groups")
         if (
             groups is not None
             and not isinstance(groups, Tensor)
@@ -76,12 +80,13 @@ class OutputWriter(OutputCallback):
         elif groups is not None:
             arrays["groups"] = groups
         part = {"rows": torch.from_numpy(ids)}
-        for name, values in arrays.items():
-            tensor = as_tensor(values, name)[: len(ids)].to("cpu", copy=True)
-            part[name] = tensor.to(score_dtype(tensor)) if tensor.is_floating_point() else tensor
+        real_rows = {name: as_tensor(values, name)[: len(ids)] for name, values in arrays.items()}
+        for name, values in to_host(real_rows).items():
+            dtype = score_dtype(values) if values.is_floating_point() else values.dtype
+            part[name] = values.to(dtype, copy=True)  # the step may write over its own tensors
         self._parts.append(part)
 
-    def _finish(self, trainer: Trainer, pl_module: LightningModule) -> None:
+    def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         own: dict[str, Tensor] = {}
         with self._ranks.guard():
             own = join(self._parts)
@@ -109,12 +114,12 @@ class OutputWriter(OutputCallback):
         self._parts, self._names = [], []
 
 
-def _counted(read: ReadBatch) -> Tensor:
-    captured = read.captured
+def _counted(found: CapturedBatch) -> Tensor:
+    captured = found.captured
     preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
     counted = torch.ones(len(preds), *preds.shape[2:], dtype=torch.bool, device=preds.device)
     if captured.counted is not None:
-        counted &= captured.counted.view(counted.shape)
+        counted &= captured.counted.reshape(counted.shape).to(counted.device)
     if captured.skip_label is not None and target.numel() == counted.numel():
         counted &= (target.long() != captured.skip_label).view(counted.shape).to(counted.device)
     return counted

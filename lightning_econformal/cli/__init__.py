@@ -15,6 +15,7 @@ _COMMANDS = {
     "demo": "train on handwritten digits and print a report",
     "evaluate": "make a report folder from saved outputs",
     "check": "test a report for regressions",
+    "doctor": "check that this machine's GPU gives the results of its CPU",
     "reproduce": "run one of the paper's experiments on saved outputs",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")

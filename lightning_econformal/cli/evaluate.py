@@ -128,7 +128,7 @@ def run(arguments: argparse.Namespace) -> int:
     rows = len(saved.preds) if saved.preds.ndim else 0
     # Late, so that a mistake in the file is reported before torchmetrics has loaded.
     from lightning_econformal._evaluation.arrays import evaluate_arrays
-    from lightning_econformal._evaluation.drift_path import NO_PATH, drift_path
+    from lightning_econformal._evaluation.sequential import NO_DRIFT_PATH, drift_path
 
     report, calibration, _ = evaluate_arrays(
         saved.preds,
@@ -153,7 +153,8 @@ def run(arguments: argparse.Namespace) -> int:
             arguments.seed,
             in_order=arguments.in_order,
         )
-        report = replace(report, drift=path, notes=report.notes + [NO_PATH] * (path is None))
+        notes = [*report.notes, NO_DRIFT_PATH] if path is None else report.notes
+        report = replace(report, drift=path, notes=notes)
     report.save(arguments.out, calibration)
     if report.diverged:
         raise NonFiniteError(f"{NON_FINITE} The report in {arguments.out} will fail any check.")
@@ -193,7 +194,7 @@ def _read(
         preds=arguments.preds,
         target=arguments.target,
         inputs=arguments.inputs,
-        regression=scoring.regression,
+        real_valued=not scoring.task_rules.has_classes,
         class_names=list_class_names(names),
         ignore_index=scoring.ignore_index,
         reserved=list(filter(None, (arguments.groups or "groups", arguments.strata))),
@@ -225,20 +226,18 @@ def _scoring(
 
 
 def _martingale(arguments: argparse.Namespace, scoring: ScoreSettings, saved: SavedOutputs) -> Any:
-    """An anytime-valid interval is for one target, so several columns have none."""
+    """Return the martingale, or None for several real targets, which have no anytime interval."""
     from lightning_econformal.metrics import Martingale
 
-    if (
-        scoring.regression
-        and saved.target.ndim == saved.preds.ndim
-        and saved.target.shape[1:2] > (1,)
-    ):
+    has_classes = scoring.task_rules.has_classes
+    has_columns = saved.target.ndim == saved.preds.ndim and saved.target.shape[1:2] > (1,)
+    if has_columns and not has_classes:
         return None
     return Martingale(
         arguments.anytime_alpha,
         arguments.strategy,
         arguments.horizon,
-        score=scoring.score if scoring.regression else None,
+        score=None if has_classes else scoring.score,
         task=scoring.task,
         inputs=scoring.inputs,
         target_type=scoring.target_type,

@@ -1,26 +1,23 @@
-"""The alarm that users keep."""
+"""`DriftAlarm`, which watches a deployed model's outputs."""
 
 import math
 from typing import Any
 
 import numpy as np
 import torch
-from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, check_number, check_whole
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.drift._martingale import TestMartingale
-from lightning_econformal.functional._examples import make_examples
-from lightning_econformal.functional._value_checks import check_now
-from lightning_econformal.functional.scored import input_kind_findings, score_outputs
+from lightning_econformal.drift._scores import row_scores
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_outputs
-from lightning_econformal.functional.tensors import as_tensor
+from lightning_econformal.functional.tensors import as_tensor, score_dtype
 
-_FORMAT, _VERSION = "drift alarm", 1
-_SLICE_VALUES = 2**21
+_FORMAT, _VERSION = "drift alarm", 2
+_DTYPE_NAMES = {torch.float32: "float32", torch.float64: "float64", None: None}
 _ARRAYS = ("counts", "log_product", "log_stake")
 
 
@@ -70,11 +67,10 @@ class DriftAlarm:
             score, task=task, inputs=inputs, target_type=target_type, ignore_index=ignore_index
         )
         preds = as_tensor(preds, "preds")
-        self._labelled, self._columns = (
-            target is not None,
-            flatten_outputs(preds[:0] if preds.ndim else preds).shape[1],
-        )
-        scores = row_scores(preds, target, self._settings)
+        self._labelled = target is not None
+        self._columns = _num_columns(preds)
+        self._dtype: torch.dtype | None = score_dtype(preds)
+        scores = row_scores(preds, target, self._settings, self._dtype)
         if np.isnan(scores).all():
             raise InputError("The alarm needs reference rows, but got none that count.")
         self._martingale = TestMartingale.start(
@@ -86,7 +82,7 @@ class DriftAlarm:
 
     @property
     def fired(self) -> bool:
-        """Once true, it stays so."""
+        """Whether the alarm has fired. Once it has, it stays fired."""
         return self.fired_at is not None
 
     def update(self, preds: Any, target: Any = None) -> bool:
@@ -98,14 +94,12 @@ class DriftAlarm:
             made = "with" if self._labelled else "without"
             raise InputError(f"This alarm was made {made} labels, so update it {made} them too.")
         preds = as_tensor(preds, "preds")
-        if (
-            columns := flatten_outputs(preds[:0] if preds.ndim else preds).shape[1]
-        ) != self._columns:
+        if (columns := _num_columns(preds)) != self._columns:
             raise InputError(
                 f"The reference outputs have {self._columns} column(s), but these have {columns}. "
                 "For a single row, pass shape (1, K)."
             )
-        scores = row_scores(preds, target, self._settings)
+        scores = row_scores(preds, target, self._settings, self._dtype)
         counted = np.flatnonzero(~np.isnan(scores))
         path = self._martingale.advance(scores[counted])
         if self.fired_at is None and (over := path >= -math.log(self.false_alarm_rate)).any():
@@ -143,6 +137,7 @@ class DriftAlarm:
             "false_alarm_rate": self.false_alarm_rate,
             "labelled": self._labelled,
             "columns": self._columns,
+            "dtype": _DTYPE_NAMES[self._dtype],
             "rows": self.rows,
             "log_martingale": self.log_martingale,
             "fired_at": self.fired_at,
@@ -156,52 +151,12 @@ class DriftAlarm:
         self._settings = ScoreSettings.restore(state["settings"], state["score"])
         self.false_alarm_rate, self.fired_at = state["false_alarm_rate"], state["fired_at"]
         self._labelled, self._columns = state["labelled"], state["columns"]
+        # Version 1 did not record the dtype, and goes on scoring each batch in its own.
+        self._dtype = {name: dtype for dtype, name in _DTYPE_NAMES.items()}[state.get("dtype")]
         self.rows, self.log_martingale = state["rows"], state["log_martingale"]
         arrays = {name: state[name].numpy() for name in _ARRAYS}
         self._martingale = TestMartingale(seed=state["seed"], steps=state["steps"], **arrays)
 
 
-def row_scores(preds: Any, target: Any, settings: ScoreSettings) -> NDArray[np.float64]:
-    """One for each row, or NaN for a row with no label that counts."""
-    preds = as_tensor(preds, "preds")
-    if target is not None and (target := as_tensor(target, "target")).shape[:1] != preds.shape[:1]:
-        raise InputError(
-            f"Expected one target for each of {len(preds)} rows, but got shape "
-            f"{tuple(target.shape)}."
-        )
-    step = max(_SLICE_VALUES // max(preds.shape[1:].numel(), 1), 1)
-    parts = [slice(start, start + step) for start in range(0, len(preds), step)]
-    scores = [
-        _slice_scores(preds[part], None if target is None else target[part], settings)
-        for part in parts
-    ]
-    return np.concatenate([np.zeros(0), *scores])
-
-
-def _slice_scores(preds: torch.Tensor, target: Any, settings: ScoreSettings) -> NDArray[np.float64]:
-    outputs, truth = flatten_outputs(preds), None
-    scored = score_outputs(outputs, settings)
-    if target is not None:
-        truth = make_examples(preds, target, settings, np.arange(len(preds))).truth(settings)
-        scores, faults = (
-            truth.average(scored.at(truth.points)),
-            truth.faults | scored.faults(truth.keep),
-        )
-    elif settings.regression:
-        scores, faults = outputs.cpu().double().mean(dim=1), scored.faults()
-    else:
-        middle = 0.5 if settings.inputs == "probs" else 0
-        top = (
-            outputs.argmax(dim=1, keepdim=True)
-            if outputs.shape[1] > 1
-            else (outputs > middle).long()
-        )
-        scores, faults = scored.at(top).squeeze(1), scored.faults()
-    check_now(
-        faults | (input_kind_findings(outputs, settings) if len(outputs) >= 8 else {}),
-        scored.num_classes,
-    )
-    values = scores.cpu().double().view(len(preds), -1)
-    if truth is not None and truth.keep is not None:
-        values = torch.where(truth.keep.cpu().view_as(values), values, torch.nan)
-    return values.nanmean(dim=1).numpy()
+def _num_columns(preds: torch.Tensor) -> int:
+    return flatten_outputs(preds[:0] if preds.ndim else preds).shape[1]

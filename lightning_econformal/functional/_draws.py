@@ -16,6 +16,8 @@ Ids = NDArray[np.int64]
 
 # A row id holds the example's position in its low bits, and a token's position above them.
 _EXAMPLE_BITS = 37
+# Above every key that `keys` gives.
+NEVER_DRAWN = 2**62
 _GOLDEN = 0x9E3779B97F4A7C15
 _ROUNDS = [
     (np.uint64(30), np.uint64(0xBF58476D1CE4E5B9)),
@@ -48,19 +50,19 @@ def _offset(seed: int, purpose: Purpose) -> np.uint64:
 
 
 def keys(ids: Ids, seed: int, purpose: Purpose) -> Ids:
-    """Uniform integers below 2^62, one for each id."""
+    """Return uniform integers below 2^62, one for each id."""
     words = _mix(ids.astype(np.uint64) * np.uint64(_GOLDEN) + _offset(seed, purpose))
     return (words >> np.uint64(2)).view(np.int64)
 
 
 def uniforms(ids: Ids, seed: int, purpose: Purpose, columns: int = 1) -> NDArray[np.float32]:
-    """Independent draws from [0, 1), shaped (ids, columns)."""
+    """Return independent draws from [0, 1), shaped (ids, columns)."""
     per_column = keys(ids, seed, purpose)[:, None] + np.arange(columns)
     return (keys(per_column, seed, purpose) >> 38).astype(np.float32) / np.float32(2**24)
 
 
 def token_ids(examples: Ids, tokens: int) -> Ids:
-    """The ids of the rows that `examples` flatten to, at `tokens` rows each."""
+    """Return an id for each of the `tokens` positions of each example, in row order."""
     if tokens == 1:
         return examples
     return (examples[:, None] + (np.arange(tokens) << _EXAMPLE_BITS)).ravel()
@@ -72,13 +74,14 @@ def row_and_position(ids: Ids) -> tuple[Ids, Ids]:
 
 
 def calibrates(ids: Ids, seed: int, fraction: float) -> NDArray[np.bool_]:
-    """Which rows or groups calibrate."""
+    """Return which of these rows or groups calibrate."""
     return keys(ids, seed, Purpose.SPLIT) < int(fraction * 2**62)
 
 
 def spread(row_keys: Tensor, columns: int) -> Tensor:
-    """From each row's key, uniform integers below 2^40 on its device, (rows, columns)."""
+    """Return (rows, columns) uniform integers below 2^40 from each row's key, on its device."""
     words = row_keys.unsqueeze(1) + torch.arange(columns, device=row_keys.device)
     for multiplier in (0x2545F4914F6CDD1D, 0x5851F42D4C957F2D, 0x14057B7EF767814F):
-        words = (words ^ ((words >> 31) & (2**33 - 1))) * multiplier  # wraps at 2^64
-    return (words >> 24) & (2**40 - 1)
+        words ^= (words >> 31).bitwise_and_(2**33 - 1)
+        words *= multiplier  # wraps at 2^64
+    return (words >> 24).bitwise_and_(2**40 - 1)

@@ -1,10 +1,11 @@
-"""A batch as examples: outputs, truth and ids. One label for each is the simplest case.
+"""A batch as examples: its outputs, its target and its ids, flattened to rows.
 
-An *item* is one entry of the data set, and has a row of outputs for each of its positions.
-An example is an item, or with unit="group" all the items of one id.
+An *item* is one entry of the data set. It has one row of outputs for each of its *positions*,
+such as tokens or pixels. An *example* is an item, or with unit="group" all the items of one id.
 """
 
 import math
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,99 +15,132 @@ from torch import Tensor
 from lightning_econformal._errors import InputError
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional._tasks.truth import WeightedTruth
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.targets import WeightedTruth, flatten_rows, read_truth
-from lightning_econformal.functional.tensors import as_tensor, from_host, sum_by
+from lightning_econformal.functional.targets import flatten_outputs, flatten_rows, read_truth
+from lightning_econformal.functional.tensors import as_tensor, from_host, on_host, to_device
 
-_NEVER = 2**62
-_ROW_FIELDS = ("target", "counted", "worth", "places")
-_ITEM_FIELDS = ("ids", "groups", "strata")
+# Ids stay on the host if they could be read there, since the split into halves is made there.
+IdColumn = Tensor | Ids
+_NO_IDS: Ids = np.zeros(0, np.int64)
+# Arrays are read this many values at a time, so that their scores need little memory.
+_SLICE_VALUES = 2**21
 
 
 class Examples(NamedTuple):
-    """`items` × `positions` rows, item by item.
+    """The rows of some items, item by item.
 
     Attributes:
         outputs: (rows, K).
-        target: (rows, columns), as the user gave it.
         ids: (items,) each item's number in the data set, on the host.
-        positions: rows for each item.
-        groups: (items,) ids, on the host where they could be read there. So are `strata`.
-        counted: (rows,) which rows the step scored, or None for all.
-        skip_label: a label that the step's own loss ignores.
-        worth: (rows,) how many of the item's positions each stands for, after sampling.
-        places: (rows,) each row's position in its item, after sampling.
+        per_row: optional columns with an entry for each row, on the device of the outputs.
+            "target" is (rows, columns), as the user gave it. "scored_mask" marks the rows that
+            the step scored. After positions were sampled, "position_index" holds each row's
+            place in its item, and "position_weight" how many positions the row stands for.
+        per_item: optional ids with an entry for each item: "groups" and "strata".
+        positions: the number of rows of each item.
         sequential: whether the outputs had an axis of positions, even one of length 1.
+        skip_label: a label that the step's own loss ignores.
     """
 
     outputs: Tensor
-    target: Tensor
     ids: Ids
+    per_row: dict[str, Tensor]
+    per_item: dict[str, IdColumn]
     positions: int = 1
-    groups: Tensor | Ids | None = None
-    strata: Tensor | Ids | None = None
-    counted: Tensor | None = None
-    skip_label: int | None = None
-    worth: Tensor | None = None
-    places: Tensor | None = None
     sequential: bool = False
+    skip_label: int | None = None
+
+    @property
+    def target(self) -> Tensor:
+        return self.per_row["target"]
 
     @property
     def nbytes(self) -> int:
         return self.outputs.nbytes + self.target.nbytes
 
+    @property
+    def layout(self) -> tuple[object, ...]:
+        """All that parts must have in common before `concat` can join them."""
+        outputs, target = self.outputs, self.target
+        forms = (outputs.shape[1], outputs.dtype, outputs.device, target.shape[1], target.dtype)
+        columns = (*self.per_row, *self.per_item, *map(type, self.per_item.values()))
+        return (*forms, *columns, self.positions, self.sequential, self.skip_label)
+
+    def num_columns(self, settings: ScoreSettings) -> int:
+        """Return the number of classes, or of real targets."""
+        return settings.task_rules.num_columns(self.outputs.shape[1], self.target.shape[1])
+
     def truth(self, settings: ScoreSettings) -> WeightedTruth:
-        counted = self.counted
+        """Return the target as checked points, without the rows that the step left out."""
+        scored = self.per_row.get("scored_mask")
         if self.skip_label is not None:
             target = self.target.long() if self.target.element_size() < 4 else self.target
-            scored = (target != self.skip_label).any(dim=1)
-            counted = scored if counted is None else counted & scored
-        return read_truth(self.target, max(self.outputs.shape[1], 2), settings, counted)
+            has_label = (target != self.skip_label).any(dim=1)
+            scored = has_label if scored is None else scored & has_label
+        num_classes = settings.task_rules.num_classes(self.outputs.shape[1])
+        return read_truth(self.target, num_classes, settings, scored)
 
-    def items(self, chosen: Ids, out: Tensor | None = None) -> "Examples":
-        """A copy of some items, with the outputs in `out`. The index is on the host: no sync."""
+    def with_ids(self, **columns: IdColumn | None) -> "Examples":
+        """Return these examples with id columns replaced, or dropped where None is given."""
+        merged = self.per_item | columns
+        return self._replace(per_item={k: v for k, v in merged.items() if v is not None})
+
+    def take(self, chosen: Ids, out: Tensor | None = None) -> "Examples":
+        """Return a copy of some items, with the outputs in `out`. A host index needs no sync."""
         index = rows = from_host(chosen, self.outputs.device)
         if self.positions > 1:
             offsets = torch.arange(self.positions, device=index.device)
             rows = (index.unsqueeze(1) * self.positions + offsets).flatten()
-        groups, strata = (
-            ids.index_select(0, index)
-            if isinstance(ids, Tensor)
-            else None
-            if ids is None
-            else ids[chosen]
-            for ids in (self.groups, self.strata)
-        )
-        return self.rows(rows, out)._replace(ids=self.ids[chosen], groups=groups, strata=strata)
+        per_item = {
+            name: ids.index_select(0, index) if isinstance(ids, Tensor) else ids[chosen]
+            for name, ids in self.per_item.items()
+        }
+        return self.take_rows(rows, out)._replace(ids=self.ids[chosen], per_item=per_item)
 
-    def rows(self, index: Tensor, out: Tensor | None = None) -> "Examples":
-        """Some rows. The caller says anew which items they make up."""
-        target, counted, worth, places = (
-            None if values is None else values.index_select(0, index)
-            for values in (self.target, self.counted, self.worth, self.places)
-        )
-        assert target is not None
+    def take_rows(self, index: Tensor, out: Tensor | None = None) -> "Examples":
+        """Return a copy of some rows. The caller must then say which items they make up."""
+        per_row = {name: values.index_select(0, index) for name, values in self.per_row.items()}
         outputs = torch.index_select(self.outputs, 0, index, out=out)
-        return self._replace(
-            outputs=outputs, target=target, counted=counted, worth=worth, places=places
-        )
+        return self._replace(outputs=outputs, per_row=per_row)
 
     def between(self, start: int, stop: int) -> "Examples":
-        """A view of a run of items."""
-        items, rows = slice(start, stop), slice(start * self.positions, stop * self.positions)
-        cuts = dict.fromkeys(("outputs", *_ROW_FIELDS), rows) | dict.fromkeys(_ITEM_FIELDS, items)
-        present = {name: getattr(self, name) for name in cuts if getattr(self, name) is not None}
-        return self._replace(**{name: values[cuts[name]] for name, values in present.items()})
+        """Return a view of a run of items."""
+        per_item = {name: ids[start:stop] for name, ids in self.per_item.items()}
+        rows = self.rows_between(start * self.positions, stop * self.positions)
+        return rows._replace(ids=self.ids[start:stop], per_item=per_item)
+
+    def rows_between(self, start: int, stop: int) -> "Examples":
+        """Return a view of a run of rows. The caller must then say which items they make up."""
+        per_row = {name: values[start:stop] for name, values in self.per_row.items()}
+        return self._replace(outputs=self.outputs[start:stop], per_row=per_row)
 
     def copied(self, outputs: Tensor) -> "Examples":
-        """With this copy of the outputs, and sharing no other memory with the batch."""
-        counted = None if self.counted is None else self.counted.clone()
-        return self._replace(outputs=outputs, target=self.target.clone(), counted=counted)
+        """Return examples that share no memory with the batch, given a copy of the outputs."""
+        per_row = {name: values.clone() for name, values in self.per_row.items()}
+        return self._replace(outputs=outputs, per_row=per_row)
 
-    def for_rows(self, ids: Tensor | Ids) -> Tensor:
-        """(items,) values, repeated for each position, on the device."""
-        values = from_host(ids, self.outputs.device)
-        return values if self.positions == 1 else values.repeat_interleave(self.positions)
+    def for_rows(self, values: IdColumn) -> Tensor:
+        """Return (items,) values on the device, repeated for each position."""
+        on_device = from_host(values, self.outputs.device)
+        return on_device if self.positions == 1 else on_device.repeat_interleave(self.positions)
+
+
+def concat(parts: Sequence[Examples], outputs: Tensor | None = None) -> Examples:
+    """Join parts that have one `layout`. Pass `outputs` if those are joined already."""
+    first = parts[0]
+    if len(parts) == 1:
+        return first if outputs is None else first._replace(outputs=outputs)
+    return first._replace(
+        outputs=torch.cat([part.outputs for part in parts]) if outputs is None else outputs,
+        ids=np.concatenate([part.ids for part in parts]),
+        per_row={name: torch.cat([part.per_row[name] for part in parts]) for name in first.per_row},
+        per_item={name: _join([part.per_item[name] for part in parts]) for name in first.per_item},
+    )
+
+
+def _join(columns: list[Any]) -> IdColumn:
+    return torch.cat(columns) if isinstance(columns[0], Tensor) else np.concatenate(columns)
 
 
 def make_examples(
@@ -115,44 +149,71 @@ def make_examples(
     settings: ScoreSettings,
     ids: Ids,
     *,
-    groups: Tensor | Ids | None = None,
-    strata: Tensor | Ids | None = None,
-    counted: Tensor | None = None,
+    groups: IdColumn | None = None,
+    strata: IdColumn | None = None,
+    scored_mask: Tensor | None = None,
     skip_label: int | None = None,
 ) -> Examples:
-    """Flatten a batch, sharing its memory. Items past the length of `ids` are padding."""
+    """Flatten a labelled batch, sharing its memory. Items past the length of `ids` are padding.
+
+    Everything is moved to the device of the outputs, wherever the step left it.
+    """
     preds = as_tensor(preds, "preds")
     outputs, target = flatten_rows(preds, target, settings)
-    positions, counted = math.prod(preds.shape[2:]), None if counted is None else counted.flatten()
-    examples = Examples(
-        outputs,
-        target,
-        ids,
-        positions,
-        groups,
-        strata,
-        counted,
-        skip_label,
-        sequential=preds.ndim > 2,
-    )
+    if skip_label is not None:
+        target, skips_rows = settings.task_rules.skip_label(target, skip_label, settings)
+        skip_label = skip_label if skips_rows else None
+    per_row = {"target": target}
+    if scored_mask is not None:
+        per_row["scored_mask"] = to_device(scored_mask.flatten(), outputs.device)
+    per_item: dict[str, IdColumn] = {}
+    for name, column in (("groups", groups), ("strata", strata)):
+        if isinstance(column, Tensor) and column.device != outputs.device:
+            moved = to_device(column, outputs.device)
+            per_item[name] = moved.numpy() if on_host(moved) else moved
+        elif column is not None:
+            per_item[name] = column
+    positions = math.prod(preds.shape[2:]) if preds.ndim > 2 else 1
+    examples = Examples(outputs, ids, per_row, per_item, positions, preds.ndim > 2, skip_label)
     if len(ids) < preds.shape[0]:
         examples = examples.between(0, len(ids))
-    if settings.unit != "position" or positions == 1:
-        return examples
-    groups, strata = (
-        given.repeat_interleave(positions)
-        if isinstance(given, Tensor)
-        else None
-        if given is None
-        else given.repeat(positions)
-        for given in (examples.groups, examples.strata)
-    )
-    return examples._replace(
-        ids=_draws.token_ids(ids, positions), positions=1, groups=groups, strata=strata
-    )
+    if settings.unit == "position" and positions != 1:
+        return _positions_as_items(examples)
+    return examples
+
+
+def _positions_as_items(examples: Examples) -> Examples:
+    count = examples.positions
+    per_item = {
+        name: ids.repeat_interleave(count) if isinstance(ids, Tensor) else ids.repeat(count)
+        for name, ids in examples.per_item.items()
+    }
+    ids = _draws.token_ids(examples.ids, count)
+    return examples._replace(ids=ids, per_item=per_item, positions=1)
+
+
+def new_examples(
+    preds: Tensor, settings: ScoreSettings, target: Any = None, strata: IdColumn | None = None
+) -> Examples:
+    """Flatten outputs that are to be given sets. They need no ids, so this can be exported."""
+    if target is None:
+        outputs, per_row = flatten_outputs(preds), {}
+    else:
+        outputs, columns = flatten_rows(preds, target, settings)
+        per_row = {"target": columns}
+    per_item = {} if strata is None else {"strata": strata}
+    positions = math.prod(preds.shape[2:])
+    return Examples(outputs, _NO_IDS, per_row, per_item, positions, preds.ndim > 2)
+
+
+def item_slices(shape: Sequence[int]) -> Iterator[slice]:
+    """Cut the first axis of an array into slices of a few million values. There is at least one."""
+    step = max(_SLICE_VALUES // max(math.prod(shape[1:]), 1), 1)
+    return (slice(start, start + step) for start in range(0, shape[0] or 1, step))
 
 
 def check_ids(settings: ScoreSettings, groups: object, strata: object) -> None:
+    """Raise unless `groups` and `strata` are given where the settings need them."""
     if settings.unit == "group" and groups is None:
         raise InputError("unit='group' needs `groups`: the id of each row's patient, say.")
     if settings.unit != "group" and groups is not None:
@@ -162,68 +223,3 @@ def check_ids(settings: ScoreSettings, groups: object, strata: object) -> None:
         )
     if settings.stratum_conditional and strata is None:
         raise InputError("A threshold for each stratum needs `strata`: the id of each row's own.")
-
-
-def join_examples(parts: list[Examples], outputs: Tensor | None = None) -> Examples:
-    """Parts of one `layout`, whose `outputs` may be joined already."""
-    if len(parts) == 1 and outputs is None:
-        return parts[0]
-    columns = list(zip(*parts, strict=True))
-    joined = [_join(column) for column in columns[1:]]
-    return Examples(torch.cat(columns[0]) if outputs is None else outputs, *joined)
-
-
-def layout(examples: Examples) -> tuple[object, ...]:
-    """What parts must share to be joined."""
-    outputs, target = examples.outputs, examples.target
-    kinds = (type(value) if hasattr(value, "shape") else value for value in examples[3:])
-    return (outputs.shape[1], outputs.dtype, target.shape[1], target.dtype, *kinds)
-
-
-def _join(column: tuple[Any, ...]) -> Any:
-    if isinstance(column[0], Tensor):
-        return torch.cat(column)
-    return np.concatenate(column) if isinstance(column[0], np.ndarray) else column[0]
-
-
-def sample_positions(
-    examples: Examples, truth: WeightedTruth, most: int, seed: int, *, by_class: bool = False
-) -> tuple[Examples, WeightedTruth]:
-    """At most `most` of each item's positions that count, drawn without a look at the scores.
-
-    With `by_class` the classes take turns, so that an item keeps every class that it has.
-    Sampling again gives what one draw of the smaller number would have given.
-    """
-    items, positions, device = len(examples.ids), examples.positions, examples.outputs.device
-    if positions <= most:
-        return examples, truth
-    if examples.places is None:
-        item_keys = from_host(_draws.keys(examples.ids, seed, _draws.Purpose.POSITION), device)
-        keys = _draws.spread(item_keys, positions)
-    else:  # they are in the order drawn
-        keys = torch.arange(positions, device=device).expand(items, positions)
-    classes = truth.points.view(items, positions) if by_class else torch.zeros_like(keys)
-    keep = (
-        torch.ones_like(keys, dtype=torch.bool) if truth.keep is None else truth.keep.view_as(keys)
-    )
-    if by_class:
-        keys = keys + (_turns(keys, torch.where(keep, classes, -1)).clamp(max=2**21) << 40)
-    chosen = torch.where(keep, keys, _NEVER).topk(most, dim=1, largest=False).indices
-    before = keep.float() if examples.worth is None else keep * examples.worth.view_as(keys)
-    kinds, drawn = max(examples.outputs.shape[1], 2) if by_class else 1, classes.gather(1, chosen)
-    each = sum_by(before, classes, kinds) / sum_by(
-        keep.gather(1, chosen).float(), drawn, kinds
-    ).clamp(min=1)
-    rows = (chosen + positions * torch.arange(items, device=device).unsqueeze(1)).flatten()
-    sampled = examples.rows(rows)
-    places = chosen.flatten() if sampled.places is None else sampled.places
-    sampled = sampled._replace(positions=most, worth=each.gather(1, drawn).flatten(), places=places)
-    return sampled, truth.rows(rows)
-
-
-def _turns(keys: Tensor, classes: Tensor) -> Tensor:
-    """Each position's rank by key among the positions of its class."""
-    ordered, order = ((classes << 40) + keys).sort(dim=1)
-    firsts = torch.searchsorted(ordered, (ordered >> 40) << 40)
-    ranks = torch.arange(keys.shape[1], device=keys.device) - firsts
-    return torch.empty_like(ranks).scatter_(1, order, ranks)

@@ -1,4 +1,4 @@
-"""The ids of groups and strata, of any kind, as integers."""
+"""Turn the ids of groups and strata into integers, and number the distinct ones."""
 
 import hashlib
 from functools import lru_cache
@@ -16,9 +16,9 @@ from lightning_econformal.functional.tensors import on_host, plain
 def read_ids(
     given: Any, rows: int, argument: str, names: dict[int, str] | None = None
 ) -> Tensor | Ids:
-    """One int64 for each row: an array if the host can read them, else a tensor on the device.
+    """Return one int64 for each row: an array if that needs no sync, and otherwise a tensor.
 
-    A string becomes its hash, and is noted under that in `names`.
+    A string becomes its hash, and `names` gains the string under that hash.
     """
     ids = plain(given).reshape(-1) if isinstance(given, Tensor) else np.asarray(given).reshape(-1)
     if len(ids) != rows:
@@ -56,9 +56,10 @@ def _number(value: object, argument: str) -> int:
 
 
 def runs(*keys: Tensor) -> tuple[Tensor, Tensor]:
-    """The order that sorts by these keys, the first foremost, and a number for each distinct one.
+    """Return the order that sorts by these keys, and for each sorted row the number of its key.
 
-    The numbers are in that order, and count from 0. Unlike `unique`, this does not sync.
+    The first key is the most significant, and the numbers count from 0. Unlike `unique`, this
+    does not sync.
     """
     order = keys[-1].argsort(stable=True)
     for key in reversed(keys[:-1]):

@@ -1,4 +1,4 @@
-"""What calibration keeps of each item, and how its scores are pooled within examples."""
+"""Keep a few numbers for each true label of the calibration items, and pool them by example."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -7,10 +7,12 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_econformal.functional._examples import Examples, sample_positions
+from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._ids import runs
+from lightning_econformal.functional._sampling import sample_positions
+from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
+from lightning_econformal.functional._tasks.truth import WeightedTruth
 from lightning_econformal.functional._value_checks import InputFaults
-from lightning_econformal.functional.scored import ClassScores, score_outputs
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.summary import (
     CalibrationScores,
@@ -18,121 +20,161 @@ from lightning_econformal.functional.summary import (
     stratum_index,
     summarize,
 )
-from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.functional.tensors import (
+    chunk_values,
     from_host,
     on_host,
     sort_columns,
     sum_by,
     summing_device,
+    to_device,
+    to_host,
     widest_float,
 )
 
-# "scores" and "needed", each (items, width), where a negative `needed` marks a gap. Where the
-# settings call for them, also "masses", "labels" and "surprises", and (items,) "groups", "strata".
+# What calibration keeps. Each of these is (items, width), with an entry for each point:
+#   "scores": the point's score.
+#   "needed": the size of the smallest fixed-size set that holds it. A negative value marks a gap.
+#   "masses", "labels", "surprises": its weight, its cell and its fixed-size "tight_e" score.
+# "groups" and "strata" are (items,). All but the first two are kept only where they are needed.
 ItemScores = dict[str, Tensor]
 COLUMNS = ("scores", "needed", "masses", "labels", "surprises", "groups", "strata")
 MOST_POSITIONS = 2048
+_FEW_LABELS = 16
+# Pooling takes about 150 bytes for each entry, so an accelerator leaves more than this to the host.
+_MOST_ENTRIES_ON_DEVICE = 2**20
 
 
 def score_items(
     examples: Examples, settings: ScoreSettings, tight_size: int | None, seed: int
 ) -> tuple[ItemScores, InputFaults]:
-    """A few scalars for each true label of each item, for a bounded number of its positions."""
-    examples, truth = _bounded(examples, examples.truth(settings), settings, seed)
-    scored = score_outputs(examples.outputs, settings)
-    kept = {"scores": scored.at(truth.points), "needed": scored.needed(truth.points)}
-    if tight_size is not None and isinstance(scored, ClassScores):
-        kept["surprises"] = scored.surprises(kept["needed"] > tight_size, tight_size)
-    if settings.class_conditional or (settings.regression and truth.points.shape[1] > 1):
-        kept["labels"] = truth.classes().clone()
-    one_label = settings.target_type == "labels" and not settings.multilabel
-    if not one_label or settings.unit == "group" or settings.class_conditional:
-        kept["masses"] = _masses(examples, truth)
-    if truth.keep is not None:
-        kept["needed"] = torch.where(truth.keep.unsqueeze(1), kept["needed"], -1)
-    if truth.weights is not None:
-        kept["needed"] = torch.where(truth.weights > 0, kept["needed"], -1)
+    """Return what calibration keeps of these items, and their value checks."""
+    examples, truth = _with_bounded_positions(examples, settings, seed)
+    rows, columns = examples.outputs.shape
+    step = max(chunk_values(examples.outputs) // columns, 1)
+    if rows <= step:
+        batch = score_batch(examples, settings, truth=truth)
+        kept, faults = _score_rows(batch, tight_size), batch.value_checks()
+    else:  # as with a language model, where one item can have more outputs than a chunk
+        pieces, faults = [], InputFaults()
+        for start in range(0, rows, step):
+            part = examples.rows_between(start, start + step)
+            batch = score_batch(part, settings, truth=truth.between(start, start + step))
+            pieces.append(_score_rows(batch, tight_size))
+            for name, found in batch.value_checks().items():
+                faults[name] = torch.maximum(found, faults.get(name, found))
+        kept = join_items(pieces)
     if examples.positions > 1:
         width = examples.positions * truth.points.shape[1]
         kept = {name: values.reshape(len(examples.ids), width) for name, values in kept.items()}
-    if settings.target_type != "votes" and kept["needed"].shape[1] > 1:
-        kept = _without_gaps(kept)
-    if settings.unit == "group" and examples.groups is not None:
-        kept["groups"] = from_host(examples.groups, examples.outputs.device)
-    if examples.strata is not None:
-        kept["strata"] = from_host(examples.strata, examples.outputs.device)
-    return kept, truth.faults | scored.faults(truth.keep)
+    if settings.target_type != "votes" and kept["needed"].shape[1] > 1 and on_host(kept["needed"]):
+        kept = without_gaps(kept)
+    for name, ids in examples.per_item.items():
+        if name == "strata" or settings.unit == "group":
+            kept[name] = from_host(ids, examples.outputs.device)
+    return kept, faults
 
 
-def _bounded(
-    examples: Examples, truth: WeightedTruth, settings: ScoreSettings, seed: int
+def _with_bounded_positions(
+    examples: Examples, settings: ScoreSettings, seed: int
 ) -> tuple[Examples, WeightedTruth]:
+    truth = examples.truth(settings)
+    points = truth.points.shape[1]
     if not settings.class_conditional:
-        most = max(MOST_POSITIONS // truth.points.shape[1], 64)
-        return sample_positions(examples, truth, most, seed)
-    if truth.points.shape[1] > 1:  # a sample could lose a class that the item has
+        return sample_positions(examples, truth, max(MOST_POSITIONS // points, 64), seed)
+    if points > 1:  # a sample could lose a class that the item has
         return examples, truth
-    most = max(MOST_POSITIONS, examples.outputs.shape[1])
-    return sample_positions(examples, truth, most, seed, by_class=True)
+    classes = examples.num_columns(settings)
+    most = max(MOST_POSITIONS, classes)
+    return sample_positions(examples, truth, most, seed, num_classes=classes)
 
 
-def _masses(examples: Examples, truth: WeightedTruth) -> Tensor:
-    masses = truth.weights
-    if masses is None:
-        masses = torch.ones_like(truth.points, dtype=torch.float32)
-    return masses if examples.worth is None else masses * examples.worth.unsqueeze(1)
+def _score_rows(batch: ScoredBatch, tight_size: int | None) -> ItemScores:
+    """Return the columns of `ItemScores` that have an entry for each point, as (rows, m)."""
+    truth, settings, examples = batch.truth, batch.settings, batch.examples
+    needed = batch.scores.needed(truth.points)
+    kept = {"scores": batch.true_scores()}
+    if tight_size is not None:
+        kept["surprises"] = batch.scores.surprises(needed > tight_size, tight_size)
+    if settings.task_rules.num_cells(examples.num_columns(settings), settings) > 1:
+        kept["labels"] = truth.classes().clone()
+    if settings.has_several_labels or settings.unit == "group" or settings.class_conditional:
+        masses = truth.weights
+        if masses is None:
+            masses = torch.ones_like(truth.points, dtype=torch.float32)
+        weights = examples.per_row.get("position_weight")
+        kept["masses"] = masses if weights is None else masses * weights.unsqueeze(1)
+    if truth.keep is not None:
+        needed = torch.where(truth.keep.unsqueeze(1), needed, -1)
+    if truth.weights is not None:
+        needed = torch.where(truth.weights > 0, needed, -1)
+    return kept | {"needed": needed}
 
 
-def _without_gaps(kept: ItemScores) -> ItemScores:
-    """Where looking is free, close the gaps, and cut the columns that then hold nothing."""
+def may_have_many_gaps(kept: ItemScores, settings: ScoreSettings) -> bool:
+    """Return whether an accelerator holds an entry for each of many labels, true or not."""
+    every_label = settings.has_several_labels and settings.target_type != "votes"
+    return every_label and kept["needed"].shape[1] > _FEW_LABELS and not on_host(kept["needed"])
+
+
+def without_gaps(kept: ItemScores) -> ItemScores:
+    """Move each item's gaps to its end, and cut the empty columns. This waits for the device."""
     gaps = kept["needed"] < 0
-    if not (on_host(gaps) and gaps.any()):
+    width = gaps.shape[1] - int(gaps.sum(dim=1).min()) if len(gaps) else gaps.shape[1]
+    if width == gaps.shape[1]:
         return kept
-    order = gaps.to(torch.uint8).argsort(dim=1, stable=True)[:, : max(int((~gaps).sum(1).max()), 1)]
-    return {name: values.gather(1, order) for name, values in kept.items()}
+    order = gaps.to(torch.uint8).argsort(dim=1, stable=True)[:, : max(width, 1)]
+    return {k: values.gather(1, order) if values.ndim > 1 else values for k, values in kept.items()}
 
 
 def join_column(name: str, pieces: Sequence[Tensor]) -> Tensor:
-    """Join the pieces of one column, filling the narrower ones with gaps."""
+    """Join the pieces of one column on the last one's device. Narrower ones are padded by gaps."""
     if len(pieces) == 1:
         return pieces[0]
+    device = pieces[-1].device
+    pieces = [to_device(piece, device) for piece in pieces]
     if pieces[0].ndim == 2 and len(widths := {piece.shape[1] for piece in pieces}) > 1:
         gap = -1 if name == "needed" else 0
         pieces = [pad(piece, (0, max(widths) - piece.shape[1]), value=gap) for piece in pieces]
-    return torch.cat(list(pieces))
+    return torch.cat(pieces)
+
+
+def join_items(pieces: Sequence[ItemScores]) -> ItemScores:
+    return {name: join_column(name, [piece[name] for piece in pieces]) for name in pieces[0]}
 
 
 def item_means(kept: Mapping[str, Tensor], values: Tensor) -> Tensor:
-    """Each item's weighted mean of (..., items, width) values, or NaN if it has no score."""
+    """Return each item's weighted mean of (..., items, width) values, or NaN if it has no score."""
     present = kept["needed"] >= 0
     if present.shape[1] == 1:
         return torch.where(present, values, torch.nan).squeeze(-1)
     masses = present * kept["masses"] if "masses" in kept else present
-    return torch.where(present, values.to(widest_float(values.device)) * masses, 0).sum(
-        dim=-1
-    ) / masses.sum(dim=-1)
+    weighted = values.to(widest_float(values.device)) * masses
+    return torch.where(present, weighted, 0).sum(dim=-1) / masses.sum(dim=-1)
 
 
 def pool(
     kept: Mapping[str, Tensor], settings: ScoreSettings, columns: int
 ) -> tuple[CalibrationScores, Tensor]:
-    """The calibration scores of the items, in `columns` cells for each stratum, and their n.
+    """Return the items' calibration scores, in `columns` cells for each stratum, and their n.
 
-    Nothing here waits for the device, except to list the strata.
+    An accelerator is waited for only to list strata, or to hand very many scores to the host.
     """
-    device = summing_device(kept["scores"].device)
-    kept = {name: values.to(device) for name, values in kept.items()}
+    device = kept["scores"].device
+    if summing_device(device) != device or kept["scores"].numel() > _MOST_ENTRIES_ON_DEVICE:
+        kept = to_host(kept)
     known = kept["strata"].unique() if "strata" in kept else None
-    places = torch.zeros(len(kept["scores"]), dtype=torch.int64, device=device)
-    if known is not None:
+    if known is None:
+        places = kept["scores"].new_zeros(len(kept["scores"]), dtype=torch.int64)
+    else:
         places = stratum_index(known, kept["strata"])
     cells = (places.unsqueeze(1) * columns + kept.get("labels", 0)).expand_as(kept["scores"])
-    count, present = columns * (1 if known is None else len(known) + 1), kept["needed"] >= 0
+    count = columns * (1 if known is None else len(known) + 1)
+    present = kept["needed"] >= 0
     if present.shape[1] == 1 and "groups" not in kept and on_host(present):
-        summary = _unweighted(kept, cells, count, present)
+        summary = _pool_single_scores(kept, cells, count, present)
         return replace(summary, strata=known), summary.counts.sum()
-    summary, n = _weighted(kept, torch.where(present, cells, count), count)
+    summary, n = _pool_weighted(kept, torch.where(present, cells, count), count)
     if settings.target_type == "votes" and columns == 1 and "groups" not in kept:
         votes = torch.where(present, kept["scores"], torch.nan)
         votes = sort_within(votes, torch.where(present.any(dim=1), places, count))
@@ -141,14 +183,12 @@ def pool(
     return (trim(summary) if on_host(present) else summary), n
 
 
-def _unweighted(
+def _pool_single_scores(
     kept: Mapping[str, Tensor], cells: Tensor, count: int, present: Tensor
 ) -> CalibrationScores:
-    """Each example has one score, so its weight is 1 and need not be kept."""
-    columns = {
-        "cells": cells,
-        **{k: kept[k] for k in ("scores", "needed", "surprises") if k in kept},
-    }
+    """Pool examples that have one score each, so that no weights need to be kept."""
+    columns = {name: kept[name] for name in ("scores", "needed", "surprises") if name in kept}
+    columns["cells"] = cells
     if not present.all():
         columns = {name: values[present.squeeze(1)] for name, values in columns.items()}
     labels = None if count == 1 else columns["cells"].squeeze(1)
@@ -158,19 +198,24 @@ def _unweighted(
     # Sorted, so that their sum does not depend on the order of the rows.
     surprises = columns["surprises"]
     surprises = sort_columns(surprises) if labels is None else sort_within(surprises, labels)
-    return replace(summary, surprises=summary.stratum_sums(surprises.squeeze(1).double()))
+    return replace(summary, surprises=summary.cell_sums(surprises.squeeze(1).double()))
 
 
-def _weighted(
+def _pool_weighted(
     kept: Mapping[str, Tensor], cells: Tensor, count: int
 ) -> tuple[CalibrationScores, Tensor]:
-    """Give each example a weight of 1 in each cell where it has a score. Gaps go to the last."""
+    """Give each example a weight of 1 in each cell where it has a score.
+
+    Gaps are in the cell numbered `count`, so they sort last and need not be dropped.
+    """
     items, width = cells.shape
     owners = kept.get("groups", torch.arange(items, device=cells.device)).repeat_interleave(width)
-    present, cells = cells.flatten() < count, cells.flatten()
+    cells = cells.flatten()
+    present = cells < count
     masses = present * (kept["masses"].flatten() if "masses" in kept else present).double()
     scores, needed = (torch.where(present, kept[k].flatten(), 0) for k in ("scores", "needed"))
 
+    # A pair is one example's scores in one cell.
     order, pairs = runs(owners, cells)
     pair_of = torch.empty_like(pairs).scatter_(0, order, pairs)
     pair_masses = sum_by(masses, pair_of, len(cells))
@@ -183,7 +228,7 @@ def _weighted(
     n = (sum_by(masses.index_select(0, by_owner), numbers, len(cells)) > 0).sum()
 
     # Ties are ordered too, so that no sum depends on the order of the rows.
-    order = needed.argsort()
+    order = needed.argsort(stable=True)
     for key in (weights, scores, cells):
         order = order.index_select(0, key.index_select(0, order).argsort(stable=True))
     scores, needed, weights = (v.index_select(0, order) for v in (scores, needed, weights))
@@ -191,24 +236,26 @@ def _weighted(
     summary = CalibrationScores(
         scores.unsqueeze(1), needed.unsqueeze(1), counts, squares, weights, lengths, squares
     )
-    summary = replace(summary, totals=summary.stratum_sums(scores.clamp(min=0)).unsqueeze(0))
+    summary = replace(summary, totals=summary.cell_sums(scores.clamp(min=0)).unsqueeze(0))
     if "surprises" in kept:
         surprises = kept["surprises"].flatten().index_select(0, order)
-        summary = replace(summary, surprises=summary.stratum_sums(surprises))
+        summary = replace(summary, surprises=summary.cell_sums(surprises))
     return summary, n
 
 
 def trim(summary: CalibrationScores) -> CalibrationScores:
-    """Drop the gaps, and weights that are all 1. This waits for the device."""
+    """Return scores on the host without their gaps, and without weights that are all 1."""
     if summary.weights is None:
         return summary
-    length, votes = int(summary.cell_lengths().sum()), summary.votes
-    scores, needed, weights = (
-        values[:length].clone() for values in (summary.scores, summary.needed, summary.weights)
+    length = int(summary.cell_lengths().sum())
+    examples = int(summary.counts.sum())
+    summary = replace(
+        summary,
+        scores=summary.scores[:length].clone(),
+        needed=summary.needed[:length].clone(),
+        weights=summary.weights[:length].clone(),
+        votes=None if summary.votes is None else summary.votes[:examples].clone(),
     )
-    if votes is not None:
-        votes = votes[: int(summary.counts.sum())].clone()
-    summary = replace(summary, scores=scores, needed=needed, weights=weights, votes=votes)
-    if length > summary.counts.sum():
+    if length > examples:
         return summary
     return replace(summary, weights=None, lengths=None, squares=None, votes=None)

@@ -1,7 +1,7 @@
-"""Input checks that need the values: noted on the device, and raised when someone reads them.
+"""Checks of input values, which are noted on the device and raised when they are read.
 
-A fault is a scalar tensor that combines across batches and ranks by its maximum, so the batch
-path never has to wait for the device.
+A *fault* is a named scalar that is positive if its check failed. Faults combine across batches and
+ranks by their maximum, so the batch path never has to wait for the device.
 """
 
 from collections.abc import Mapping
@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, NonFiniteError, warn
-from lightning_econformal.functional.tensors import on_host
+from lightning_econformal.functional.tensors import on_host, to_device, to_host
 
 InputFaults = dict[str, Tensor]
 
@@ -69,20 +69,32 @@ NAMES = (
 
 
 def flagged(name: str, rows: Tensor) -> InputFaults:
-    """The fault of a mask. Where looking is free, a clean mask leaves nothing to carry."""
-    found = rows.any()
-    return {} if on_host(found) and not found else {name: found}
+    """Return {name: rows.any()}, for an error that is raised later without a device sync now.
+
+    On the CPU the value can be read at once, so return {} if no row is bad.
+    """
+    if on_host(rows) and not rows.numpy().any():
+        return {}
+    return {name: rows.any()}
 
 
 def as_vector(found: Mapping[str, Tensor | int], device: torch.device) -> Tensor:
-    """The faults in the order of NAMES, with 0 for those not given."""
-    if device.type == "cpu" and all(type(v) is int or on_host(v) for v in found.values()):
-        return torch.tensor([int(found.get(name, 0)) for name in NAMES], device=device)
-    vector = torch.zeros(len(NAMES), dtype=torch.int64, device=device)
-    for name, value in found.items():
-        on_device = value if isinstance(value, Tensor) else vector.new_full((), value)
-        vector.select(0, NAMES.index(name)).copy_(on_device)
-    return vector
+    """Return the faults on `device` in the order of NAMES, with 0 for those that are not given."""
+    unread = {k: v for k, v in found.items() if isinstance(v, Tensor) and not on_host(v)}
+    known = [0 if name in unread else int(found.get(name, 0)) for name in NAMES]
+    vector = to_device(torch.tensor(known), device)
+    if not unread:
+        return vector
+    values = torch.stack([vector[0], *(to_device(v, device) for v in unread.values())])
+    # An index of 0 picks `vector[0]`, which is masked out again. MPS cannot scatter int64.
+    index = [list(unread).index(name) + 1 if name in unread else 0 for name in NAMES]
+    places = to_device(torch.tensor(index), device)
+    return torch.where(places > 0, values.index_select(0, places), vector)
+
+
+def read_vector(vector: Tensor) -> dict[str, int]:
+    """Return the faults of `as_vector` by name. This waits for the device."""
+    return dict(zip(NAMES, vector.tolist() or [0] * len(NAMES), strict=True))
 
 
 def raise_faults(found: Mapping[str, int], num_classes: int) -> None:
@@ -102,18 +114,22 @@ def raise_faults(found: Mapping[str, int], num_classes: int) -> None:
 
 
 def looks_like_probs(found: Mapping[str, int]) -> bool:
+    """Return whether every batch that was looked at held what could be probabilities."""
     return bool(found.get("like_probs") and not found.get("unlike_probs"))
 
 
 def check_now(faults: InputFaults, num_classes: int) -> None:
-    """Read the faults at once, for calls that may wait for the device."""
-    found = {name: int(value) for name, value in faults.items()}
+    """Raise for the faults at once. This waits for the device."""
+    if not faults:
+        return
+    found = {name: int(value) for name, value in to_host(faults).items()}
     raise_faults(found, num_classes)
     if looks_like_probs(found):
         warn(LOOKS_LIKE_PROBS)
 
 
 def class_count_changed(earlier: int, now: int) -> InputError:
+    """Return the error for batches that differ in their number of classes."""
     return InputError(f"The class count changed between batches: {earlier} classes, then {now}.")
 
 

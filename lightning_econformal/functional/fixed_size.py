@@ -11,7 +11,7 @@ from lightning_econformal._errors import InputError, check_choice, check_number
 from lightning_econformal.functional.levels import e_values, thresholds
 from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.sums import ratio
-from lightning_econformal.functional.tensors import kth_smallest, largest_below, to_device
+from lightning_econformal.functional.tensors import kth_smallest, largest_below, pick, to_device
 
 PAPER_GRID = tuple(step / 100 for step in range(1, 31))
 LEVEL_BINS = 1000
@@ -57,8 +57,8 @@ def snap_to_grid(cut: Tensor, alpha_tilde: Tensor, grid: Grid) -> tuple[Tensor, 
     beyond = step == len(grid.levels)
     step = step.clamp(max=len(grid.levels) - 1)
     return (
-        torch.where(beyond, alpha_tilde, grid.levels.take(step)),
-        torch.where(beyond, torch.inf, grid.thresholds.take(step)),
+        torch.where(beyond, alpha_tilde, pick(grid.levels, step)),
+        torch.where(beyond, torch.inf, pick(grid.thresholds, step)),
     )
 
 
@@ -111,7 +111,7 @@ def fixed_size_sets(
 
 def top_set_misses(summary: CalibrationScores, max_size: float) -> Tensor:
     """The sum over each cell's examples of the share that the top-C set misses, (G,)."""
-    return summary.stratum_sums((summary.needed > max_size).to(summary.totals.dtype).mean(dim=1))
+    return summary.cell_sums((summary.needed > max_size).to(summary.totals.dtype).mean(dim=1))
 
 
 def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:

@@ -13,7 +13,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_choice, check_number, warn
 from lightning_econformal.functional.summary import CalibrationScores, relative_error
-from lightning_econformal.functional.tensors import largest_below, sort_columns, sum_by
+from lightning_econformal.functional.tensors import largest_below, pick, sort_columns, sum_by
 
 METHODS = ("e", "rank_e", "p", "tight_e")
 DEFAULT_LEVELS = (0.01, 0.05, 0.1)
@@ -129,12 +129,12 @@ def p_values(scores: Tensor, summary: CalibrationScores, cells: Tensor | None = 
     own_cells = summary.cells().repeat_interleave(votes)
     keys = (own_cells * span + torch.searchsorted(pooled, known.to(scores.dtype))).sort().values
     first = torch.searchsorted(keys, cells * span + torch.searchsorted(pooled, scores.contiguous()))
-    last = (summary.cell_lengths().cumsum(dim=0) * votes).take(cells)
-    bag = (summary.counts.take(cells) + 1).to(wide)
+    last = pick(summary.cell_lengths().cumsum(dim=0) * votes, cells)
+    bag = (pick(summary.counts, cells) + 1).to(wide)
     if summary.weights is None:
         return (votes + last - first).to(wide) / (votes * bag)
     running, tolerance = _running_weights(summary.weights)
-    return (1 + running.take(last) - running.take(first) - tolerance) / bag
+    return (1 + pick(running, last) - pick(running, first) - tolerance) / bag
 
 
 def threshold(
@@ -266,7 +266,11 @@ def _weighted_quantile(
     lengths, excess = summary.cell_lengths(), (summary.counts + 1) * top - bottom
     ends, allowed = lengths.cumsum(dim=0), excess.to(running.dtype) / bottom
     if shifts is not None:
-        allowed = (allowed - shifts * _rank_error(summary.counts, top, bottom)).clamp(min=0)
-    rows = torch.searchsorted(running, running.take(ends) - allowed - tolerance) - 1
+        # If every weight is 1, move by whole ranks as `_order_statistic` does. A CPU drops such
+        # weights, but an accelerator cannot without a sync, and both must give the same result.
+        moved = shifts * _rank_error(summary.counts, top, bottom)
+        moved = torch.where(lengths.sum() == summary.counts.sum(), moved.round(), moved)
+        allowed = (allowed - moved).clamp(min=0)
+    rows = torch.searchsorted(running, pick(running, ends) - allowed - tolerance) - 1
     rows = torch.minimum(torch.maximum(rows, ends - lengths), ends - 1).clamp(min=0)
-    return torch.where(excess < 0, torch.inf, summary.scores.take(rows))
+    return torch.where(excess < 0, torch.inf, pick(summary.scores, rows))

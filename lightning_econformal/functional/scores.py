@@ -18,7 +18,12 @@ _MASS_UNITS = 2**30
 
 
 class Score:
-    """The base of the built-in scores. For a score of your own, pass a function instead."""
+    """The base of the built-in scores. For a score of your own, pass a function instead.
+
+    Example:
+        >>> LAC().of_all(torch.tensor([[0.75, 0.25]]))
+        tensor([[0.2500, 0.7500]])
+    """
 
     name: ClassVar[str]
     task: ClassVar[str] = "classification"
@@ -26,24 +31,43 @@ class Score:
     # Whether a label's score falls with its own probability, and depends on no other.
     elementwise: ClassVar[bool] = False
     bounded: ClassVar[bool] = False
+    # What the two columns are, if the score takes two outputs for one real target.
+    paired_columns: ClassVar[str] = ""
+
+    def __init_subclass__(cls) -> None:
+        """Let a subclass override either of two names for one method."""
+        own = dict(vars(cls))
+        for pair in (("conformity", "fit"), ("conformity_cutoff", "floor")):
+            for name, other in (pair, pair[::-1]):
+                if name in own and other not in own:
+                    setattr(cls, other, own[name])
 
     def of_all(self, probs: Tensor) -> Tensor:
-        """Score every label, (N, K). May overwrite `probs`, which are logs if `takes_logs`."""
+        """Return every label's score, (N, K). This may overwrite `probs`, logs if `takes_logs`."""
         raise NotImplementedError
 
     def of_labels(self, probs: Tensor, labels: Tensor) -> Tensor:
-        """The entries of `of_all` at `labels`, (N, m), leaving `probs` as they are."""
+        """Return the entries of `of_all` at `labels`, (N, m), and leave `probs` as they are."""
         return self.of_all(probs.gather(1, labels))
 
-    def fit(self, probs: Tensor) -> Tensor:
-        """A matrix in which `fit >= floor(t)` just where the score is at most t."""
+    def conformity(self, probs: Tensor) -> Tensor:
+        """Return (N, K) conformity values, where higher is better. By default these are −scores.
+
+        `conformity(probs) >= conformity_cutoff(t)` must equal `of_all(probs) <= t`. Override both
+        methods to compare without computing the scores, as cross-entropy does.
+        """
         return self.of_all(probs.clone()).neg_()
 
-    def floor(self, threshold: Tensor) -> Tensor:
+    def conformity_cutoff(self, threshold: Tensor) -> Tensor:
+        """Return the lowest conformity of a label whose score is at most `threshold`."""
         return -threshold
 
+    # The released names of these two methods.
+    fit = conformity
+    floor = conformity_cutoff
+
     def describe(self) -> dict[str, Any]:
-        """The name and parameters, as JSON values."""
+        """Return the score's name and parameters, as JSON values."""
         return {"name": self.name, **dataclasses.asdict(self)}  # type: ignore[call-overload]
 
     def __str__(self) -> str:
@@ -62,10 +86,10 @@ class CrossEntropy(Score):
     def of_all(self, probs: Tensor) -> Tensor:
         return probs.neg_().clamp_(0, LOG_LIMIT)
 
-    def fit(self, probs: Tensor) -> Tensor:
+    def conformity(self, probs: Tensor) -> Tensor:
         return probs  # negation is exact, so the threshold is negated in place of every score
 
-    def floor(self, threshold: Tensor) -> Tensor:
+    def conformity_cutoff(self, threshold: Tensor) -> Tensor:
         floor = torch.where(threshold >= LOG_LIMIT, -torch.inf, -threshold)
         return torch.where(threshold < 0, torch.inf, floor)
 
@@ -199,6 +223,7 @@ class NormalizedResidual(Score):
     """|y − prediction| / scale, for outputs shaped (N, 2): the prediction, then the scale."""
 
     name = "normalized_residual"
+    paired_columns = "a prediction and its scale"
     task = "regression"
 
 
@@ -211,6 +236,7 @@ class Quantile(Score):
     """
 
     name = "quantile"
+    paired_columns = "a low and a high quantile"
     task = "regression"
 
 
@@ -254,12 +280,13 @@ _BUILT_IN: dict[str, type[Score]] = {
 
 
 def function_name(function: object) -> str:
-    """A name that is the same in every process, unlike a repr."""
+    """Return a name that is the same in every process, unlike a repr."""
     inner = getattr(function, "func", function)
     return str(getattr(inner, "__name__", type(inner).__name__))
 
 
 def resolve_score(score: ScoreLike) -> Score:
+    """Return the `Score` that a name, a dotted import path or a function stands for."""
     if isinstance(score, str) and "." in score:  # how YAML and flags name a function
         try:
             score = pkgutil.resolve_name(score)

@@ -1,10 +1,12 @@
 """The user's choices, each read once into a frozen object."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass, fields
+from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from lightning_econformal._errors import InputError, check_choice, check_number, check_whole
+from lightning_econformal._errors import InputError, check_choice, check_whole
+from lightning_econformal.functional._tasks import TASKS_BY_NAME
+from lightning_econformal.functional._tasks.base import Task
 from lightning_econformal.functional.fixed_size import check_fixed_size_method, check_grid
 from lightning_econformal.functional.levels import (
     DEFAULT_LEVELS,
@@ -13,25 +15,26 @@ from lightning_econformal.functional.levels import (
     check_levels,
 )
 from lightning_econformal.functional.scores import (
-    AbsoluteResidual,
     CrossEntropy,
-    Custom,
     Score,
     ScoreLike,
     resolve_score,
     restore_score,
 )
 
-TASKS = ("classification", "multilabel", "regression")
+TASKS = tuple(TASKS_BY_NAME)
 UNITS = ("example", "position", "group")
-_DEFAULT_MAX_SIZE = 3
 # Described only where they are set, so that the callback's key in a checkpoint stays the same.
-_OPTIONAL_FIELDS = ("multilabel", "unit", "stratum_conditional")
+_OPTIONAL_FIELDS = ("multilabel", "unit", "stratum_conditional", "task_name")
 
 
 @dataclass(frozen=True)
 class ScoreSettings:
-    """How outputs and targets become an example's scores. A calibration stores these."""
+    """How outputs and targets become an example's scores. A calibration stores these settings.
+
+    The fields are the arguments of `calibrate`. `task_name` is set only for a task that does not
+    follow from `score` and `multilabel`.
+    """
 
     score: Score
     inputs: str = "logits"
@@ -41,6 +44,8 @@ class ScoreSettings:
     multilabel: bool = False
     unit: str = "example"
     stratum_conditional: bool = False
+    # Left out of the repr, from which a metric's saved identity is made.
+    task_name: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
         check_choice("inputs", self.inputs, ("logits", "probs"))
@@ -50,33 +55,41 @@ class ScoreSettings:
         check_choice("stratum_conditional", self.stratum_conditional, (False, True))
         if self.ignore_index is not None:
             object.__setattr__(self, "ignore_index", check_whole("ignore_index", self.ignore_index))
-        options = (self.inputs, self.target_type, self.ignore_index, self.class_conditional)
-        if self.regression and options != ("logits", "labels", None, False):
-            raise InputError(
-                f"The score {self.score} is for regression, where `inputs`, `target_type`, "
-                "`ignore_index` and `class_conditional` do not apply. Leave them out."
-            )
-        if self.multilabel and self.target_type != "labels":
-            raise InputError("task='multilabel' takes a multi-hot target. Leave `target_type` out.")
-        if self.multilabel and not (self.score.elementwise or isinstance(self.score, Custom)):
-            raise InputError(
-                f"The score {self.score} needs probabilities that sum to 1, which "
-                "task='multilabel' does not have. Use 'cross_entropy', 'inverse_power' or 'lac'."
-            )
-
-    @property
-    def regression(self) -> bool:
-        return self.score.task == "regression"
+        check_choice("task", self.task, TASKS_BY_NAME)
+        self.task_rules.check_settings(self)
 
     @property
     def task(self) -> str:
-        return "multilabel" if self.multilabel else self.score.task
+        """The name of the task."""
+        return self.task_name or ("multilabel" if self.multilabel else self.score.task)
+
+    @property
+    def task_rules(self) -> Task:
+        """The object that reads, scores and checks the batches of this task."""
+        return TASKS_BY_NAME[self.task]
+
+    @property
+    def regression(self) -> bool:
+        """Whether the score is one for real values."""
+        return self.score.task == "regression"
+
+    @property
+    def has_several_labels(self) -> bool:
+        """Whether a row's truth is votes, a distribution or a multi-hot vector."""
+        return self.target_type != "labels" or self.task_rules.target_kind == "multi_hot"
+
+    def arguments(self) -> dict[str, Any]:
+        """Return the arguments with which `make_settings` would make these settings."""
+        own = {one.name: getattr(self, one.name) for one in fields(self)}
+        del own["multilabel"], own["task_name"]
+        return own | {"task": self.task}
 
     def describe(self) -> dict[str, Any]:
+        """Return the settings as JSON values, for `restore`."""
         described = {
-            field.name: getattr(self, field.name)
-            for field in fields(self)
-            if field.name not in _OPTIONAL_FIELDS or getattr(self, field.name) != field.default
+            one.name: getattr(self, one.name)
+            for one in fields(self)
+            if one.name not in _OPTIONAL_FIELDS or getattr(self, one.name) != one.default
         }
         return described | {"score": self.score.describe()}
 
@@ -85,11 +98,8 @@ class ScoreSettings:
         return cls(**{**described, "score": restore_score(described["score"], score)})
 
     def check_max_size(self, max_size: Any) -> float:
-        """A number of labels, or for regression a width."""
-        if self.regression:
-            return check_number("max_size", max_size, 0)
-        whole = isinstance(max_size, float) and max_size.is_integer()  # as YAML parsers give it
-        return check_whole("max_size", int(max_size) if whole else max_size, 1)
+        """Return a checked number of labels, or for regression a width."""
+        return self.task_rules.check_max_size(max_size)
 
 
 def make_settings(
@@ -106,11 +116,12 @@ def make_settings(
 ) -> ScoreSettings:
     """Fill in the score from the task or the task from the score, and check that they agree."""
     if task is not None:
-        check_choice("task", task, TASKS)
+        check_choice("task", task, TASKS_BY_NAME)
+    rules = None if task is None else TASKS_BY_NAME[task]
     if score is None:
-        score = AbsoluteResidual() if task == "regression" else default_score()
+        score = ((rules and rules.default_score) or default_score)()
     resolved = resolve_score(score)
-    if task is not None and (task == "regression") != (resolved.task == "regression"):
+    if rules is not None and rules.score_kind != resolved.task:
         raise InputError(
             f"The score {resolved} is for {resolved.task}, and does not fit task={task!r}. "
             "Regression takes 'absolute_residual', 'normalized_residual' or 'quantile'."
@@ -124,6 +135,7 @@ def make_settings(
         task == "multilabel",
         unit,
         stratum_conditional,
+        None if task in ("multilabel", resolved.task) else task,
     )
 
 
@@ -141,10 +153,11 @@ class TightSettings:
 def make_tight_settings(
     settings: ScoreSettings, levels: Sequence[float], max_size: float | None
 ) -> TightSettings:
+    """Check the levels, and keep the size only if the task has fixed-size sets by "tight_e"."""
     size = None if max_size is None else settings.check_max_size(max_size)
-    return TightSettings(
-        check_levels(levels), None if size is None or settings.regression else int(size)
-    )
+    if size is None or settings.task_rules.fixed_size_method("tight_e") != "tight_e":
+        return TightSettings(check_levels(levels))
+    return TightSettings(check_levels(levels), int(size))
 
 
 @dataclass(frozen=True)
@@ -168,13 +181,13 @@ def make_set_settings(
     grid: Sequence[float] | None = None,
     keep_top: bool = False,
 ) -> SetSettings:
+    """Check the choices of sets, and fill in the task's own for max_size="auto"."""
     check_choice("method", method, METHODS)
     check_choice("keep_top", keep_top, (False, True))
-    by_ranks = method == "p" or (method == "tight_e" and settings.regression)
-    fixed_size_method = "rank_e" if by_ranks else method
+    fixed_size_method = settings.task_rules.fixed_size_method(method)
     check_fixed_size_method(fixed_size_method, grid)
     if max_size == "auto":
-        max_size = None if settings.regression else _DEFAULT_MAX_SIZE
+        max_size = settings.task_rules.default_max_size
     return SetSettings(
         alpha=check_alpha(alpha),
         method=method,

@@ -5,7 +5,14 @@ from dataclasses import dataclass, fields, replace
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional.tensors import sort_columns, sum_by, to_device, widest_float
+from lightning_econformal.functional.tensors import (
+    HOST,
+    sort_columns,
+    sum_by,
+    to_device,
+    to_host,
+    widest_float,
+)
 
 
 @dataclass(frozen=True)
@@ -55,6 +62,9 @@ class CalibrationScores:
         return {name: values for name, values in present.items() if values is not None}
 
     def to(self, device: torch.device) -> "CalibrationScores":
+        """Return the scores on `device`. Only a move to the host waits, and it waits once."""
+        if device == HOST:
+            return replace(self, **to_host(self.tensors()))
         return replace(self, **{k: to_device(v, device) for k, v in self.tensors().items()})
 
     def cell_lengths(self) -> Tensor:
@@ -65,13 +75,15 @@ class CalibrationScores:
         rows = torch.arange(len(self.scores), device=self.scores.device)
         return torch.searchsorted(self.cell_lengths().cumsum(dim=0), rows, right=True)
 
-    def stratum_sums(self, values: Tensor) -> Tensor:
+    def cell_sums(self, values: Tensor) -> Tensor:
         """Sum (M,) values, in the order of `scores` and by their weights, within each cell."""
         if self.weights is not None:
             values = torch.where(self.weights > 0, values * self.weights, 0)
         if len(self.counts) == 1:
             return values.sum().reshape(1)
         return sum_by(values, self.cells(), len(self.counts) + 1)[:-1]
+
+    stratum_sums = cell_sums  # a released name
 
 
 def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
@@ -84,7 +96,7 @@ def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
 
 def for_rows(per_cell: Tensor, columns: int, index: Tensor | None) -> Tensor:
     """(..., G) values as (..., rows or 1, columns), by each row's `stratum_index`."""
-    table: Tensor = per_cell.unflatten(-1, (-1, columns))
+    table = per_cell.reshape(*per_cell.shape[:-1], -1, columns)
     return table if index is None else table.index_select(-2, index)
 
 
@@ -137,8 +149,8 @@ def sort_within(values: Tensor, cells: Tensor) -> Tensor:
 def relative_error(summary: CalibrationScores) -> Tensor:
     """The approximate standard error of each cell's score sum, as a share of that sum."""
     scores = summary.scores[:, 0].clamp(min=0).to(summary.totals.dtype)
-    squares = summary.stratum_sums(scores.square()) if summary.squares is None else summary.squares
-    excess = squares / summary.stratum_sums(scores).square() - 1 / summary.counts
+    squares = summary.cell_sums(scores.square()) if summary.squares is None else summary.squares
+    excess = squares / summary.cell_sums(scores).square() - 1 / summary.counts
     return excess.nan_to_num(0, 0, 0).clamp(min=0).sqrt()
 
 

@@ -1,8 +1,13 @@
-"""Small tensor helpers: conversion, precision, and fast forms of slow operations."""
+"""Tensor helpers: conversion, precision, transfers, and the CPU's fast forms of some operations.
+
+Every question about the kind of a device is asked in this file, so that the tests' stand-in
+accelerator can answer it.
+"""
 
 import math
 import threading
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from contextlib import AbstractContextManager
 from numbers import Integral, Real
 from typing import Any
 
@@ -14,15 +19,20 @@ from torch.compiler import is_compiling
 
 from lightning_econformal._errors import InputError
 
-_BYTE_MAX, _CACHE_LINE, _HUGE_PAGE = 255, 64, 2**21
+HOST = torch.device("cpu")
+_BYTE_MAX = 255
+_CACHE_LINE = 64
+_HUGE_PAGE = 2**21
 _SHORT_ROW = 256
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
 _scratch = threading.local()
+# The most values that an accelerator compares with several thresholds in one operation.
+_COMPARED_AT_ONCE = 2**23
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
-    """Accept a tensor, an array, a table or nested lists of numbers."""
+    """Return a tensor, an array, a table or nested lists of numbers as a plain tensor."""
     if isinstance(values, Tensor):
         return plain(values)
     try:
@@ -46,7 +56,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
 
 
 def plain(values: Tensor) -> Tensor:
-    """Without a gradient or a subclass, whose metadata would follow it into a checkpoint."""
+    """Return the tensor without a gradient, and without a subclass for a checkpoint to store."""
     if values.requires_grad:
         values = values.detach()
     kind = type(values)
@@ -56,21 +66,55 @@ def plain(values: Tensor) -> Tensor:
 
 
 def widest_float(device: torch.device) -> torch.dtype:
+    """Return float64, or float32 on a device that has nothing wider."""
     return torch.float32 if device.type == "mps" else torch.float64
 
 
 def summing_device(device: torch.device) -> torch.device:
-    """Where totals are kept. MPS has no float64, and scatters int64 through int32."""
-    return torch.device("cpu") if device.type == "mps" else device
+    """Return the device for totals. MPS has no float64, and scatters int64 through int32."""
+    return HOST if device.type == "mps" else device
+
+
+def collective_device(device: torch.device, group: Any = None) -> torch.device:
+    """Return a device whose tensors the process group takes, and `device` itself if it can.
+
+    NCCL takes no CPU tensor, so a rank that has seen no rows uses its current GPU.
+    """
+    device = summing_device(device)
+    in_a_group = torch.distributed.is_available() and torch.distributed.is_initialized()
+    if device.type != "cpu" or not in_a_group:
+        return device
+    backends = str(torch.distributed.get_backend_config(group))  # such as "cpu:gloo,cuda:nccl"
+    return device if "cpu" in backends else torch.device(backends.partition(":")[0])
+
+
+def keeping_rng(device: torch.device) -> AbstractContextManager[Any]:
+    """Return a context after which the generators of the host and of `device` are as they were."""
+    if hasattr(getattr(torch, device.type, None), "get_rng_state"):
+        return torch.random.fork_rng([device], device_type=device.type)
+    return torch.random.fork_rng([])
+
+
+def chunk_values(outputs: Tensor) -> int:
+    """Return how many outputs to work on at once.
+
+    A CPU wants them in its cache. An accelerator wants more, since each operation costs a launch.
+    """
+    return 2**21 if outputs.is_cpu else 2**22
+
+
+def working_bytes(outputs: Tensor, batch_bytes: int) -> int:
+    """Return the memory that the tensors made from one chunk may take together."""
+    return 2**26 if outputs.is_cpu else max(2**27, 2 * batch_bytes)
 
 
 def score_dtype(values: Tensor) -> torch.dtype:
-    """Scores are never narrower than float32."""
+    """Return the dtype for the scores of these outputs, which is never narrower than float32."""
     return torch.float64 if values.dtype == torch.float64 else torch.float32
 
 
 def value_dtype(values: Tensor) -> torch.dtype:
-    """The float that keeps the digits of real values, such as timestamps, where there is one."""
+    """Return the float that best keeps the digits of real values, such as timestamps."""
     wide = values.dtype in (torch.float64, torch.int64, torch.int32)
     return widest_float(values.device) if wide else torch.float32
 
@@ -85,7 +129,32 @@ def to_device(values: Tensor, device: torch.device) -> Tensor:
 
 
 def from_host(values: Tensor | NDArray[Any], device: torch.device) -> Tensor:
+    """Return an array or a tensor on `device`, without waiting for the device."""
     return to_device(values if isinstance(values, Tensor) else torch.from_numpy(values), device)
+
+
+def to_host(tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
+    """Return the tensors on the CPU. They travel together, so each device is waited for once."""
+    result = dict(tensors)
+    for device in {values.device for values in tensors.values() if not values.is_cpu}:
+        # The widest dtype goes first, so that each starts at a multiple of its own size.
+        names = [name for name, values in tensors.items() if values.device == device]
+        dtypes = sorted({tensors[name].dtype for name in names}, key=lambda d: -d.itemsize)
+        groups = [[name for name in names if tensors[name].dtype == dtype] for dtype in dtypes]
+        flat = [torch.cat([tensors[name].reshape(-1) for name in group]) for group in groups]
+        packed = torch.cat([values.view(torch.uint8) for values in flat if len(values)] or flat)
+        parts = packed.cpu().split([values.nbytes for values in flat])
+        for group, dtype, part in zip(groups, dtypes, parts, strict=True):
+            values = part.view(dtype) if len(part) else part.to(dtype)
+            pieces = values.split([tensors[name].numel() for name in group])
+            for name, piece in zip(group, pieces, strict=True):
+                result[name] = piece.reshape(tensors[name].shape).clone()
+    return result
+
+
+def pick(values: Tensor, index: Tensor) -> Tensor:
+    """Return `values.take(index)`, for which MPS has no kernel."""
+    return values.reshape(-1).index_select(0, index.reshape(-1)).view(index.shape)
 
 
 def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor]:
@@ -94,28 +163,37 @@ def keeping_dtype(move: Callable[[Tensor], Tensor]) -> Callable[[Tensor], Tensor
 
 
 def on_host(values: Any) -> bool:
-    """Whether the values can be read at no cost. A trace would record the result as a constant."""
+    """Return whether reading the values is free: they are on the CPU, and no graph is being traced.
+
+    A trace would record what was read as a constant.
+    """
     if type(values) is not Tensor or not values.is_cpu or is_compiling():
         return False
     return not torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
 
 
+def known_within(labels: Tensor, num_classes: int) -> bool:
+    """Return whether int64 labels are free to read, and all lie in 0..num_classes - 1."""
+    # Read as unsigned, a negative label is too large, so one pass checks both ends.
+    return on_host(labels) and int(labels.numpy().view(np.uint64).max()) < num_classes
+
+
 def _aligned(size: int) -> NDArray[np.uint8]:
-    """Bytes that start a cache line, as torch's own do, or if they are many a huge page."""
+    """Return bytes that start on a cache line as torch's do, or on a huge page if they are many."""
     step = _HUGE_PAGE if size >= 2 * _HUGE_PAGE else _CACHE_LINE
     memory = np.empty(size + step, np.uint8)
     return memory[-memory.ctypes.data % step :][:size]
 
 
 def allocate(like: Tensor, shape: Sequence[int]) -> Tensor:
-    """An empty tensor. On the host NumPy asks for huge pages, which fault far less often."""
+    """Return an empty tensor. On the host NumPy asks for huge pages, which fault less often."""
     if on_host(like) and (size := math.prod(shape) * like.element_size()):
         return torch.from_numpy(_aligned(size)).view(like.dtype).view(*shape)
     return like.new_empty(shape)
 
 
 def scratch(like: Tensor, slot: str) -> Tensor:
-    """A float tensor that this thread's next call for `slot` overwrites. It stays in the cache."""
+    """Return a float tensor that stays in the cache. The next call for `slot` overwrites it."""
     if not on_host(like) or not 0 < like.nbytes <= _SCRATCH_BYTES:
         return torch.empty_like(like, memory_format=torch.contiguous_format)
     if (memory := getattr(_scratch, slot, None)) is None:
@@ -125,18 +203,19 @@ def scratch(like: Tensor, slot: str) -> Tensor:
 
 
 def sort_columns(values: Tensor) -> Tensor:
+    """Return (n, m) values with each column sorted."""
     if on_host(values):  # NumPy's SIMD sort is several times faster on a CPU
         return torch.from_numpy(np.sort(values.numpy(), axis=0))
     return values.sort(dim=0).values
 
 
 def kth_smallest(values: Tensor, k: int) -> Tensor:
-    """Each row's k-th smallest value, counted from 1."""
+    """Return each row's k-th smallest value, counted from 1."""
     return smallest(values, k)[:, -1]
 
 
 def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
-    """Each row's k smallest values in rising order, or with `negated` those of −values."""
+    """Return each row's k smallest values in rising order, or with `negated` those of −values."""
     if not on_host(values):
         found = values.topk(k, dim=1, largest=negated).values
         return -found if negated else found
@@ -149,7 +228,11 @@ def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
 
 
 def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
-    """A few columns of each row that hold its k extremes: the k stripes with the most extreme."""
+    """Return a few values of each row, among which are its k largest or smallest.
+
+    The columns are dealt into stripes. The k extreme values lie in the k stripes whose own
+    extremes are the most extreme, so only those are returned.
+    """
     rows, columns = values.shape
     lanes = 64 if columns > 2 * _SHORT_ROW else 32  # `amax` is fast on whole SIMD blocks only
     stripes = lanes * math.ceil(max(math.sqrt(columns * k) / 2, k) / lanes)
@@ -163,7 +246,7 @@ def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
 
 
 def count_true(mask: Tensor) -> Tensor:
-    """Row sums of a bool matrix, in the narrowest integers that cannot overflow."""
+    """Return the row sums of a bool matrix, in the narrowest integers that cannot overflow."""
     if on_host(mask):
         return torch.from_numpy(count_true_on_host(mask.numpy()))
     narrow = torch.int16 if mask.shape[1] < 2**15 else torch.int32
@@ -171,7 +254,7 @@ def count_true(mask: Tensor) -> Tensor:
 
 
 def count_true_on_host(mask: NDArray[np.bool_]) -> Any:
-    """Bytes are added as bytes, never so many that one could overflow."""
+    """Return the row sums. Bytes are added as bytes, and never so many that they overflow."""
     (rows, columns), ones = mask.shape, mask.view(np.uint8)
     if columns <= _BYTE_MAX:
         return np.einsum("ij->i", ones)
@@ -184,14 +267,29 @@ def count_true_on_host(mask: NDArray[np.bool_]) -> Any:
 
 
 def at_least(values: Tensor, floor: Tensor) -> Tensor:
-    """`values >= floor`. On a CPU, NumPy writes bools several times as fast."""
+    """Return `values >= floor`. On a CPU, NumPy writes bools several times as fast."""
     if on_host(values) and on_host(floor):
         return torch.from_numpy(values.numpy() >= floor.numpy())
     return values >= floor
 
 
+def count_at_least(values: Tensor, floors: Tensor) -> Tensor:
+    """Return how many of each row's values reach its floor, as floats shaped (..., rows).
+
+    `floors` is (rows or 1, columns or 1), with an optional leading axis for several floors.
+    """
+    if on_host(values):
+        if floors.ndim > 2:
+            return torch.stack([count_at_least(values, floor) for floor in floors.unbind()])
+        # On a CPU, comparing into floats is over twice as fast as comparing into bools.
+        return torch.ge(values, floors, out=scratch(values, "flags")).sum(dim=1)
+    if floors.ndim > 2 and len(floors) > (step := _COMPARED_AT_ONCE // (values.numel() or 1) or 1):
+        return torch.cat([count_at_least(values, part) for part in floors.split(step)])
+    return (values >= floors).sum(dim=-1, dtype=values.dtype)
+
+
 def tally(bins: Tensor, length: int, keep: Tensor | None = None) -> Tensor:
-    """`bincount` of the rows kept. On an accelerator that function would sync."""
+    """Return the `bincount` of the rows kept. On an accelerator, `bincount` itself would sync."""
     if on_host(bins):
         chosen = bins.numpy() if keep is None else bins.numpy()[keep.numpy()]
         return torch.from_numpy(np.bincount(chosen, minlength=length).astype(np.int64, copy=False))
@@ -207,8 +305,22 @@ def sum_by(values: Tensor, bins: Tensor, length: int) -> Tensor:
     return sums if place == values.device else sums.to(values.device)
 
 
+def weighted_sums(blocks: Sequence[Tensor], multipliers: Tensor) -> Tensor:
+    """Return Σ block[i] × multipliers[i] modulo 2^64 for each block of integers, as int64."""
+    if on_host(multipliers):  # NumPy widens a few words at a time, so nothing leaves the cache
+        factors = multipliers.numpy()
+        sums = [np.einsum("i,i", block.numpy(), factors[: len(block)]) for block in blocks]
+        return torch.from_numpy(np.array(sums, np.int64))
+    # A running sum over all the blocks takes a few launches, however many blocks there are.
+    words = torch.cat([blocks[0].new_zeros(1), *blocks])
+    running = torch.cat([multipliers[:1], *(multipliers[: len(block)] for block in blocks)])
+    running.mul_(words).cumsum_(0)
+    ends = np.cumsum([0, *map(len, blocks)])
+    return running.index_select(0, from_host(ends, running.device)).diff()
+
+
 def largest_below(bound: Tensor, dtype: torch.dtype) -> Tensor:
-    """The t in `dtype` for which s <= t is the same test as s < bound. Infinity stays."""
+    """Return the t in `dtype` for which s <= t is the same test as s < bound. Infinity stays."""
     nearest = bound.to(dtype)
     lower = torch.nextafter(nearest, torch.full_like(nearest, -torch.inf))
     return torch.where((nearest.to(bound.dtype) >= bound) & bound.isfinite(), lower, nearest)

@@ -11,6 +11,7 @@ from lightning_econformal.gate.evidence import Evidence, Measure
 from lightning_econformal.gate.result import FAIL, NOT_MADE, UNSURE
 from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Finding, at_most
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.wording import number
 
@@ -170,9 +171,9 @@ def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
 def _model_checks(
     new: Results, old: Results, differences: Differences, rules: Rules
 ) -> dict[str, Check]:
-    """Figures of the model itself, which full sets cannot hide."""
+    """Return the checks of the model itself, whose faults full sets cannot hide."""
     checks: dict[str, Check] = {}
-    if new.setup.task == "regression":
+    if not words_of(new).has_classes:
         if rules.error_tolerance is not None:
             checks["error"] = partial(_grown, differences, "fit", rules.error_tolerance)
     elif rules.accuracy_tolerance is not None:

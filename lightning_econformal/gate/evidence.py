@@ -23,7 +23,11 @@ class Evidence:
 
     @cached_property
     def positions(self) -> float:
-        """Of each example, where each was counted as one. At worst they all say the same."""
+        """The mean number of positions in an example if unit="position", and otherwise 1.
+
+        The positions of one example are correlated. The gate assumes the worst case, that they are
+        identical: it divides sample sizes by this number and multiplies errors by its square root.
+        """
         report = self.report
         if report.unit != "position" or report.paired is None:
             return 1.0
@@ -57,7 +61,7 @@ class Evidence:
 
     @property
     def strata(self) -> ClassResults | None:
-        """In the form of classes, so that the same tests serve."""
+        """The strata in the form of classes, so that the same tests serve both."""
         report, strata = self.report, self.report.strata
         if strata is None:
             return None

@@ -13,7 +13,12 @@ from lightning_econformal._distributed import Exchange, make_exchange
 from lightning_econformal._errors import InputError
 from lightning_econformal.functional import _value_checks
 from lightning_econformal.functional._pooling import join_column
-from lightning_econformal.functional.tensors import keeping_dtype, to_device
+from lightning_econformal.functional.tensors import (
+    HOST,
+    collective_device,
+    keeping_dtype,
+    to_device,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -24,10 +29,11 @@ _MOST_PIECES = 24
 
 
 class ConformalMetric(Metric):
-    """A state is a total, or a list of per-row tensors.
+    """The base of the metrics. Each state is a total, or a list of tensors of rows.
 
-    A total starts empty and takes its shape from the first batch, so no metric has to be told
-    the class count. The stock reductions need equal shapes, hence the merging here.
+    A total starts empty and takes its shape and device from the first batch, so no metric has to
+    be told the class count or be moved. The stock reductions need states of equal shapes on all
+    ranks, so this class merges states itself.
 
     Args:
         settings: whatever makes this metric differ from another of its class.
@@ -42,6 +48,7 @@ class ConformalMetric(Metric):
     def __init__(self, settings: object = None, **kwargs: Any) -> None:
         super().__init__(**kwargs)
         self._classes_seen: int | None = None
+        self._rows_device: torch.device | None = None
         # Lists that stay on their own rank.
         self._unshared: set[str] = set()
         # MetricCollection merges metrics whose states agree. This one keeps unlike ones apart.
@@ -52,12 +59,13 @@ class ConformalMetric(Metric):
         self.register_load_state_dict_post_hook(_after_load)  # type: ignore[no-untyped-call]
 
     def compute(self) -> Any:
+        """Return the value of all batches so far, or raise for any bad input among them."""
         self.check()
         return self._value()
 
     @torch.jit.unused
     def forward(self, *args: Any, **kwargs: Any) -> Any:
-        """Update once, and give the value of this batch alone."""
+        """Update once, and return the value of this batch alone."""
         earlier, classes = self.metric_state, self._classes_seen
         for name, state in earlier.items():
             if name != "identity":
@@ -74,6 +82,7 @@ class ConformalMetric(Metric):
         return self._forward_cache
 
     def merge_state(self, incoming_state: "dict[str, Any] | Metric") -> None:
+        """Add the states of another metric that has the same class and settings."""
         other = (
             incoming_state.metric_state if isinstance(incoming_state, Metric) else incoming_state
         )
@@ -93,8 +102,9 @@ class ConformalMetric(Metric):
         self.restored()
 
     def restored(self) -> None:
-        """Bring what is kept beside the states in line with them, once they were replaced."""
-        self._classes_seen, self._computed = None, None
+        """Forget what was worked out from the states. Call this after replacing them."""
+        self._classes_seen = None
+        self._computed = None
 
     def check(self) -> dict[str, int]:
         """Raise for any bad input that `update` has seen. This waits for the device."""
@@ -103,8 +113,8 @@ class ConformalMetric(Metric):
         return found
 
     def faults(self) -> dict[str, int]:
-        values = self.findings.tolist() or [0] * len(_value_checks.NAMES)
-        return dict(zip(_value_checks.NAMES, values, strict=True))
+        """Return the results of the value checks by name. This waits for the device."""
+        return _value_checks.read_vector(self.findings)
 
     def merge_ranks(self, exchange: Exchange) -> None:
         """Replace the states by those of all ranks, in one exchange."""
@@ -119,16 +129,18 @@ class ConformalMetric(Metric):
             }
         ]
         for part in exchange(joined):
-            here = {name: to_device(values, self._home(own[name])) for name, values in part.items()}
+            here = {
+                name: to_device(values, self._device_of(own[name])) for name, values in part.items()
+            }
             parts.append({k: [v] if isinstance(own[k], list) else v for k, v in here.items()})
         self._set_state(merge_states(parts))
 
-    def _home(self, state: State) -> torch.device:
+    def _device_of(self, state: State) -> torch.device:
         if len(state):
             return state[0].device
-        return (
-            torch.device("cpu") if isinstance(state, list) and self.compute_on_cpu else self.device
-        )
+        if isinstance(state, list) and self.compute_on_cpu:
+            return HOST
+        return self._rows_device or self.device
 
     def _value(self) -> Any:
         raise NotImplementedError
@@ -139,7 +151,7 @@ class ConformalMetric(Metric):
         self._computed = None
 
     def _everywhere(self) -> Any:
-        """A context in which the states are those of all ranks, as they are in `compute`."""
+        """Return a context in which the states are those of all ranks, as they are in `compute`."""
         needed = self.sync_on_compute and not self._is_synced
         return self.sync_context(self.dist_sync_fn, should_sync=needed, should_unsync=needed)
 
@@ -155,8 +167,15 @@ class ConformalMetric(Metric):
         # Never in place, which a tensor from inference mode would refuse.
         setattr(self, name, _combine(getattr(self, name), more, torch.add))
 
+    def _joined(self, name: str) -> Tensor:
+        """Return a list state as one tensor. Pieces from a saved state may lie on any device."""
+        return join_column(name, getattr(self, name))
+
     def _append(self, name: str, rows: Tensor) -> None:
-        """Join small pieces now and then. Each one can pin a batch's freed memory in the heap."""
+        """Add rows to a list state.
+
+        Small pieces are joined now and then, since each can pin a batch's freed memory in the heap.
+        """
         pieces: list[Tensor] = getattr(self, name)
         pieces.append(rows)
         if len(pieces) >= _MOST_PIECES and not self.compute_on_cpu:
@@ -166,10 +185,10 @@ class ConformalMetric(Metric):
                 joined += pieces[start].shape[0]
             pieces[start:] = [join_column(name, pieces[start:])]
 
-    def _note(
+    def _note_checks(
         self, found: Mapping[str, Tensor | int], num_classes: int, device: torch.device
     ) -> None:
-        """Keep a batch's faults. Call it before changing any other state, as it may raise."""
+        """Keep a batch's value checks. This may raise, so call it before changing other states."""
         if self._classes_seen is None:
             counts = {
                 "classes": num_classes,
@@ -177,6 +196,7 @@ class ConformalMetric(Metric):
             }
             found = {**found, **counts}
             self._classes_seen = num_classes
+            self._rows_device = device
         elif num_classes != self._classes_seen:
             raise _value_checks.class_count_changed(self._classes_seen, num_classes)
         if found:
@@ -186,18 +206,22 @@ class ConformalMetric(Metric):
     def _sync_dist(
         self, dist_sync_fn: Callable[..., Any] = gather_all_tensors, process_group: Any = None
     ) -> None:
-        """The stock one gathers each state apart, and hangs on a rank whose state is still empty:
-        `dist_sync_fn` is told neither which state it sends nor its shape on the other ranks."""
+        """Merge the states of all ranks in one exchange.
+
+        The stock method gathers each state apart, and hangs on a rank whose state is still empty.
+        """
         group = process_group or self.process_group
-        self.merge_ranks(make_exchange(self.device, dist_sync_fn, group))
+        device = collective_device(self._rows_device or self.device, group)
+        self.merge_ranks(make_exchange(device, dist_sync_fn, group))
 
     def _apply(self, fn: Callable[..., Any], exclude_state: Sequence[str] = "") -> torch.nn.Module:
-        """A parent's `.to(dtype)` calls this and no public method, and would round the scores."""
+        """Move the states but never cast them. A parent's `.to(dtype)` calls no public method."""
+        self._rows_device = None
         return super()._apply(keeping_dtype(fn), exclude_state)
 
 
 def _complete_state(metric: ConformalMetric, state: dict[str, Any], prefix: str, *_: Any) -> None:
-    """Read the state dicts of version 1, which had fewer faults and marked ignored rows apart."""
+    """Upgrade a version 1 state dict, which had fewer faults and marked ignored rows apart."""
     if 0 < (missing := len(_value_checks.NAMES) - len(metric.findings)) < len(_value_checks.NAMES):
         metric.findings = torch.nn.functional.pad(metric.findings, (0, missing))
     state.pop(f"{prefix}expected", None)
@@ -218,6 +242,7 @@ def _combine(first: Tensor, second: Tensor, how: Callable[[Tensor, Tensor], Tens
 
 
 def merge_states(states: Sequence[Mapping[str, State]]) -> dict[str, State]:
+    """Join the lists, add the totals, and take the maximum of the value checks."""
     merged: dict[str, Any] = {}
     for name, state in (item for one in states for item in one.items()):
         if name not in merged:

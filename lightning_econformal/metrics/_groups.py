@@ -1,18 +1,15 @@
-"""Each group's rows, and its test point found without a sync."""
+"""Find each group's rows, and its test point without a sync."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional._draws import Ids
+from lightning_econformal.functional._draws import NEVER_DRAWN, Ids
 from lightning_econformal.functional.tensors import on_host
-
-# Above every key that `_draws.keys` gives.
-NEVER_DRAWN = 2**62
 
 
 def lowest_keys(groups: Tensor, keys: Tensor, count: int) -> Tensor:
-    """At most `count` row indices, the first of which have each group's lowest key."""
+    """Return at most `count` row indices, starting with the row of lowest key in each group."""
     if on_host(groups) and len(groups):
         order, starts = _runs(groups.numpy())
         drawn = keys.numpy()[order]
@@ -26,12 +23,12 @@ def lowest_keys(groups: Tensor, keys: Tensor, count: int) -> Tensor:
 
 
 def members(groups: Ids) -> list[Ids]:
-    """The row indices of each group."""
+    """Return the row indices of each group."""
     order, starts = _runs(groups)
     return np.split(order, starts[1:]) if len(order) else []
 
 
 def _runs(groups: Ids) -> tuple[Ids, Ids]:
-    """The order that sorts the rows by group, and where in it each group starts."""
+    """Return the order that sorts the rows by group, and where in it each group starts."""
     order = np.argsort(groups, kind="stable")
     return order, np.concatenate([[0], np.flatnonzero(np.diff(groups[order])) + 1])

@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_whole, warn
 from lightning_econformal.functional._draws import Ids
@@ -14,7 +15,6 @@ from lightning_econformal.functional._value_checks import (
     InputFaults,
     looks_like_probs,
 )
-from lightning_econformal.functional.scored import input_kind_findings
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.metrics._base import ConformalMetric
@@ -27,14 +27,15 @@ class OutputMetric(ConformalMetric):
         super().__init__((settings, seed, more), **kwargs)
         self.settings = settings
         self._seed = check_whole("seed", seed)
-        # One list, since setting an attribute of a module is slow.
+        # A list of one number, because setting an attribute of a module is slow.
         self._rows_seen = [0]
         self._kind_sampled = False
 
     def restored(self) -> None:
         super().restored()
         scores: Any = self.scores
-        self._rows_seen, self._kind_sampled = [sum(map(len, scores))], False
+        self._rows_seen = [sum(map(len, scores))]
+        self._kind_sampled = False
 
     def _examples(self, preds: Any, target: Any, row_ids: Ids | None, **ids: Any) -> Examples:
         preds = as_tensor(preds, "preds")
@@ -48,18 +49,22 @@ class OutputMetric(ConformalMetric):
         numbers: Any = {k: read_ids(v, count, k) for k, v in ids.items() if v is not None}
         return make_examples(preds, target, self.settings, np.asarray(row_ids, np.int64), **numbers)
 
-    def _note_batch(self, examples: Examples, faults: InputFaults) -> None:
+    def _note_batch(
+        self, examples: Examples, faults: InputFaults, *, sequential: bool = False
+    ) -> None:
+        """Keep a batch's value checks, and with the first batch those of the outputs' kind."""
         outputs = examples.outputs
-        kind = {} if self._kind_sampled else input_kind_findings(outputs, self.settings)
-        classes = 0 if self.settings.regression else max(outputs.shape[1], 2)
-        if self._classes_seen is None:
-            columns = examples.target.shape[1] if self.settings.regression else 0
-            self._note({**faults, **kind, "columns": columns}, classes, outputs.device)
-        else:
-            self._note(faults | kind, classes, outputs.device)
-        self._rows_seen[0] += len(examples.ids)
-        if kind:
+        task = self.settings.task_rules
+        found: dict[str, Tensor | int] = {**faults}
+        if sequential:
+            found["sequential"] = 1
+        if not self._kind_sampled and (kind := task.input_kind_checks(outputs, self.settings)):
+            found |= kind
             self._kind_sampled = True
+        if self._classes_seen is None and not task.has_classes:
+            found["columns"] = examples.num_columns(self.settings)
+        self._note_checks(found, task.num_classes(outputs.shape[1]), outputs.device)
+        self._rows_seen[0] += len(examples.ids)
 
     def _check_and_warn(self) -> dict[str, int]:
         found = self.check()

@@ -1,4 +1,4 @@
-"""Read the `sets` and `target` that several metrics take, and average their figures by example."""
+"""Read the `sets` and `target` that several metrics take, and average them by example."""
 
 import math
 from typing import Any, NamedTuple
@@ -10,12 +10,11 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.functional._averages import as_means, item_sums, merge_equal
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._value_checks import InputFaults, flagged
+from lightning_econformal.functional._value_checks import InputFaults
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.sums import exact_sums, read_sums
 from lightning_econformal.functional.targets import (
     WeightedTruth,
-    flatten_outputs,
     flatten_rows,
     read_truth,
 )
@@ -23,8 +22,14 @@ from lightning_econformal.functional.tensors import as_tensor, from_host
 from lightning_econformal.metrics._base import ConformalMetric
 
 
-class ReadSets(NamedTuple):
-    """Sets (rows, K) or intervals (rows, D, 2), of which each `positions` rows are one item."""
+class SetBatch(NamedTuple):
+    """The sets of one update, flattened to rows.
+
+    Attributes:
+        sets: bool (rows, K), or intervals (rows, D, 2).
+        positions: how many rows make up one example.
+        sequential: whether the sets had an axis of positions that is averaged over.
+    """
 
     sets: Tensor
     truth: WeightedTruth | None
@@ -42,7 +47,7 @@ class ReadSets(NamedTuple):
         return self.truth
 
     def covered(self) -> Tensor:
-        """The share of each row's truth that its set holds."""
+        """Return the share of each row's truth that its set holds, (rows,)."""
         truth = self.labelled()
         return truth.average(truth.held_by(self.sets))
 
@@ -82,68 +87,47 @@ class SetMetric(ConformalMetric):
 
     def _read(
         self, sets: Any, target: Any, groups: Any, faults: InputFaults | None = None
-    ) -> ReadSets:
-        settings, given, found = self._settings, as_tensor(sets, "sets"), faults or {}
+    ) -> SetBatch:
+        settings = self._settings
+        task = settings.task_rules
+        given = as_tensor(sets, "sets")
         check_ids(settings, groups, None)
-        if settings.regression:
-            sets, target, positions = _flatten_intervals(given, target, settings)
-            found |= flagged("non_finite", sets.isnan())
-        else:
-            positions = math.prod(given.shape[2:])
-            if target is None:
-                sets = flatten_outputs(given, "sets")
-            else:
-                sets, target = flatten_rows(given, target, settings, "sets")
-            if sets.shape[1] < 2:
-                raise InputError(f"Expected `sets` shaped (N, K), but got {tuple(sets.shape)}.")
-            if sets.dtype != torch.bool:
-                found |= flagged("not_mask", sets.bool() != sets)
-                sets = sets.bool()
-        num_classes = 0 if settings.regression else sets.shape[1]
-        truth = None if target is None else read_truth(target, num_classes, settings)
+        flat = task.flatten_sets(given)
+        found = flat.faults | faults if faults else flat.faults
+        num_classes = task.num_classes(flat.sets.shape[1])
+        truth = None
+        if target is not None:
+            _, columns = flatten_rows(flat.shaped_as_outputs, target, settings, "sets")
+            truth = read_truth(columns, num_classes, settings)
+            found = found | truth.faults
         if groups is not None:
-            groups = from_host(read_ids(groups, len(given), "groups"), sets.device)
-        self._note(found if truth is None else found | truth.faults, num_classes, sets.device)
+            groups = from_host(read_ids(groups, len(given), "groups"), given.device)
+        self._note_checks(found, num_classes, given.device)
         sequential = given.ndim > 2 and settings.unit != "position"
-        return ReadSets(sets, truth, max(positions, 1) if sequential else 1, groups, sequential)
+        positions = max(math.prod(flat.shaped_as_outputs.shape[2:]), 1) if sequential else 1
+        return SetBatch(flat.sets, truth, positions, groups, sequential)
 
-    def _add_means(self, name: str, figures: Tensor, read: ReadSets) -> None:
-        """Add each example's mean of non-negative (F, rows) figures to the exact sums in `name`."""
-        sums = item_sums(figures, read.keep, read.positions)
-        if read.groups is None:
+    def _add_means(self, name: str, stats: Tensor, batch: SetBatch) -> None:
+        """Add each example's mean of non-negative (F, rows) statistics to the sums in `name`."""
+        sums = item_sums(stats, batch.keep, batch.positions)
+        if batch.groups is None:
             self._grow(name, exact_sums(as_means(sums)))
         else:
-            self._append("groups", read.groups)
+            self._append("groups", batch.groups)
             self._append("group_sums", sums.T)
 
-    def _means(self, name: str, figures: int = 1) -> Tensor:
-        """The mean over examples of each figure, (F,), or NaN if there were none."""
+    def _means(self, name: str, count: int = 1) -> Tensor:
+        """Return the mean over examples of `count` statistics, or NaN if there were no examples."""
         if self._settings.unit == "group" and self.groups:
-            sums = as_means(
-                merge_equal(torch.cat(self.group_sums).T, torch.cat(self.groups))[0]
-            ).sum(1)
+            by_group, _ = merge_equal(self._joined("group_sums").T, self._joined("groups"))
+            sums = as_means(by_group).sum(dim=1)
         elif len(getattr(self, name)):
             sums = read_sums(getattr(self, name))
         else:
-            return torch.full((figures,), torch.nan, device=self.device)
-        return sums.narrow(0, 1, figures) / sums.narrow(0, 0, 1)
+            return torch.full((count,), torch.nan, device=self.device)
+        return sums.narrow(0, 1, count) / sums.narrow(0, 0, 1)
 
-    def _check_classification(self) -> None:
-        if self._settings.regression:
-            raise InputError(f"{type(self).__name__} is for classification, not for regression.")
-
-
-def _flatten_intervals(
-    intervals: Tensor, target: Any, settings: ScoreSettings
-) -> tuple[Tensor, Tensor | None, int]:
-    """(N, D, ..., 2), or with one target (N, 2, ...), to (rows, D, 2)."""
-    shape = tuple(intervals.shape)
-    if len(shape) < 2 or 2 not in (shape[1], shape[-1]) or not intervals.is_floating_point():
-        raise InputError(f"Expected float intervals (N, 2) or (N, D, 2), but got {shape}.")
-    if len(shape) == 2 or shape[-1] != 2:
-        intervals = intervals.movedim(1, -1).unsqueeze(1)
-    lower, upper = intervals.unbind(dim=-1)
-    if target is not None:
-        target = flatten_rows(lower, target, settings, "sets")[1]
-    rows = torch.stack([flatten_outputs(lower), flatten_outputs(upper)], dim=-1)
-    return rows, target, math.prod(lower.shape[2:])
+    def _check_has_classes(self) -> None:
+        if not self._settings.task_rules.has_classes:
+            name, task = type(self).__name__, self._settings.task
+            raise InputError(f"{name} is for classification, not for {task}.")

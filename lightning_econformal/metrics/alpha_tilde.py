@@ -29,13 +29,16 @@ _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 class AlphaTilde(SetMetric):
     """Summarise the α̃ of fixed-size sets, in memory that does not grow with the rows.
 
-    `update` takes `alpha_tilde` (N,), bool `sets` (N, K) and a `target` (N,). The arguments are
-    those of `Coverage`. `compute` gives a dict:
+    `update` takes `alpha_tilde` (N,), bool `sets` (N, K) and a `target` (N,).
+    `compute` gives a dict:
 
     - "mean", of α̃;
     - "q05", "median" and "q95", as `quantile` gives them;
     - "ratio", the mean of 1{miss} / α̃, whose expectation is guaranteed to be at most 1;
     - "no_guarantee", the share of rows with α̃ ≥ 1.
+
+    Args:
+        kwargs: the arguments of `Coverage`.
 
     Example:
         >>> sets = torch.tensor([[True, False], [True, False]])
@@ -46,7 +49,7 @@ class AlphaTilde(SetMetric):
 
     higher_is_better = False
     counts: Tensor
-    # Of 1, α̃ and 1{miss} / α̃, over examples.
+    # The sums of 1, α̃ and 1{miss} / α̃, over examples.
     level_sums: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
@@ -55,20 +58,22 @@ class AlphaTilde(SetMetric):
         self.register_load_state_dict_pre_hook(_join_ratio_sums)  # type: ignore[no-untyped-call]
 
     def update(self, alpha_tilde: Any, sets: Any, target: Any, *, groups: Any = None) -> None:
+        """Add what `Calibration.predict_fixed_size` returned, with the target of those rows."""
         sets = as_tensor(sets, "sets")
         levels = to_device(as_tensor(alpha_tilde, "alpha_tilde").float(), sets.device)
-        each = 2 if self._settings.regression else sets.shape[1] if sets.ndim > 1 else 0
-        if levels.numel() * each != sets.numel():
+        task = self._settings.task_rules
+        if levels.numel() * task.values_per_set(sets) != sets.numel():
             raise InputError(
                 f"Expected one `alpha_tilde` for each set, but got {levels.numel()} values and "
                 f"`sets` shaped {tuple(sets.shape)}."
             )
-        read = self._read(sets, target, groups, flagged("bad_alpha_tilde", ~(levels >= 0)))
-        truth, columns = read.labelled(), read.sets.shape[1] if self._settings.regression else 1
+        batch = self._read(sets, target, groups, flagged("bad_alpha_tilde", ~(levels >= 0)))
+        truth = batch.labelled()
+        columns = 1 if task.has_classes else batch.sets.shape[1]
         levels = (levels.movedim(1, -1) if columns > 1 else levels).reshape(-1, columns)
-        ratios = truth.average(miss_ratios(truth.held_by(read.sets), levels))
+        ratios = truth.average(miss_ratios(truth.held_by(batch.sets), levels))
         self._grow("counts", tally(level_bins(levels).flatten(), BINS + 1, truth.keep))
-        self._add_means("level_sums", torch.stack([levels.mean(dim=1), ratios.float()]), read)
+        self._add_means("level_sums", torch.stack([levels.mean(dim=1), ratios.float()]), batch)
 
     def _value(self) -> dict[str, Tensor]:
         mean, miss_ratio = self._means("level_sums", 2).float().unbind()
@@ -80,7 +85,7 @@ class AlphaTilde(SetMetric):
         }
 
     def quantile(self, shares: float | Sequence[float]) -> Tensor:
-        """Quantiles of α̃, rounded up to a multiple of 0.001. A result of 1 means 1 or more."""
+        """Return quantiles of α̃, rounded up to a multiple of 0.001. A 1 means 1 or more."""
         wanted = as_tensor(shares, "shares")
         listed = [check_number("shares", s, 0, 1, bounds="[]") for s in wanted.flatten().tolist()]
         with self._everywhere():
@@ -90,7 +95,7 @@ class AlphaTilde(SetMetric):
             )
 
     def histogram(self) -> Tensor:
-        """1,001 counts: bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and the last holds α̃ ≥ 1."""
+        """Return 1,001 counts: bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and the last α̃ ≥ 1."""
         with self._everywhere():
             self.check()
             return self.counts.clone() if len(self.counts) else self.counts.new_zeros(BINS + 1)

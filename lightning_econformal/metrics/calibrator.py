@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError, check_whole
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._calibrate import compact_calibration, pool_calibration
+from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, check_ids
 from lightning_econformal.functional._pooling import (
@@ -16,7 +16,9 @@ from lightning_econformal.functional._pooling import (
     ItemScores,
     item_means,
     join_column,
+    may_have_many_gaps,
     score_items,
+    without_gaps,
 )
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
@@ -28,12 +30,18 @@ from lightning_econformal.metrics._outputs import OutputMetric
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+_MOST_SPARSE_ENTRIES = 2**18
+
 
 class Calibrator(OutputMetric):
-    """`calibrate`, a batch at a time. It keeps a few floats for each true label.
+    """Does what `calibrate` does, a batch at a time. It keeps a few floats for each true label.
 
-    `update` takes `preds` and a `target`, and any `groups` and `strata`. The other arguments are
-    those of `calibrate`. `calibration()` gives the result, and `compute()` the mean score.
+    `update` takes `preds` (N, K, ...) and a `target` (N, ...), and any `groups` and `strata`.
+    `calibration()` returns the result, and `compute()` the mean score.
+
+    Args:
+        score: as in `calibrate`, like the arguments down to `seed`.
+        kwargs: for `torchmetrics.Metric`.
 
     Example:
         >>> calibrator = Calibrator()
@@ -77,14 +85,20 @@ class Calibrator(OutputMetric):
         tight = make_tight_settings(settings, levels, max_size)
         super().__init__(settings, seed, tight, **kwargs)
         check_whole("num_votes", num_votes, 1)
-        self._tight, self._uses_strata = tight, stratum_conditional is not False
-        # The columns and whether they have positions, as this process has seen them.
+        self._tight = tight
+        self._uses_strata = stratum_conditional is not False
+        # The number of columns, and whether there were positions, as this process has seen them.
         self._form: tuple[int, bool] | None = None
+        # The latest pieces, which on an accelerator still have an entry for every label.
+        self._sparse_pieces = 0
+        self._sparse_entries = 0
         self._add_lists(*COLUMNS)
 
     def restored(self) -> None:
         super().restored()
         self._form = None
+        self._sparse_pieces = 0
+        self._sparse_entries = 0
 
     def update(
         self,
@@ -95,59 +109,96 @@ class Calibrator(OutputMetric):
         strata: Any = None,
         row_ids: Ids | None = None,
     ) -> None:
-        """`row_ids`, on the host, make an example's sample of positions the same in any batch."""
+        """Add a batch of outputs (N, K, ...) and its target, as `calibrate` takes them.
+
+        With `row_ids`, (N,) on the host, a long example keeps the same sample of its positions
+        however the rows are batched.
+        """
         check_ids(self.settings, groups, strata)
         strata = strata if self._uses_strata else None
         self.add(self._examples(preds, target, row_ids, groups=groups, strata=strata))
 
+    @torch.jit.unused
+    def forward(self, *args: Any, **kwargs: Any) -> Any:
+        """Update once, and return the mean score of this batch alone."""
+        value = super().forward(*args, **kwargs)
+        self._drop_gaps_if_due()
+        return value
+
     def add(self, examples: Examples) -> ItemScores:
-        """Take in examples that were read already, and give what is kept of them."""
+        """Add examples that are flattened already, and return what is kept of them."""
         settings = self.settings
-        if not self._uses_strata:
-            examples = examples._replace(strata=None)
-        if self.scores and bool(self.strata) != (examples.strata is not None):
+        if not self._uses_strata and "strata" in examples.per_item:
+            examples = examples.with_ids(strata=None)
+        if self.scores and bool(self.strata) != ("strata" in examples.per_item):
             raise InputError("Pass `strata` with every batch or with none.")
-        columns = (
-            examples.target.shape[1] if settings.regression else max(examples.outputs.shape[1], 2)
-        )
-        if settings.regression and self._form and self._form[0] != columns:
+        columns = examples.num_columns(settings)
+        if self._form and self._form[0] != columns and not settings.task_rules.has_classes:
             raise InputError(
                 f"The columns changed between batches: {self._form[0]}, then {columns}."
             )
         kept, faults = score_items(examples, settings, self._tight.max_size, self._seed)
-        self._note_batch(examples, faults)
-        if self._form is None or examples.sequential > self._form[1]:
+        is_new_form = self._form is None or examples.sequential > self._form[1]
+        self._note_batch(examples, faults, sequential=is_new_form and examples.sequential)
+        if is_new_form:
             self._form = columns, examples.sequential
-            classes = 0 if settings.regression else columns
-            self._note({"sequential": int(examples.sequential)}, classes, examples.outputs.device)
-        for name, values in kept.items():
-            self._append(name, values)
+        if self._sparse_pieces or may_have_many_gaps(kept, settings):
+            for name, values in kept.items():
+                getattr(self, name).append(values)
+            self._sparse_pieces += 1
+            self._sparse_entries += kept["needed"].numel()
+            self._drop_gaps_if_due()
+        else:
+            for name, values in kept.items():
+                self._append(name, values)
         return kept
 
+    def _drop_gaps_if_due(self) -> None:
+        """Keep only the true labels of the latest pieces, once those take a few megabytes.
+
+        Counting a row's true labels waits for the device, so it is not done for every batch.
+        """
+        count = self._sparse_pieces
+        # Inside `forward`, the states hold the current batch alone.
+        if self._sparse_entries < _MOST_SPARSE_ENTRIES or len(self.scores) < count:
+            return
+        lists = {name: pieces for name in COLUMNS if (pieces := getattr(self, name))}
+        sparse = {name: join_column(name, pieces[-count:]) for name, pieces in lists.items()}
+        for name, values in without_gaps(sparse).items():
+            del lists[name][-count:]
+            self._append(name, values)
+        self._sparse_pieces = 0
+        self._sparse_entries = 0
+
     def calibration(self) -> Calibration:
-        """The calibration of all rows so far. Under DDP every rank has to call this."""
+        """Return the calibration of all rows so far. Under DDP every rank has to call this."""
         with self._everywhere():
             self._check_and_warn()
-            return compact_calibration(self.unchecked_calibration())
+            return Calibration(self.unchecked_calibration().rules.compact())
 
     def unchecked_calibration(self, *, all_seen_here: bool = False) -> Calibration:
-        """Of the states as they stand. If this process saw every batch, nothing has to sync."""
+        """Return the calibration of this rank's states, without raising for bad values.
+
+        Pass `all_seen_here` if this process saw every batch. Then nothing waits for the device.
+        """
         if not self.scores:
             raise StateError("There is nothing to calibrate on. Call update(preds, target) first.")
         form = self._form if all_seen_here else None
         if form is None:
             found = self.faults()
             form = found["classes"] or found["columns"] or 1, bool(found["sequential"])
-        return pool_calibration(self._joined(), self.settings, self._tight, *form)
+        kept = self._item_scores()
+        return Calibration(
+            CalibrationState.from_item_scores(kept, self.settings, self._tight, *form)
+        )
 
-    def _joined(self) -> ItemScores:
-        lists = {name: getattr(self, name) for name in COLUMNS}
-        return {name: join_column(name, pieces) for name, pieces in lists.items() if pieces}
+    def _item_scores(self) -> ItemScores:
+        return {name: self._joined(name) for name in COLUMNS if getattr(self, name)}
 
     def _value(self) -> Tensor:
         if not self.scores:
             return torch.full((), torch.nan, device=self.device)
-        kept = self._joined()
+        kept = self._item_scores()
         scores = kept["scores"].to(widest_float(kept["scores"].device))
         return item_means(kept, scores).nanmean().float()
 

@@ -8,10 +8,9 @@ from torch import Tensor
 from lightning_econformal.functional._averages import (
     as_means,
     class_sums,
-    group_class_sums,
     item_sums,
+    merge_equal,
 )
-from lightning_econformal.functional._pooling import join_column
 from lightning_econformal.functional.sums import SHARE_UNITS, in_share_units, ratio
 from lightning_econformal.functional.tensors import count_true, sum_by
 from lightning_econformal.metrics._base import figure_and_axes
@@ -50,14 +49,15 @@ class Coverage(SetMetric):
         self._add_totals("tally")
 
     def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
-        read = self._read(sets, target, groups)
-        covered, counted = read.covered(), read.keep
-        if read.groups is not None:
-            self._add_means("tally", covered.unsqueeze(0), read)
+        """Add bool `sets` (N, K, ...), or intervals, with the `target` of those rows."""
+        batch = self._read(sets, target, groups)
+        covered, counted = batch.covered(), batch.keep
+        if batch.groups is not None:
+            self._add_means("tally", covered.unsqueeze(0), batch)
             return
-        if read.positions > 1:
+        if batch.positions > 1:
             counted, covered = as_means(
-                item_sums(covered.unsqueeze(0), counted, read.positions)
+                item_sums(covered.unsqueeze(0), counted, batch.positions)
             ).unbind()
         elif counted is not None:
             covered = covered * counted
@@ -102,7 +102,10 @@ class ClassCoverage(_StratifiedCoverage):
     """Coverage within each class, (K,), with NaN for a class that no example has.
 
     Each example that has the class counts once; against votes, by its share of votes for it.
-    For regression it gives the coverage of each column. It takes what `Coverage` takes.
+    For regression it gives the coverage of each column.
+
+    Args:
+        kwargs: the arguments of `Coverage`.
 
     Example:
         >>> ClassCoverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
@@ -115,16 +118,17 @@ class ClassCoverage(_StratifiedCoverage):
             self._add_lists("group_classes")
 
     def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
-        read = self._read(sets, target, groups)
-        truth, classes = read.labelled(), read.sets.shape[1]
+        """Add bool `sets` (N, K, ...), or intervals, with the `target` of those rows."""
+        batch = self._read(sets, target, groups)
+        truth, classes = batch.labelled(), batch.sets.shape[1]
         sums, labels = class_sums(
-            truth.held_by(read.sets).unsqueeze(0), truth, read.positions, classes
+            truth.held_by(batch.sets).unsqueeze(0), truth, batch.positions, classes
         )
-        if read.groups is None:
+        if batch.groups is None:
             self._grow("tally", self._tally(sums.flatten(1), labels.flatten(), classes))
             return
         self._grow("tally", labels.new_zeros(2, classes))
-        self._append("groups", read.groups.repeat_interleave(labels.shape[1]))
+        self._append("groups", batch.groups.repeat_interleave(labels.shape[1]))
         self._append("group_sums", sums.flatten(1).T)
         self._append("group_classes", labels.flatten())
 
@@ -135,12 +139,12 @@ class ClassCoverage(_StratifiedCoverage):
     def _value(self) -> Tensor:
         if self._settings.unit != "group" or not self.groups:
             return super()._value()
-        labels = join_column("labels", self.metric_state["group_classes"]).unsqueeze(1)  # type: ignore[arg-type]
-        merged = group_class_sums(torch.cat(self.group_sums).T, labels, torch.cat(self.groups))
+        keys = (self._joined("groups"), self._joined("group_classes"))
+        merged = merge_equal(self._joined("group_sums").T, *keys)
         return ratio(*self._tally(*merged, self.tally.shape[1]).unbind()).float()
 
     def gap(self, alpha: float) -> Tensor:
-        """The mean distance from 1 − α of the classes that have rows."""
+        """Return the mean distance from 1 − α of the classes that have rows."""
         coverage: Tensor = self.compute()
         return (coverage - (1 - alpha)).abs().nanmean()
 
@@ -148,7 +152,10 @@ class ClassCoverage(_StratifiedCoverage):
 class SizeStratifiedCoverage(_StratifiedCoverage):
     """Coverage among the sets of each size 0..K, with NaN for a size that never occurs.
 
-    Each set counts once, whatever its example. It takes what `Coverage` takes.
+    Each set counts once, whatever its example.
+
+    Args:
+        kwargs: the arguments of `Coverage`.
 
     Example:
         >>> sets = torch.tensor([[True, False], [True, True]])
@@ -158,9 +165,10 @@ class SizeStratifiedCoverage(_StratifiedCoverage):
 
     def __init__(self, **kwargs: Any) -> None:
         super().__init__("set size", **kwargs)
-        self._check_classification()
+        self._check_has_classes()
 
     def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
-        read = self._read(sets, target, groups)
-        shares = in_share_units(item_sums(read.covered().unsqueeze(0), read.keep, 1).flip(0))
-        self._grow("tally", sum_by(shares, count_true(read.sets).long(), read.sets.shape[1] + 1))
+        """Add bool `sets` (N, K, ...), or intervals, with the `target` of those rows."""
+        batch = self._read(sets, target, groups)
+        shares = in_share_units(item_sums(batch.covered().unsqueeze(0), batch.keep, 1).flip(0))
+        self._grow("tally", sum_by(shares, count_true(batch.sets).long(), batch.sets.shape[1] + 1))

@@ -10,15 +10,16 @@ from lightning_econformal._distributed import Exchange
 from lightning_econformal._errors import InputError, StateError, check_choice, check_whole
 from lightning_econformal.anytime.stream import Betting, Stream
 from lightning_econformal.functional import _draws
-from lightning_econformal.functional._examples import Examples, sample_positions
+from lightning_econformal.functional._examples import Examples, new_examples
+from lightning_econformal.functional._sampling import sample_positions
+from lightning_econformal.functional._scored_batch import score_batch
 from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.rows import draw_votes
-from lightning_econformal.functional.scored import score_outputs, set_sizes
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.tensors import from_host, to_device, widest_float
+from lightning_econformal.functional.tensors import from_host, to_host, widest_float
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._groups import NEVER_DRAWN, lowest_keys, members
+from lightning_econformal.metrics._groups import lowest_keys, members
 from lightning_econformal.metrics._outputs import OutputMetric, interleave_ranks
 
 if TYPE_CHECKING:
@@ -26,7 +27,7 @@ if TYPE_CHECKING:
 
 
 class Path(NamedTuple):
-    """One entry for each batch, in order. `first_miss` counts from 1."""
+    """The martingale's path, with an entry for each batch in order. `first_miss` counts from 1."""
 
     log_martingale: Scores
     set_size: Scores
@@ -114,7 +115,7 @@ class Martingale(OutputMetric):
 
     def restored(self) -> None:
         super().restored()
-        groups = torch.cat(self.groups).unique().tolist() if self.groups else []
+        groups = self._joined("groups").cpu().unique().tolist() if self.groups else []
         # A batch's number is above every id so far, so it is a new step.
         ranks = int(np.diff(interleave_ranks(np.arange(2)))[0])
         self._batches = max(groups, default=-1) // ranks + 1
@@ -129,7 +130,10 @@ class Martingale(OutputMetric):
     def update(
         self, preds: Any, target: Any, groups: Any = None, *, row_ids: _draws.Ids | None = None
     ) -> None:
-        """`groups` are integers or strings, (N,). `row_ids`, on the host, order the rows."""
+        """Add outputs (N, K, ...) and their target.
+
+        `groups` are integers or strings, (N,). `row_ids`, (N,) on the host, give the rows an order.
+        """
         if self._grouped not in (None, groups is not None):
             raise InputError("Pass `groups` with every batch or with none.")
         if np.shape(preds)[:1] == (0,):
@@ -137,33 +141,37 @@ class Martingale(OutputMetric):
         examples = self._examples(preds, target, row_ids, groups=groups)
         if groups is None:
             numbers = interleave_ranks(np.full(len(examples.ids), self._batches))
-            examples = examples._replace(groups=numbers)
+            examples = examples.with_ids(groups=numbers)
         self.add(examples)
-        self._grouped, self._batches = groups is not None, self._batches + 1
+        self._grouped = groups is not None
+        self._batches += 1
 
     def add(self, examples: Examples) -> None:
-        """Take in examples that were read already, each with its group."""
-        assert examples.groups is not None
-        settings, device, ids = self.settings, examples.outputs.device, examples.ids
-        if settings.regression and examples.target.shape[1] > 1:
+        """Add examples that are flattened already, each with its group."""
+        settings = self.settings
+        device = examples.outputs.device
+        ids = examples.ids
+        if settings.task_rules.num_cells(examples.num_columns(settings), settings) > 1:
             raise InputError(
                 "An anytime-valid interval is for one target, but there are "
                 f"{examples.target.shape[1]} columns. Choose one, with `extract` in a callback."
             )
         drawn, truth = sample_positions(examples, examples.truth(settings), 1, self._seed)
-        scored = score_outputs(drawn.outputs, settings)
-        self._note_batch(drawn, truth.faults | scored.faults(truth.keep))
-        if settings.target_type != "labels" or settings.multilabel:
+        if settings.has_several_labels:
             truth = draw_votes(truth, ids, self._seed, 1)
-        most, numbers = self._count_groups(examples.groups), from_host(examples.groups, device)
-        keys, kept_ids = from_host(self._keys(ids), device), from_host(ids.copy(), device)
+        batch = score_batch(drawn, settings, truth=truth)
+        self._note_batch(drawn, batch.value_checks())
+        most = self._count_groups(examples.per_item["groups"])
+        groups = from_host(examples.per_item["groups"], device)
+        keys = from_host(self._keys(ids), device)
+        kept_ids = from_host(ids.copy(), device)
         if truth.keep is not None:
-            keys = torch.where(truth.keep, keys, NEVER_DRAWN)
+            keys = torch.where(truth.keep, keys, _draws.NEVER_DRAWN)
             kept_ids = torch.where(truth.keep, kept_ids, -1)
-        self._append("scores", scored.at(truth.points).squeeze(1).clamp(min=0))
+        self._append("scores", batch.true_scores().squeeze(1).clamp(min=0))
         self._append("row_ids", kept_ids)
-        self._append("groups", numbers)
-        self._hold_candidates(numbers, keys, drawn.outputs, most)
+        self._append("groups", groups)
+        self._hold_candidates(groups, keys, drawn.outputs, most)
         self._drop_beaten_candidates()
 
     def _keys(self, ids: _draws.Ids) -> _draws.Ids:
@@ -187,25 +195,23 @@ class Martingale(OutputMetric):
     def _drop_beaten_candidates(self) -> None:
         most = len(self._known_groups) + self._uncounted * self._max_groups
         if self._held > 2 * most:
-            device = self.candidates[-1].device  # with compute_on_cpu, earlier ones have moved
-            pairs, outputs = (
-                torch.cat([to_device(piece, device) for piece in pieces])
-                for pieces in (self.candidates, self.candidate_outputs)
-            )
-            groups, keys = pairs.unbind(dim=1)
+            groups, keys = self._joined("candidates").unbind(dim=1)
+            outputs = self._joined("candidate_outputs")
             self._held = 0
             self.candidates.clear()
             self.candidate_outputs.clear()
             self._hold_candidates(groups, keys, outputs, most)
 
     def _run(self) -> Path:
-        """A set's size is NaN where its test point's outputs are on another rank."""
+        """Return the path. A set's size is NaN if its test point's outputs are on another rank."""
         if not self.scores:
             return Path(np.zeros(0), np.zeros(0), np.zeros(0, bool), None)
-        ids = torch.cat(self.row_ids).cpu().numpy()
-        scores = torch.cat(self.scores).cpu().double().numpy()[ids >= 0]
-        groups, ids = torch.cat(self.groups).cpu().numpy()[ids >= 0], ids[ids >= 0]
-        keys, stream = self._keys(ids), Stream(self.betting)
+        rows_kept = to_host({name: self._joined(name) for name in ("row_ids", "scores", "groups")})
+        counted = rows_kept["row_ids"].numpy() >= 0
+        ids, scores, groups = (values.numpy()[counted] for values in rows_kept.values())
+        scores = scores.astype(np.float64)
+        keys = self._keys(ids)
+        stream = Stream(self.betting)
         log_scores = isinstance(self.settings.score, CrossEntropy)
         steps, test_keys = [], []
         for rows in sorted(members(groups), key=lambda rows: int(ids[rows].min())):
@@ -224,15 +230,18 @@ class Martingale(OutputMetric):
             return self.merged_sizes[0].cpu().numpy()
         sizes = np.full(len(test_keys), np.nan)
         if self.candidates:
-            held = {key: row for row, key in enumerate(torch.cat(self.candidates)[:, 1].tolist())}
+            keys = self._joined("candidates")[:, 1].tolist()
+            held = {key: row for row, key in enumerate(keys)}
             here = [step for step, key in enumerate(test_keys) if key in held]
-            outputs = torch.cat(self.candidate_outputs)[[held[test_keys[step]] for step in here]]
-            limits = torch.from_numpy(thresholds[here])
-            sizes[here] = set_sizes(score_outputs(outputs, self.settings), limits).numpy()
+            outputs = self._joined("candidate_outputs")
+            rows = np.array([held[test_keys[step]] for step in here], dtype=np.int64)
+            outputs = outputs.index_select(0, from_host(rows, outputs.device))
+            scores = score_batch(new_examples(outputs, self.settings), self.settings).scores
+            sizes[here] = scores.sizes_on_host(torch.from_numpy(thresholds[here])).numpy()
         return sizes
 
     def merge_ranks(self, exchange: Exchange) -> None:
-        """Each rank sizes the sets of its own test points, so no outputs travel."""
+        """Merge the ranks' states. Each sizes its own test points' sets, so no outputs travel."""
         super().merge_ranks(exchange)
         self.check()
         parts = exchange({"sizes": torch.from_numpy(self._run().set_size)})
@@ -240,7 +249,7 @@ class Martingale(OutputMetric):
         self.merged_sizes = [torch.from_numpy(sizes)]
 
     def path(self) -> Path:
-        """Of the states as they stand. It raises for any bad input."""
+        """Return the path of the states as they stand, or raise for any bad input among them."""
         self.check()
         path = self._run()
         if np.isnan(path.set_size).any():

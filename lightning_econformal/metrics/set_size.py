@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal.functional.sums import ratio
-from lightning_econformal.functional.tensors import count_true, tally
+from lightning_econformal.functional.tensors import tally
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._sets import SetMetric
 
@@ -20,6 +20,9 @@ class SetSize(SetMetric):
     `update` takes bool `sets` (N, K), and a `target` only so that rows with no label can be
     skipped. The mean is over examples, and the histogram over sets.
 
+    Args:
+        kwargs: the arguments of `Coverage`.
+
     Example:
         >>> size = SetSize()
         >>> size(torch.tensor([[True, False], [True, True]]))
@@ -31,7 +34,7 @@ class SetSize(SetMetric):
     higher_is_better = False
     plot_lower_bound = 0.0
     sizes: Tensor
-    # Of the examples' means, where the histogram cannot give them.
+    # The sums of the examples' mean sizes, where the histogram cannot give them.
     width_sums: Tensor
 
     def __init__(self, **kwargs: Any) -> None:
@@ -39,15 +42,15 @@ class SetSize(SetMetric):
         self._add_totals("sizes", "width_sums")
 
     def update(self, sets: Any, target: Any = None, *, groups: Any = None) -> None:
-        skips = self._settings.ignore_index is not None or self._settings.multilabel
-        read = self._read(sets, target if skips else None, groups)
-        if self._settings.regression:
-            sizes = (read.sets[..., 1] - read.sets[..., 0]).clamp(min=0).mean(dim=1)
-        else:
-            sizes = count_true(read.sets)
-            self._grow("sizes", tally(sizes, read.sets.shape[1] + 1, read.keep))
-        if self._settings.regression or read.sequential or read.groups is not None:
-            self._add_means("width_sums", sizes.unsqueeze(0), read)
+        """Add bool `sets` (N, K, ...), or intervals (N, 2) or (N, D, 2)."""
+        task = self._settings.task_rules
+        skips = self._settings.ignore_index is not None or task.target_kind == "multi_hot"
+        batch = self._read(sets, target if skips else None, groups)
+        sizes = task.sizes_of(batch.sets)
+        if task.has_classes:
+            self._grow("sizes", tally(sizes, batch.sets.shape[1] + 1, batch.keep))
+        if not task.has_classes or batch.sequential or batch.groups is not None:
+            self._add_means("width_sums", sizes.unsqueeze(0), batch)
 
     def _value(self) -> Tensor:
         if len(self.width_sums) or self._settings.unit == "group":
@@ -56,21 +59,21 @@ class SetSize(SetMetric):
         return ratio((sizes * self.sizes).sum(), self.sizes.sum()).float()
 
     def histogram(self) -> Tensor:
-        """The number of sets of each size 0..K."""
-        self._check_classification()
+        """Return the number of sets of each size 0..K."""
+        self._check_has_classes()
         with self._everywhere():
             self.check()
             return self.sizes.clone()
 
     def rates(self) -> dict[str, Tensor]:
-        """The shares of sets that are "empty", a "singleton" and "full"."""
+        """Return the shares of sets that are "empty", a "singleton" and "full"."""
         counts = self.histogram()
         shares = counts / counts.sum() if len(counts) else torch.full((2,), torch.nan)
         return {"empty": shares[0], "singleton": shares[1], "full": shares[-1]}
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:
         """Draw the histogram, or the given means over time. Returns the figure and the axes."""
-        if val is not None or self._settings.regression:
+        if val is not None or not self._settings.task_rules.has_classes:
             return self._plot(val, ax)
         counts = self.histogram().tolist()
         sizes = [size for size, count in enumerate(counts) if count]

@@ -4,6 +4,7 @@ import math
 
 from lightning_econformal.report._guarantees import examples_word
 from lightning_econformal.report._numbers import number, percent
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import MethodResult, Results
 
 _BOUNDED_SCORES = ("lac", "aps", "raps", "margin")
@@ -16,7 +17,7 @@ def has_bounded_score(report: Results) -> bool:
 
 
 def advice(report: Results) -> list[str]:
-    """At most three lines."""
+    """Return at most three lines of advice."""
     if report.diverged or not report.evaluation_rows:
         return []
     lines = (_on_the_method(report), _on_the_classical_sets(report), _on_the_stream(report))
@@ -38,7 +39,7 @@ def _on_the_method(report: Results) -> str | None:
     far = chosen.set_size > _FAR_LARGER * max(classical.set_size, 1 if setup.num_classes else 0)
     if not far and not (_mostly_full(chosen) and not _mostly_full(classical)):
         return None
-    size = "size" if setup.num_classes else "width"
+    size = words_of(report).size
     if setup.method == "tight_e" and report.levels and setup.alpha < report.levels[0]:
         return (
             "Every set is full, since alpha is under the lowest of `levels`. Add "
@@ -47,7 +48,8 @@ def _on_the_method(report: Results) -> str | None:
     why = "that is the price of choosing alpha afterwards"
     if setup.method == "e":
         why = f"it leaves out only scores of about {1 / setup.alpha:.3g} times the mean"
-        why += ", which a bounded score seldom reaches" * has_bounded_score(report)
+        if has_bounded_score(report):
+            why += ", which a bounded score seldom reaches"
     state = f"Method {setup.method} gives a mean {size} of {number(chosen.set_size)}: {why}."
     tight = report.method("tight_e")
     if tight and tight.set_size < (chosen.set_size + classical.set_size) / 2:

@@ -1,6 +1,7 @@
 """What is promised for each kind of example, and how firmly."""
 
 from lightning_econformal.report._numbers import promised
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, Results
 
 
@@ -13,7 +14,7 @@ def examples_word(report: Results) -> str:
 
 
 def standing(report: Results, method: str) -> str:
-    """Whether a method's coverage is "guaranteed" or "approximate"."""
+    """Return whether a method's coverage is "guaranteed" or "approximate"."""
     averaged_votes = (
         report.setup.target_type == "votes" and not report.pooled_votes and method == "e"
     )
@@ -22,12 +23,12 @@ def standing(report: Results, method: str) -> str:
 
 def _claim(report: Results) -> str:
     setup, level = report.setup, promised(report.guarantee)
-    holder = "interval" if setup.task == "regression" else "set"
-    truth = "the true value" if setup.task == "regression" else "the true label"
-    truth = truth if setup.target_type == "labels" else "a random annotator's label"
+    words = words_of(report)
+    holder = words.prediction_set
+    truth = f"the {words.truth}" if setup.target_type == "labels" else "a random annotator's label"
     many = report.unit == "group" or (report.sequential and report.unit != "position")
     parts = "positions" if report.sequential else "rows"
-    if setup.task == "multilabel":
+    if words.is_recall:
         subject = f"the sets of its {parts} hold" if many else "its set holds"
         return f"{subject} at least {level} of its true labels in expectation (the recall)"
     if many:
@@ -36,7 +37,8 @@ def _claim(report: Results) -> str:
 
 
 def _scope(report: Results) -> str:
-    cells = ["class"] * report.setup.class_conditional + ["stratum"] * report.stratum_conditional
+    conditional = {"class": report.setup.class_conditional, "stratum": report.stratum_conditional}
+    cells = [name for name, is_set in conditional.items() if is_set]
     return f", within each {' and '.join(cells)}" if cells else ""
 
 
@@ -67,13 +69,13 @@ def _limits(report: Results) -> list[str]:
             "Its votes were not pooled, so 'e' holds only if the annotators are alike"
             + (", and no method is exact if votes were missing." if report.unit is None else ".")
         )
-    if setup.task == "regression" and report.classes:
+    if not words_of(report).has_classes and report.classes:
         limits.append("That is for each output column on its own, not for all at once.")
     return limits
 
 
 def miss_sentence(report: Results) -> str | None:
-    """What coverage counts, where that is more than one label left out."""
+    """Return what coverage counts, if a miss is more than one label that was left out."""
     setup = report.setup
     if report.unit == "group":
         missed = (
@@ -82,11 +84,11 @@ def miss_sentence(report: Results) -> str | None:
         )
     elif report.sequential and report.unit != "position":
         missed = "the share of an example's positions whose truth is left out"
-    elif setup.task == "multilabel":
+    elif words_of(report).is_recall:
         missed = "the share of a row's true labels that are left out, 1 - recall"
     elif setup.target_type != "labels":
         missed = "the share of a row's votes that are left out"
-    elif setup.task == "regression" and report.classes:
+    elif not words_of(report).has_classes and report.classes:
         missed = "the share of a row's columns whose value is left out"
     else:
         return None

@@ -1,12 +1,13 @@
-"""The report folder on disk."""
+"""Write and read report.json, and refuse one whose numbers no evaluation could give."""
 
 import json
 import math
-from typing import TYPE_CHECKING, Any, TypeVar
+from typing import TYPE_CHECKING, TypeVar
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal._storage.files import PathLike
+from lightning_econformal._storage.upgrades import upgrade_report
 from lightning_econformal.report.codec import decode, encode
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.packing import unpack_sample
@@ -17,14 +18,6 @@ if TYPE_CHECKING:
 _FORMAT, _VERSION = "report", 2
 _MAX_BYTES = 64 * files.MIB
 _Kind = TypeVar("_Kind", bound=Results)
-# What version 1 did not record, as a version 1 report has it.
-_NEW_IN_VERSION_2: dict[str, Any] = {
-    "source": "",
-    "levels": [],
-    "shown": [],
-    **dict.fromkeys(("sequential", "pooled_votes", "stratum_conditional"), False),
-    **dict.fromkeys(("unit", "quality", "precision", "strata", "paired", "drift")),
-}
 
 
 def write_page(html: bytes | str, dirpath: PathLike) -> None:
@@ -50,12 +43,9 @@ def read_results(kind: type[_Kind], path: PathLike) -> _Kind:
         raise InputError(f"{file} is truncated, or is not JSON ({error}).") from error
     files.check_format(document, _FORMAT, _VERSION, file)
     del document["format"]
-    if document.pop("version") == 1:
-        document = _NEW_IN_VERSION_2 | document
-        if isinstance(document.get("anytime"), dict):
-            document["anytime"]["drawn"] = "unknown"
+    version = document.pop("version")
     try:
-        report: _Kind = decode(kind, document, "report")
+        report: _Kind = decode(kind, upgrade_report(document, version), "report", version=version)
         _check_ranges(report)
         _check_parts(report)
     except InputError as error:

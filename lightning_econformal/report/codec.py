@@ -15,6 +15,7 @@ _fields: Callable[[Any], dict[str, Any]] = cache(get_type_hints)
 
 
 def encode(value: Any) -> Any:
+    """Return a report, or a part of one, as JSON values."""
     if dataclasses.is_dataclass(value):
         return {
             field.name: encode(getattr(value, field.name)) for field in dataclasses.fields(value)
@@ -26,20 +27,30 @@ def encode(value: Any) -> Any:
     return value
 
 
-def decode(kind: Any, value: Any, where: str) -> Any:
-    """Build a `kind` from JSON values. `where` names the field in errors."""
+def decode(kind: Any, value: Any, where: str, *, version: float = math.inf) -> Any:
+    """Build a `kind` from JSON values. `where` names the field in errors.
+
+    A field that was added after the values' format `version` may be missing, and gets its default.
+    """
     if isinstance(kind, types.UnionType):  # always `X | None`
-        return None if value is None else decode(get_args(kind)[0], value, where)
+        return None if value is None else decode(get_args(kind)[0], value, where, version=version)
     if dataclasses.is_dataclass(kind) and isinstance(kind, type) and isinstance(value, dict):
         fields = _fields(kind)
-        for name in sorted(fields.keys() ^ value.keys()):
+        newer = {f.name for f in dataclasses.fields(kind) if f.metadata.get("since", 1) > version}
+        for name in sorted((fields.keys() ^ value.keys()) - newer):
             raise InputError(f"{where}.{name} is {'missing' if name in fields else 'unknown'}")
         return kind(
-            **{name: decode(fields[name], value[name], f"{where}.{name}") for name in fields}
+            **{
+                name: decode(fields[name], part, f"{where}.{name}", version=version)
+                for name, part in value.items()
+            }
         )
     if get_origin(kind) is list and isinstance(value, list):
         item_kind = get_args(kind)[0]
-        return [decode(item_kind, item, f"{where}[{index}]") for index, item in enumerate(value)]
+        return [
+            decode(item_kind, item, f"{where}[{index}]", version=version)
+            for index, item in enumerate(value)
+        ]
     if kind is float and value in tuple(_SPECIAL_FLOATS):
         return _SPECIAL_FLOATS[value]
     if type(value) is int and abs(value) >= 2**63:

@@ -4,6 +4,8 @@ import math
 from dataclasses import dataclass, field
 
 SHOWN_KINDS = ("miss", "largest", "typical")
+# Marks the format version that added a field. An older file gets the field's default.
+_SINCE_2 = {"since": 2}
 
 
 @dataclass(frozen=True)
@@ -112,7 +114,7 @@ class AnytimeResults:
     covered: list[bool]
     first_miss: int | None
     diverged: bool = False
-    drawn: str | None = None
+    drawn: str | None = field(default=None, metadata=_SINCE_2)
 
     @property
     def set_size(self) -> float:
@@ -230,18 +232,18 @@ class Results:
     curve: list[CurvePoint] = field(default_factory=list)
     anytime: AnytimeResults | None = None
     notes: list[str] = field(default_factory=list)
-    source: str = ""
-    unit: str | None = None
-    sequential: bool = False
-    pooled_votes: bool = False
-    stratum_conditional: bool = False
-    levels: list[float] = field(default_factory=list)
-    quality: Quality | None = None
-    precision: Precision | None = None
-    strata: StratumResults | None = None
-    paired: PairedSample | None = None
-    shown: list[ShownRow] = field(default_factory=list)
-    drift: DriftResults | None = None
+    source: str = field(default="", metadata=_SINCE_2)
+    unit: str | None = field(default=None, metadata=_SINCE_2)
+    sequential: bool = field(default=False, metadata=_SINCE_2)
+    pooled_votes: bool = field(default=False, metadata=_SINCE_2)
+    stratum_conditional: bool = field(default=False, metadata=_SINCE_2)
+    levels: list[float] = field(default_factory=list, metadata=_SINCE_2)
+    quality: Quality | None = field(default=None, metadata=_SINCE_2)
+    precision: Precision | None = field(default=None, metadata=_SINCE_2)
+    strata: StratumResults | None = field(default=None, metadata=_SINCE_2)
+    paired: PairedSample | None = field(default=None, metadata=_SINCE_2)
+    shown: list[ShownRow] = field(default_factory=list, metadata=_SINCE_2)
+    drift: DriftResults | None = field(default=None, metadata=_SINCE_2)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -12,6 +12,7 @@ from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
 from lightning_econformal.report import wording
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import (
     AnytimeResults,
     DriftResults,
@@ -52,7 +53,7 @@ def render(figure: Figure, kind: str) -> bytes:
 
 
 def pixels(figure: Figure) -> NDArray[np.uint8]:
-    """(height, width, 3)."""
+    """Return the figure as (height, width, 3) pixels."""
     figure.set_dpi(110)
     canvas = FigureCanvasAgg(figure)
     canvas.draw()
@@ -72,7 +73,7 @@ def _merge_bins(counts: Sequence[int], span: int, most: int) -> Histogram:
 
 
 def size_histogram(counts: Sequence[int], span: int = 0) -> Histogram:
-    """Counts and edges, with neighbouring sizes merged when there are many."""
+    """Return counts and edges, with neighbouring sizes merged when there are many."""
     merged, edges = _merge_bins(counts, span or _span(counts), _MOST_BARS)
     return merged, edges - 0.5
 
@@ -83,7 +84,7 @@ def alpha_tilde_histogram(fixed: FixedSizeResult) -> Histogram:
 
 
 def report_figures(report: Results) -> dict[str, Figure]:
-    """The figures that this report has data for, leaving out the martingale's."""
+    """Return the figures that this report has data for, leaving out the martingale's."""
     figures = {}
     if report.evaluation_rows:
         if report.methods[0].size_counts:
@@ -92,7 +93,7 @@ def report_figures(report: Results) -> dict[str, Figure]:
             figures["against_alpha"] = _against_alpha(report)
         if report.fixed_size:
             figures["alpha_tilde"] = _alpha_tilde(report.fixed_size)
-        if report.classes and report.setup.task != "classification":
+        if report.classes and (words_of(report).is_recall or not words_of(report).has_classes):
             figures["by_class"] = _by_class(report)
     if report.drift:
         figures["drift"] = _drift(report.drift)
@@ -177,7 +178,7 @@ def _by_class(report: Results) -> Figure:
     assert report.classes is not None
     figure, (ax,) = new_figure(height=2.4)
     values = [report.classes.coverage(index) for index in range(len(report.classes.rows))]
-    steps = report.setup.task == "regression"
+    steps = not words_of(report).has_classes
     ax.plot(values, ".-" if steps else "o", color=COLORS[report.setup.method], markersize=5)
     ax.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
     ax.set(

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 import jinja2
 
 from lightning_econformal.report import wording
+from lightning_econformal.report._sections import SECTIONS
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.figures import martingale_figure, render, report_figures
 
@@ -16,6 +17,7 @@ _TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
+_TEMPLATES.globals |= {"wording": wording, "sections": SECTIONS}
 
 
 def _images(report: Results) -> dict[str, str]:
@@ -26,11 +28,11 @@ def _images(report: Results) -> dict[str, str]:
 
 
 def report_html(report: Results, *, whole_page: bool = True) -> str:
+    """Return the report as an HTML page, or as a fragment for a notebook."""
     return _TEMPLATES.get_template("page.html.jinja").render(
         heading="Conformal report",
         columns=[("", report, _images(report))],
         summary=None,
-        wording=wording,
         whole_page=whole_page,
     )
 
@@ -38,13 +40,12 @@ def report_html(report: Results, *, whole_page: bool = True) -> str:
 def comparison_html(
     report: Results, baseline: Results | None, summary: str, verdicts: Sequence[Sequence[str]]
 ) -> str:
-    """The verdicts, above the reports. `verdicts` starts with a header row."""
+    """Return a page with the verdicts above the reports. `verdicts` starts with a header row."""
     named = [("Candidate", report), *([] if baseline is None else [("Baseline", baseline)])]
     return _TEMPLATES.get_template("page.html.jinja").render(
         heading="Release check",
         columns=[(name, one, _images(one)) for name, one in named],
         summary=summary,
         verdicts=verdicts,
-        wording=wording,
         whole_page=True,
     )

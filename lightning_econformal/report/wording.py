@@ -18,6 +18,7 @@ from lightning_econformal.report._numbers import (
     printable,
     promised,
 )
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, DriftResults, Results, ShownRow
 
 __all__ = [
@@ -45,7 +46,7 @@ _SHOWN_TITLES = {"miss": "confident miss", "largest": "largest", "typical": "typ
 
 
 class Fact(NamedTuple):
-    """`standing` says whether the number is guaranteed, approximate or observed."""
+    """One number of a report. `standing` says if it is guaranteed, approximate or observed."""
 
     name: str
     value: str
@@ -53,12 +54,11 @@ class Fact(NamedTuple):
 
 
 def size_name(report: Results) -> str:
-    return "width" if report.setup.task == "regression" else "size"
+    return words_of(report).size
 
 
 def fit_name(report: Results) -> str:
-    names = {"regression": "mean absolute error", "multilabel": "top-1 recall"}
-    return names.get(report.setup.task, "top-1 accuracy")
+    return words_of(report).quality
 
 
 def observed_sentence(report: Results) -> str:
@@ -66,7 +66,7 @@ def observed_sentence(report: Results) -> str:
         return "Observed: nothing, as no rows could be evaluated."
     interval = coverage_interval(report.coverage, report.effective_rows())
     exact = miss_sentence(report) is None and report.unit != "position"
-    covered = "recall" if report.setup.task == "multilabel" else "coverage"
+    covered = words_of(report).coverage
     return (
         f"Observed on {report.evaluation_rows:,} evaluation {examples_word(report)}: "
         f"{percent(report.coverage)} {covered} ({'' if exact else 'approximate '}95% confidence "
@@ -82,8 +82,8 @@ def title(report: Results) -> str:
 
 
 def method_rows(report: Results) -> list[list[str]]:
-    """The methods side by side, under a header row."""
-    shapes = {"empty": 0, "single": 1, "full": -1} if report.setup.task != "regression" else {}
+    """Return the methods side by side, under a header row."""
+    shapes = {"empty": 0, "single": 1, "full": -1} if words_of(report).has_classes else {}
     promise = "approximate" if report.unit == "position" else "guaranteed"
     rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
     for index, result in enumerate(report.methods):
@@ -117,14 +117,14 @@ def methods_sentence(report: Results) -> str:
 def fixed_size_title(report: Results) -> str:
     fixed = report.fixed_size
     assert fixed is not None
-    if report.setup.task == "regression":
+    if not words_of(report).has_classes:
         return f"Intervals of width at most {fixed.max_size:g}, by method {fixed.method}"
     labels = "label" if fixed.max_size == 1 else "labels"
     return f"Sets of at most {fixed.max_size:g} {labels}, by method {fixed.method}"
 
 
 def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
-    """`level` is how α̃ is written. Terminals draw its combining mark badly."""
+    """Return the rows on fixed-size sets. `level` spells α̃, which terminals draw badly."""
     fixed = report.fixed_size
     assert fixed is not None
     firm = standing(report, fixed.method) == "guaranteed"
@@ -157,7 +157,7 @@ def model_sentence(report: Results) -> str:
     fit = report.quality.fit.value
     return (
         f"The model's {fit_name(report)} is "
-        f"{percent(fit) if report.setup.num_classes else number(fit)}, "
+        f"{percent(fit) if words_of(report).has_classes else number(fit)}, "
         f"and its mean true-label score is {number(report.quality.score.value)} (both observed)."
     )
 
@@ -183,21 +183,16 @@ def fit_sentence(report: Results) -> str:
 
 
 def classes_title(report: Results) -> str:
-    titles = {
-        "regression": "Coverage by output column or forecast step",
-        "multilabel": "Labels with the lowest recall",
-    }
-    return titles.get(report.setup.task, "Worst-covered classes")
+    return words_of(report).columns_title
 
 
 def worst_class_rows(report: Results, count: int) -> list[list[str]]:
-    classes, task = report.classes, report.setup.task
+    classes, words = report.classes, words_of(report)
     assert classes is not None
-    kind = {"regression": "column", "multilabel": "label"}.get(task, "class")
     counted = "rows" if examples_word(report) == "rows" else "examples"
-    rows = [[kind, counted, "recall" if task == "multilabel" else "observed", "95% interval"]]
+    rows = [[words.column, counted, "recall" if words.is_recall else "observed", "95% interval"]]
     chosen = classes.worst_first()[:count]
-    for index in sorted(chosen) if task == "regression" else chosen:
+    for index in chosen if words.has_classes else sorted(chosen):
         coverage, total = classes.coverage(index), classes.rows[index]
         name, interval = printable(classes.name(index)), coverage_interval(coverage, total)
         rows.append([name, f"{round(total, 1):,.12g}", percent(coverage), interval])
@@ -206,7 +201,7 @@ def worst_class_rows(report: Results, count: int) -> list[list[str]]:
 
 def classes_sentence(report: Results) -> str:
     assert report.classes is not None
-    if report.setup.task == "regression":
+    if not words_of(report).has_classes:
         return "Each column has a threshold of its own."
     scope = (
         ""
@@ -244,19 +239,13 @@ def strata_sentence(report: Results) -> str:
 
 
 def shown_rows(report: Results) -> list[list[str]]:
-    regression = report.setup.task == "regression"
-    rows = [
-        [
-            "kind",
-            "row",
-            "true value" if regression else "true label",
-            "interval" if regression else "set",
-        ]
-    ]
+    words = words_of(report)
+    rows = [["kind", "row", words.truth, words.prediction_set]]
     for shown in report.shown:
         place = f"{shown.row}" + ("" if shown.position is None else f", position {shown.position}")
-        cells = _shown_values(shown) if regression else _shown_labels(report, shown)
-        if regression and report.classes and len(report.classes.rows) > len(shown.truth):
+        cells = _shown_labels(report, shown) if words.has_classes else _shown_values(shown)
+        columns = len(report.classes.rows) if report.classes else 1
+        if not words.has_classes and columns > len(shown.truth):
             cells = [f"{cell}; ..." for cell in cells]
         rows.append([_SHOWN_TITLES.get(shown.kind, ""), place, *cells])
     return rows

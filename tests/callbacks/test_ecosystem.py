@@ -5,6 +5,7 @@ import os
 from pathlib import Path
 
 import fsspec
+import matplotlib
 import pytest
 import torch
 from lightning.pytorch.callbacks import EarlyStopping, LambdaCallback, ModelCheckpoint
@@ -102,10 +103,25 @@ def test_a_trial_run_writes_nothing():
     assert not Path("out").exists()
 
 
-def test_a_page_that_cannot_be_drawn_in_the_background_is_still_an_error():
+def test_a_page_that_cannot_be_written_warns_once_and_training_goes_on():
     Path("out/report.html").mkdir(parents=True)
-    with pytest.raises(IsADirectoryError):
-        make_trainer(EConformalCallback(dirpath="out")).fit(Scaled(), loader(), loader())
+    trainer = make_trainer(EConformalCallback(dirpath="out"), max_epochs=3)
+    with pytest.warns(EConformalWarning, match="Drawing.*IsADirectoryError") as caught:
+        trainer.fit(Scaled(), loader(), loader())
+    assert sum(issubclass(one.category, EConformalWarning) for one in caught) == 1
+    assert Report.load("out").epoch == 2
+
+
+def test_a_broken_matplotlib_leaves_no_stale_page(monkeypatch):
+    conformal = EConformalCallback(dirpath="out", class_names=[f"<b>{i}</b>" for i in range(6)])
+    validate(conformal)
+    monkeypatch.setitem(matplotlib.rcParams, "figure.subplot.left", 2.0)  # right of the right edge
+    logger = TensorBoardLogger("logs")
+    with pytest.warns(EConformalWarning, match="Drawing.*ValueError"):
+        report = validate(conformal, loader(*OTHER), logger=logger)
+    page = Path("out/report.html").read_text("utf-8")
+    assert f"Observed on {report.evaluation_rows} evaluation rows" in page
+    assert "<b>" not in page
 
 
 @pytest.mark.parametrize(("part", "rows"), [("long", 400), ("short", 150)])

@@ -22,8 +22,8 @@ LAYERS = [
     {"_distributed"},
     {"serving"},
     {"calibration", "anytime", "drift"},
-    {"functional"},
     {"_storage"},
+    {"functional"},
     {"_errors"},
 ]
 DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}

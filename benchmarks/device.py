@@ -1,0 +1,61 @@
+"""Count what the default callback adds on the tests' stand-in accelerator. Nothing is timed."""
+
+import lightning as L
+import torch
+from torch.utils.data import DataLoader
+from torchvision.models import resnet50
+
+from benchmarks.common import show
+from benchmarks.scaling import Outputs, quiet_trainer
+from lightning_econformal import EConformalCallback
+from tests.integration.stand_in.strict_device import strict, strict_strategy
+
+
+class Classifier(L.LightningModule):
+    def __init__(self):
+        super().__init__()
+        self.network = resnet50()
+
+    def forward(self, images):
+        return self.network(images)
+
+    def validation_step(self, batch, batch_idx):
+        torch.nn.functional.cross_entropy(self(batch[0]), batch[1])
+
+    def predict_step(self, batch, batch_idx):
+        return self(batch[0])
+
+
+def added(kind, stage, model, batches, callback):
+    """Return the launches, syncs and peak MiB of a Trainer call, less those of a bare Trainer."""
+    costs = []
+    for callbacks in ([callback], []):
+        with strict(kind) as ledger:
+            trainer = quiet_trainer(*callbacks, accelerator="auto", strategy=strict_strategy())
+            options = {"verbose": False} if stage == "validate" else {}
+            getattr(trainer, stage)(model, DataLoader(batches, None), **options)
+        costs.append((ledger.launches, ledger.syncs.total(), ledger.peak_bytes / 2**20))
+    return [round(own - bare) for own, bare in zip(*costs, strict=True)]
+
+
+def main():
+    torch.manual_seed(0)
+    model = Classifier()
+    images = [(torch.randn(64, 3, 32, 32), torch.randint(1000, (64,))) for _ in range(20)]
+    masks = [(torch.randn(4, 1, 512, 512), torch.randint(2, (4, 512, 512))) for _ in range(4)]
+    tiny = [(torch.randn(100, 6), torch.randint(6, (100,))) for _ in range(3)]
+    rows = [["work", "rules", "launches", "syncs", "peak MiB"]]
+    for kind in ("cuda", "mps"):
+        callback = EConformalCallback()
+        for name, stage, module, batches in [
+            ("validate ResNet-50, 20 batches of 64", "validate", model, images),
+            ("predict on the same", "predict", model, images),
+            ("validate 16 binary masks of 512 x 512", "validate", Outputs(), masks),
+            ("validate 300 rows of 6 classes", "validate", Outputs(), tiny),
+        ]:
+            rows.append([name, kind, *added(kind, stage, module, batches, callback)])
+    show("What the default callback adds on the stand-in accelerator", rows)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,117 @@
+"""Evaluate one loader's examples under a calibration, and build its report."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import reduce
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._distributed import Ranks
+from lightning_econformal._errors import InputError
+from lightning_econformal._evaluation.buffer import cut_between_items, cut_within_item, rows_at_once
+from lightning_econformal._evaluation.collectors import make_collectors
+from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
+from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.functional import _value_checks
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.report import Report, fields
+
+
+class LoaderEvaluation:
+    """Passes each chunk to every collector, and joins their fields into a report.
+
+    Attributes:
+        headline: the collector of the means, which comes before the other `collectors`.
+        sequential: whether any evaluated outputs on this rank had positions.
+    """
+
+    def __init__(self, settings: EvaluationSettings, stratum_names: Mapping[int, str]) -> None:
+        self.headline, self.collectors = make_collectors(settings, stratum_names)
+        self.sequential = False
+        self._settings = settings
+        self._faults: Tensor | None = None
+
+    def add(self, examples: Examples, state: CalibrationState, batch_bytes: int) -> None:
+        """Evaluate examples, in chunks whose memory is bounded. Nothing waits for the device."""
+        self.sequential |= examples.sequential
+        most_rows = rows_at_once(examples, state.settings, batch_bytes)
+        for items in cut_between_items(examples, most_rows):
+            if items.positions <= most_rows:
+                self._add_chunk(EvaluatedBatch(items, items, state, self._settings))
+                continue
+            remaining = items.positions
+            for part in cut_within_item(items, most_rows):
+                remaining -= part.positions
+                finished = None if remaining else items
+                self._add_chunk(EvaluatedBatch(part, finished, state, self._settings))
+
+    def _add_chunk(self, batch: EvaluatedBatch) -> None:
+        faults = batch.calibrated.scored.value_checks(input_kind=self._faults is None)
+        if self._faults is None:
+            self._faults = _value_checks.as_vector(faults, batch.device)
+        elif faults:
+            self._faults = torch.maximum(
+                self._faults, _value_checks.as_vector(faults, batch.device)
+            )
+        # Fixed-size sets ask for the most of each row's top labels, so the headline comes last.
+        for collector in (*self.collectors, self.headline):
+            collector.add(batch)
+
+    def faults(self, ranks: Ranks) -> dict[str, int]:
+        """Return the value checks of all ranks' examples. Every rank must call this."""
+        parts = ranks.gather({} if self._faults is None else {"faults": self._faults})
+        vectors = [part["faults"] for part in parts if part] or [torch.zeros(0)]
+        return _value_checks.read_vector(reduce(torch.maximum, vectors))
+
+    def fill_report(self, blank: Report, state: CalibrationState, ranks: Ranks) -> Report:
+        """Return `blank` with every collector's fields. Every rank must call this."""
+        names = self._settings.class_names
+        classes = state.num_classes or state.columns
+        if names is not None and len(names) != classes:
+            raise InputError(f"There are {len(names)} class names for {classes} classes.")
+        found = self.headline.finish(state, ranks)
+        for collector in self.collectors if found else ():
+            found |= collector.finish(state, ranks)
+        return replace(blank, **found)
+
+
+def blank_report(
+    settings: EvaluationSettings,
+    state: CalibrationState,
+    stage: str,
+    epoch: int | None,
+    sequential: bool,
+) -> Report:
+    """Return a report that has its header and its guarantees, and no evaluated examples."""
+    sets, scoring = settings.sets, state.settings
+    setup = fields.ComparedSettings(
+        alpha=sets.alpha,
+        method=sets.method,
+        score=str(scoring.score),
+        task=scoring.task,
+        target_type=scoring.target_type,
+        class_conditional=scoring.class_conditional,
+        keep_top=sets.keep_top,
+        num_classes=state.num_classes,
+    )
+    methods = [
+        fields.MethodResult(method, state.guarantee(sets.alpha, method), math.nan, math.nan, [])
+        for method in settings.methods
+    ]
+    sequential = sequential or state.sequential
+    return Report(
+        setup,
+        stage,
+        epoch,
+        calibration_rows=int(state.examples),
+        evaluation_rows=0,
+        methods=methods,
+        unit="example" if scoring.unit == "position" and not sequential else scoring.unit,
+        sequential=sequential,
+        pooled_votes=state.pooled_votes,
+        stratum_conditional=scoring.stratum_conditional,
+        levels=list(state.tight.levels),
+    )

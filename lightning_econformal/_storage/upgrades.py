@@ -1,0 +1,49 @@
+"""Convert what older releases stored, once and on loading, so that no other code asks for versions.
+
+These functions take plain mappings and import no torch, since `econformal check` uses them too.
+"""
+
+from collections.abc import Mapping
+from typing import Any
+
+
+def upgrade_calibration(stored: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a stored calibration in the current form, with the behaviour that it was made under.
+
+    Version 1 took every row for an example, kept each annotator's votes apart, and rounded the
+    ends of intervals to the nearest float. Its sets must stay as they were, even if it is saved
+    again, so `first_version` travels with it.
+    """
+    upgraded = dict(stored)
+    if stored["version"] == 1:
+        upgraded |= {
+            "examples": len(stored["scores"]),
+            "first_version": 1,
+            "settings": {**stored["settings"], "unit": "position"},
+            "tight": {"levels": [0.01, 0.05, 0.1], "max_size": None},
+            "sequential": False,
+        }
+    is_old = upgraded["first_version"] == 1
+    has_votes = upgraded["settings"]["target_type"] == "votes"
+    return upgraded | {"outwards": not is_old, "pooled_votes": not (is_old and has_votes)}
+
+
+def settings_asked_for(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a callback's described settings, as a stored calibration would have to match them.
+
+    Version 1 recorded no unit, so its calibration serves any unit but "group".
+    """
+    if stored.get("first_version", 1) > 1 or asked.get("unit") == "group":
+        return dict(asked)
+    without_unit = {name: value for name, value in asked.items() if name != "unit"}
+    return without_unit | {k: v for k, v in stored["settings"].items() if k == "unit"}
+
+
+def upgrade_report(document: dict[str, Any], version: int) -> dict[str, Any]:
+    """Return a report's JSON with the values that older versions implied.
+
+    A field that is merely new needs nothing here, as `decode` gives it its default.
+    """
+    if version == 1 and isinstance(document.get("anytime"), dict):
+        return document | {"anytime": document["anytime"] | {"drawn": "unknown"}}
+    return document

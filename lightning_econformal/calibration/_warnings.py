@@ -1,0 +1,95 @@
+"""What a user is told where a calibration cannot give useful sets for their outputs."""
+
+from collections.abc import Mapping
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._errors import warn
+from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.functional import levels
+from lightning_econformal.functional._examples import IdColumn
+from lightning_econformal.functional.scores import APS
+from lightning_econformal.functional.tensors import HOST, from_host
+
+_NAMES_SHOWN = 5
+
+
+def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str | None:
+    """Return a message if no set at this level can leave anything out."""
+    result = state.settings.task_rules.full_set_words
+    steps = state.tight.levels
+    n = int(state.examples)
+    if method == "tight_e" and not levels.classical_level(alpha, method, steps):
+        return f"Every {result}: alpha={alpha:g} lies under the lowest of `levels`, {steps}."
+    if n >= (needed := levels.rows_needed(alpha, method, steps)):
+        return None
+    rows = "examples" if state.sequential or state.settings.unit == "group" else "rows"
+    needs = f"{needed} calibration {rows} by method 'tight_e'"
+    if method != "tight_e":
+        needs = (
+            f"{levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
+            f"{levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
+        )
+    hint = ""
+    if state.sequential and state.settings.unit == "example":
+        hint = (
+            " A sequence or an image is one example. unit='position' counts each of its "
+            "positions, but its coverage is only approximate."
+        )
+    return f"Every {result}: alpha={alpha:g} needs at least {needs}, but n = {n}.{hint}"
+
+
+def saturated_score(state: CalibrationState, alpha: float, method: str) -> str | None:
+    """Return a message if APS cannot tell labels apart at this level."""
+    score = state.settings.score
+    if method == "e" or not isinstance(score, APS) or score.randomized:
+        return None
+    limits = state.thresholds(((alpha, 0),), method, HOST)
+    finite = limits[limits.isfinite()]
+    if not len(finite) or (finite - 1).abs().median() > 1e-4:
+        return None
+    return (
+        f"The model's top probabilities round to 1, so {score.name} can hardly tell labels "
+        f"apart, and its sets are large. Pass score={type(score).__name__}(randomized=True)."
+    )
+
+
+def other_unit(state: CalibrationState, sequential: bool) -> str | None:
+    """Return a message if only one of the new and the calibration's outputs has positions."""
+    if sequential == state.sequential or state.settings.unit == "position":
+        return None
+    if state.sequential:
+        return (
+            "The calibration's unit is a whole sequence or image, but these outputs have no "
+            "positions. The guarantee is for the share of an example's positions that are covered."
+        )
+    return (
+        "The calibration's unit is a single row, but these outputs are sequences or images, to "
+        "whose positions its guarantee does not carry over. Calibrate on outputs of this form."
+    )
+
+
+def unseen_strata(names: list[str]) -> str:
+    listed = ", ".join(map(repr, sorted(names)[:_NAMES_SHOWN]))
+    more = ", ..." if len(names) > _NAMES_SHOWN else ""
+    return (
+        f"Calibration never saw the stratum {listed}{more}, so its rows get every label, or an "
+        "infinite interval."
+    )
+
+
+def check_new_outputs(state: CalibrationState, first_rows: Tensor, sequential: bool) -> None:
+    """Raise or warn if new outputs are of another kind than those that calibrated."""
+    state.settings.task_rules.check_input_kind(first_rows, state.settings)
+    if message := other_unit(state, sequential):
+        state.cached("warned of the unit", lambda: warn(message))
+
+
+def warn_of_unseen_strata(state: CalibrationState, ids: IdColumn, names: Mapping[int, str]) -> None:
+    """Warn if any of these strata had no calibration example. This waits for ids on a device."""
+    known = state.on(HOST).strata
+    assert known is not None
+    given = from_host(ids, HOST).unique()
+    if unseen := given[~torch.isin(given, known)].tolist():
+        warn(unseen_strata([names.get(number, str(number)) for number in unseen]))

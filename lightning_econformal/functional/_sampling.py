@@ -1,0 +1,70 @@
+"""Sample the positions of long sequences and large images, so that memory stays bounded.
+
+The sample never depends on the scores, so it keeps every guarantee exact.
+"""
+
+import torch
+from torch import Tensor
+
+from lightning_econformal.functional import _draws
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._tasks.truth import WeightedTruth
+from lightning_econformal.functional.tensors import from_host, sum_by
+
+# Random keys have this many bits, and a position's turn within its class is put above them.
+_KEY_BITS = 40
+_MOST_TURNS = 2**21
+
+
+def sample_positions(
+    examples: Examples, truth: WeightedTruth, most: int, seed: int, *, num_classes: int = 1
+) -> tuple[Examples, WeightedTruth]:
+    """Return at most `most` of each item's positions, preferring those that count.
+
+    With `num_classes` the classes take turns, so that an item keeps every class that it has.
+    Sampling a sample again gives what one draw of the smaller number would have given.
+    """
+    if examples.positions <= most:
+        return examples, truth
+    keys = _position_keys(examples, seed)
+    keep = torch.ones_like(keys, dtype=torch.bool) if truth.keep is None else truth.keep
+    keep = keep.view_as(keys)
+    classes = truth.points.view_as(keys) if num_classes > 1 else None
+    if classes is not None:
+        turns = _rank_within_class(keys, torch.where(keep, classes, -1))
+        keys += turns.clamp_(max=_MOST_TURNS) << _KEY_BITS
+    chosen = keys.masked_fill_(~keep, _draws.NEVER_DRAWN).topk(most, dim=1, largest=False).indices
+
+    earlier_weights = examples.per_row.get("position_weight")
+    masses = keep.float() if earlier_weights is None else keep * earlier_weights.view_as(keep)
+    drawn = keep.gather(1, chosen).float()
+    if classes is None:
+        weights = masses.sum(dim=1, keepdim=True) / drawn.sum(dim=1, keepdim=True).clamp(min=1)
+    else:
+        drawn_classes = classes.gather(1, chosen)
+        drawn_by_class = sum_by(drawn, drawn_classes, num_classes).clamp(min=1)
+        weights = (sum_by(masses, classes, num_classes) / drawn_by_class).gather(1, drawn_classes)
+
+    first_rows = examples.positions * torch.arange(len(chosen), device=chosen.device)
+    rows = (chosen + first_rows.unsqueeze(1)).flatten()
+    sampled = examples.take_rows(rows)
+    per_row = sampled.per_row | {"position_weight": weights.expand_as(chosen).flatten()}
+    per_row.setdefault("position_index", chosen.flatten())
+    return sampled._replace(per_row=per_row, positions=most), truth.rows(rows)
+
+
+def _position_keys(examples: Examples, seed: int) -> Tensor:
+    """Return (items, positions) keys. The positions with the lowest keys are drawn first."""
+    device = examples.outputs.device
+    if "position_index" in examples.per_row:  # a sample lies in the order that it was drawn
+        return torch.arange(examples.positions, device=device).repeat(len(examples.ids), 1)
+    item_keys = _draws.keys(examples.ids, seed, _draws.Purpose.POSITION)
+    return _draws.spread(from_host(item_keys, device), examples.positions)
+
+
+def _rank_within_class(keys: Tensor, classes: Tensor) -> Tensor:
+    """Return each position's rank by key among the item's positions of the same class."""
+    ordered, order = ((classes << _KEY_BITS) + keys).sort(dim=1)
+    class_starts = torch.searchsorted(ordered, (ordered >> _KEY_BITS) << _KEY_BITS)
+    ranks = torch.arange(keys.shape[1], device=keys.device) - class_starts
+    return torch.empty_like(ranks).scatter_(1, order, ranks)

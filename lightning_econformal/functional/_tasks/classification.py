@@ -1,0 +1,420 @@
+"""Classification: the truth is one label, several votes, or a distribution over K labels."""
+
+from typing import Any, ClassVar
+
+import torch
+from torch import Tensor
+
+from lightning_econformal._errors import InputError, check_whole, warn
+from lightning_econformal.functional._shapes import flatten_outputs
+from lightning_econformal.functional._tasks.base import (
+    INPUT_KIND_ROWS,
+    BatchScores,
+    FixedSizeParams,
+    FixedSizeSets,
+    FlatSets,
+    RowDescription,
+    Scoring,
+    Task,
+)
+from lightning_econformal.functional._tasks.truth import WeightedTruth, column_numbers, shares_of
+from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, InputFaults, flagged
+from lightning_econformal.functional.fixed_size import e_level
+from lightning_econformal.functional.levels import e_values
+from lightning_econformal.functional.scores import Custom, Score
+from lightning_econformal.functional.tensors import (
+    at_least,
+    count_at_least,
+    count_true,
+    known_within,
+    on_host,
+    score_dtype,
+    scratch,
+    smallest,
+    to_host,
+)
+
+# Wide enough for a softmax that was rounded to bfloat16.
+_SUM_TOLERANCE = 0.021
+_ROUNDED_SUM_TOLERANCE = 0.25
+# One logit may lie in [0, 1] by chance, so it takes more than this many to look like a probability.
+_INDEPENDENT_VALUES = 32
+# Fewer rows than this could be logits that sum to 1 by chance.
+_ROWS_TO_REFUSE = 8
+# Added to the probability outside a fixed-size set, so that no one miss can weigh too much.
+_SMALLEST_OUTSIDE = 0.003
+_LABELS_LISTED = 8
+
+
+class Classification(Task):
+    """The outputs are logits or probabilities of K classes. One column stands for two classes."""
+
+    score_kind = "classification"
+    target_kind = "labels"
+    has_classes = True
+    default_score = None
+    default_max_size = 3
+    full_set_words = "set holds every label"
+    # Whether each label has a probability of its own, so that a row need not sum to 1.
+    independent_labels: ClassVar[bool] = False
+
+    def check_settings(self, settings: Scoring) -> None:
+        """Every choice applies."""
+
+    def check_max_size(self, max_size: Any) -> float:
+        whole = isinstance(max_size, float) and max_size.is_integer()  # as YAML parsers give it
+        return check_whole("max_size", int(max_size) if whole else max_size, 1)
+
+    def shape_problem(self, outputs: int, targets: int, settings: Scoring) -> str | None:
+        if settings.target_type == "labels" and targets > 1:
+            return (
+                "Expected one label for each row, but {shapes}. Say what the columns mean: "
+                "task='multilabel' if a row can have several labels, "
+                "target_type='votes' if each is one annotator's label, "
+                "target_type='distribution' if they are counts, probabilities or one-hot, or "
+                "task='regression' if they are real values."
+            )
+        if settings.target_type == "distribution" and targets != self.num_classes(outputs):
+            return "target_type='distribution' needs a column for each class, but {shapes}."
+        return None
+
+    def num_classes(self, outputs: int) -> int:
+        return max(outputs, 2)
+
+    def num_columns(self, outputs: int, targets: int) -> int:
+        return self.num_classes(outputs)
+
+    def num_cells(self, columns: int, settings: Scoring) -> int:
+        return columns if settings.class_conditional else 1
+
+    def check_calibrated(self, outputs: Tensor, classes: int, cells: int, score: Score) -> None:
+        check_class_count(classes, self.num_classes(outputs.shape[1]), outputs)
+
+    def read_truth(self, target: Tensor, num_classes: int, settings: Scoring) -> WeightedTruth:
+        if settings.target_type == "distribution":
+            return _read_distribution(target)
+        return _read_labels(target, num_classes, settings.ignore_index)
+
+    def score(
+        self, outputs: Tensor, settings: Scoring, dtype: torch.dtype | None, outwards: bool
+    ) -> BatchScores:
+        if not outputs.is_floating_point() and outputs.shape[1] == 1:
+            raise InputError(
+                f"Expected logits or probabilities, but got one {outputs.dtype} value for each "
+                "row. Are these predicted labels?"
+            )
+        dtype = dtype or score_dtype(outputs)
+        return ClassScores(outputs if outputs.dtype == dtype else outputs.to(dtype), settings)
+
+    def normalize(self, logits: Tensor, as_logs: bool) -> tuple[Tensor, Tensor]:
+        """Return the probabilities of logits, or their logarithms, and the rows that are NaN."""
+        if logits.shape[1] == 1:
+            logits = torch.cat([(-logits).clamp(max=0), logits.clamp(max=0)], dim=1)
+        softmax = torch.log_softmax if as_logs else torch.softmax
+        probs = softmax(logits, 1, out=scratch(logits, "probs") if on_host(logits) else None)
+        # A softmax spreads any NaN or +inf over its row, so one column shows it.
+        return probs, probs.select(1, 0).isnan()
+
+    def total_probability(self, probs: Tensor, as_logs: bool) -> Tensor | float:
+        """Return what each row's probabilities add up to."""
+        return 1.0
+
+    def quality_from_needed(self, needed: Tensor) -> Tensor:
+        return needed <= 1
+
+    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> float:
+        return float(kept.gather(1, target))
+
+    def input_kind_checks(self, outputs: Tensor, settings: Scoring) -> InputFaults:
+        independent = self.independent_labels or outputs.shape[1] == 1
+        count = min(outputs.shape[0], INPUT_KIND_ROWS)
+        too_few = count * outputs.shape[1] <= (_INDEPENDENT_VALUES if independent else 0)
+        if settings.inputs == "probs" or too_few:
+            return {}
+        rows = outputs.narrow(0, 0, count).float()
+        unlike = (_not_probs(rows, independent) | rows.amax(dim=1).isnan()).any()
+        if independent:  # a constant output, as from a zeroed last layer, says nothing either way
+            unlike = unlike | (rows == rows.narrow(0, 0, 1)).all()
+        return {"like_probs": ~unlike, "unlike_probs": unlike}
+
+    def check_input_kind(self, outputs: Tensor, settings: Scoring) -> None:
+        if settings.inputs == "probs" or not outputs.numel():
+            return
+        if float(outputs[0].min()) < 0:  # the usual case, which needs no closer look
+            return
+        if self.input_kind_checks(outputs, settings).get("like_probs"):
+            rows, columns = outputs.shape
+            if rows >= _ROWS_TO_REFUSE and columns > 1 and not self.independent_labels:
+                raise InputError(
+                    "This calibration was made with inputs='logits', but these outputs are "
+                    "probabilities. Pass logits, or calibrate with inputs='probs'."
+                )
+            warn(LOOKS_LIKE_PROBS)
+
+    def flatten_sets(self, sets: Tensor) -> FlatSets:
+        rows = flatten_outputs(sets, "sets")
+        if rows.shape[1] < 2:
+            raise InputError(f"Expected `sets` shaped (N, K), but got {tuple(rows.shape)}.")
+        if rows.dtype == torch.bool:
+            return FlatSets(rows, sets, {})
+        return FlatSets(rows.bool(), sets, flagged("not_mask", rows.bool() != rows))
+
+    def sizes_of(self, sets: Tensor) -> Tensor:
+        return count_true(sets)
+
+    def values_per_set(self, sets: Tensor) -> int:
+        return sets.shape[1] if sets.ndim > 1 else 0
+
+
+class ClassScores(BatchScores):
+    """The scores of K labels for each row.
+
+    Args:
+        outputs: (rows, K) logits or probabilities, in the dtype of the scores.
+        settings: from `make_settings`.
+    """
+
+    def __init__(self, outputs: Tensor, settings: Scoring) -> None:
+        task = settings.task_rules
+        assert isinstance(task, Classification)
+        self.score = settings.score
+        self.num_classes = task.num_classes(outputs.shape[1])
+        self._task = task
+        self._outputs = outputs
+        self._inputs = settings.inputs
+        self._likeliest: Tensor | None = None
+        self._conformity: Tensor | None = None
+        # `_probs` holds logarithms if the score takes them.
+        if settings.inputs == "probs":
+            probs = torch.cat([1 - outputs, outputs], dim=1) if outputs.shape[1] == 1 else outputs
+            self._probs = probs.log() if self.score.takes_logs else probs
+            self.bad_rows = {
+                "non_finite": ~(probs.amax(dim=1) < torch.inf),
+                "not_probs": _not_probs(probs, task.independent_labels),
+            }
+        else:
+            self._probs, non_finite = task.normalize(outputs, self.score.takes_logs)
+            self.bad_rows = {"non_finite": non_finite}
+        self._likelihood = self._probs
+        if isinstance(self.score, Custom):  # a custom score has its own order of labels
+            self._likelihood = self._conformities()
+            highest = self._likelihood.amax(dim=1)
+            self.bad_rows["non_finite"] = self.bad_rows["non_finite"] | highest.isnan()
+            self.bad_rows["negative_score"] = highest > 0
+
+    def _conformities(self) -> Tensor:
+        if self._conformity is None:
+            self._conformity = self.score.conformity(self._probs)
+        return self._conformity
+
+    def all(self) -> Tensor:
+        if self.score.elementwise:
+            return self.score.of_all(self._probs.clone())
+        return -self._conformities()
+
+    def at(self, points: Tensor) -> Tensor:
+        if self.score.elementwise or self._conformity is None:
+            return self.score.of_labels(self._probs, points)
+        return -self._conformity.gather(1, points)
+
+    def needed(self, points: Tensor) -> Tensor:
+        own = self._likelihood.gather(1, points)
+        if points.shape[1] == 1:
+            return count_at_least(self._likelihood, own).unsqueeze(1)
+        behind = torch.searchsorted(self._likelihood.sort(dim=1).values.contiguous(), own)
+        return (self.num_classes - behind).to(own.dtype)
+
+    def bound(self, threshold: Tensor) -> Tensor:
+        return self.score.conformity_cutoff(threshold)
+
+    def sets(self, bound: Tensor) -> Tensor:
+        return at_least(self._conformities(), bound)
+
+    def sizes(self, bound: Tensor) -> Tensor:
+        return count_at_least(self._conformities(), bound)
+
+    def unlikelihood(self, points: Tensor | None = None) -> Tensor:
+        """Return the model's own order of these labels, or of all. The likeliest is lowest."""
+        return -(self._likelihood if points is None else self._likelihood.gather(1, points))
+
+    def likeliest(self, count: int) -> Tensor:
+        """Return the lowest `count` values of `unlikelihood`, rising. Ask for the most first."""
+        if self._likeliest is None or self._likeliest.shape[1] < count:
+            self._likeliest = smallest(self._likelihood, count, negated=True)
+        return self._likeliest.narrow(1, 0, count)
+
+    def lowest_scores(self, count: int) -> Tensor:
+        """Return each row's lowest `count` scores, rising."""
+        if self.score.elementwise:
+            return self.score.of_all(-self.likeliest(count))
+        return smallest(self._conformities(), count, negated=True)
+
+    def confidence(self, max_size: int, rows: Tensor | None = None) -> Tensor:
+        """Return 1 / (π + 0.003), (rows, 1), where π is the probability outside the top labels."""
+        probs = self._probs if rows is None else self._probs.index_select(0, rows)
+        top = -smallest(probs, min(max_size, self.num_classes), negated=True)
+        inside = (top.exp() if self.score.takes_logs else top).sum(dim=1, keepdim=True)
+        outside = self._task.total_probability(probs, self.score.takes_logs) - inside
+        return 1 / (outside.clamp(min=0) + _SMALLEST_OUTSIDE)
+
+    def surprises(self, missed: Tensor, max_size: int) -> Tensor:
+        """Return `confidence` at each point that the top labels miss, and 0 at the others."""
+        if not on_host(missed):
+            return missed * self.confidence(max_size)
+        rows = missed.any(dim=1).nonzero().squeeze(1)  # few, and free to find on the host
+        confidence = self._probs.new_zeros(len(missed), 1)
+        return missed * confidence.index_copy_(0, rows, self.confidence(max_size, rows))
+
+    def top_points(self) -> Tensor:
+        return top_labels(self._outputs, self._inputs)
+
+    def with_top_point(self, sets: Tensor) -> Tensor:
+        return with_label(sets, self.top_points())
+
+    def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
+        if params.max_size < self.num_classes:
+            return self._e_sets(params) if params.method == "e" else self._top_sets(params)
+        zeros = torch.zeros_like(self.likeliest(1))
+        return FixedSizeSets(
+            zeros,
+            zeros.squeeze(1) + self.num_classes,
+            lambda points: torch.ones_like(points, dtype=torch.bool),
+            lambda: torch.ones_like(self._likelihood, dtype=torch.bool),
+        )
+
+    def _top_sets(self, params: FixedSizeParams) -> FixedSizeSets:
+        """Return the model's likeliest labels. Labels that tie at the edge all stay out."""
+        size = int(params.max_size)
+        likeliest = self.likeliest(size + 1)
+        cut = likeliest.narrow(1, size, 1)
+        if params.method == "rank_e":
+            worst_class = params.rank_levels().amax(dim=1, keepdim=True)
+            alpha_tilde = worst_class.to(cut.dtype).expand_as(cut)
+        else:
+            values = e_values(self.confidence(size), params.totals, params.counts)
+            alpha_tilde = 1 / values.amin(dim=1, keepdim=True)
+        return FixedSizeSets(
+            alpha_tilde,
+            (likeliest < cut).sum(dim=1),
+            lambda points: self.unlikelihood(points) < cut,
+            lambda: self.unlikelihood() < cut,
+        )
+
+    def _e_sets(self, params: FixedSizeParams) -> FixedSizeSets:
+        """Return the e-sets at the level that just leaves out the (C + 1)-th best label."""
+        size = int(params.max_size)
+        if params.counts.shape[-1] > 1 or (params.grid is not None and not params.one_cell):
+            # Each cell has its own n and T, so only their e-values can be compared.
+            values = e_values(self.all(), params.totals, params.counts)
+            lowest = smallest(values, size + 1)
+            cut = lowest.narrow(1, size, 1)
+            alpha_tilde, inside = e_level(cut, cut, params.grid)
+            return FixedSizeSets(
+                alpha_tilde,
+                inside(lowest).sum(dim=1),
+                lambda points: inside(values.gather(1, points)),
+                lambda: inside(values),
+            )
+        lowest = self.lowest_scores(size + 1)
+        cut = lowest.narrow(1, size, 1)
+        alpha_tilde, inside = e_level(cut, e_values(cut, params.totals, params.counts), params.grid)
+        return FixedSizeSets(
+            alpha_tilde,
+            inside(lowest).sum(dim=1),
+            lambda points: inside(self.at(points)),
+            lambda: inside(self.all()),
+        )
+
+    def point_quality(self, points: Tensor) -> Tensor:
+        """Return whether each point is the model's one top label."""
+        return self.unlikelihood(points) < self.likeliest(2).narrow(1, 1, 1)
+
+    def unlabelled_scores(self) -> Tensor:
+        return self.at(self.top_points()).squeeze(1)
+
+    def full_unless(self, valid: Tensor, sets: Tensor) -> Tensor:
+        return sets | ~valid
+
+    def describe_rows(self, truth: WeightedTruth, sets: Tensor) -> list[RowDescription]:
+        weights = torch.ones_like(truth.points) if truth.weights is None else truth.weights
+        columns = {"points": truth.points, "weights": weights, "sets": sets, "scores": self.all()}
+        described = []
+        arrays = (values.numpy() for values in to_host(columns).values())
+        for points, shares, inside, scores in zip(*arrays, strict=True):
+            likeliest_first = (-shares).argsort(kind="stable")[: (shares > 0).sum()]
+            true_labels = list(dict.fromkeys(points[likeliest_first].astype(float).tolist()))
+            labels = inside.nonzero()[0]
+            best = labels[scores[labels].argsort(kind="stable")[:_LABELS_LISTED]]
+            held = best.astype(float).tolist()
+            described.append(RowDescription(true_labels[:_LABELS_LISTED], held, float(len(labels))))
+        return described
+
+    def sizes_on_host(self, thresholds: Tensor) -> Tensor:
+        return (self.all().cpu() <= thresholds.unsqueeze(1)).sum(dim=1).double()
+
+    def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
+        scores = self.all().cpu().clone()
+        return scores[0].double() <= threshold, scores
+
+
+def top_labels(outputs: Tensor, inputs: str) -> Tensor:
+    """Return each row's likeliest label, (rows, 1)."""
+    if outputs.shape[1] == 1:
+        return (outputs > (0.5 if inputs == "probs" else 0)).long()
+    return outputs.argmax(dim=1, keepdim=True)
+
+
+def with_label(sets: Tensor, labels: Tensor) -> Tensor:
+    """Return the sets, with each row's one of the (rows, 1) `labels` added where it is empty."""
+    return sets.scatter(1, labels, sets.gather(1, labels) | ~sets.any(dim=1, keepdim=True))
+
+
+def check_class_count(calibrated: int, given: int, outputs: Tensor) -> None:
+    """Raise if `outputs` have another number of classes than the calibration."""
+    if given != calibrated:
+        hint = " For a single example, pass shape (1, K)." if outputs.shape[1] == 1 else ""
+        raise InputError(
+            f"The calibration is for {calibrated} classes, but these outputs have {given}.{hint}"
+        )
+
+
+def _read_labels(target: Tensor, num_classes: int, ignore_index: int | None) -> WeightedTruth:
+    labels = target if target.dtype == torch.int64 else target.long()
+    faults = flagged("fractional_label", labels != target) if target.is_floating_point() else {}
+    weights = keep = None
+    if ignore_index is not None:
+        present = labels != ignore_index
+        labels = labels * present
+        weights, keep = shares_of(present) if labels.shape[1] > 1 else (None, present.squeeze(1))
+    if labels.numel() and not known_within(labels, num_classes):
+        faults |= {"highest_label": labels.amax(), "negated_lowest_label": -labels.amin()}
+        labels = labels.clamp(0, num_classes - 1)
+    return WeightedTruth(labels, weights, keep, faults)
+
+
+def _read_distribution(target: Tensor) -> WeightedTruth:
+    weights, has_votes = shares_of(target)
+    faults = (
+        flagged("non_finite_target", ~target.isfinite())
+        | flagged("negative_count", target < 0)
+        | flagged("no_votes", ~has_votes)
+    )
+    return WeightedTruth(column_numbers(target), weights, faults=faults)
+
+
+def _not_probs(rows: Tensor, independent: bool) -> Tensor:
+    """Return which rows cannot be probabilities, (rows,)."""
+    negative = rows.amin(dim=1) < 0
+    if independent:
+        return negative | (rows.amax(dim=1) > 1)
+    if on_host(negative) and negative.all():
+        return negative
+    distance = (rows.sum(dim=1) - 1).abs()
+    off = distance > _SUM_TOLERANCE
+    if on_host(off) and not off.any():
+        return negative
+    # Probabilities that were printed with two or three decimals each lose up to 0.005.
+    thousandths = rows * 1000
+    rounded = (thousandths.round() - thousandths).abs().amax(dim=1) < 1e-3
+    excused = rounded & (distance <= min(0.005 * rows.shape[1], _ROUNDED_SUM_TOLERANCE))
+    return negative | (off & ~excused)

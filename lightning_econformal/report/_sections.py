@@ -1,0 +1,121 @@
+"""The sections of a report, in order. The printed table and the page both loop over them."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+from lightning_econformal.report import wording
+from lightning_econformal.report._task_words import words_of
+from lightning_econformal.report.fields import Results
+
+Rows = Sequence[Sequence[str]]
+
+
+class Section(NamedTuple):
+    """One statistic of the report, as its reader sees it.
+
+    Attributes:
+        title: gives the heading.
+        applies: gives a true value if the report has this statistic.
+        rows: gives a table whose first row is its header. Its second argument is true for the
+            page, which has room for more rows than a terminal.
+        text: gives the sentences under the table.
+        figure: the name of a plot in `figures.report_figures`, and a description of it.
+        printed: whether the printed table shows the section too, and not only the page.
+    """
+
+    title: Callable[[Results], str]
+    applies: Callable[[Results], object]
+    rows: Callable[[Results, bool], Rows] = lambda report, on_page: []
+    text: Callable[[Results], Sequence[str | None]] = lambda report: []
+    figure: tuple[str, str] | None = None
+    printed: bool = True
+
+
+def _fixed_size_rows(report: Results, on_page: bool) -> Rows:
+    level = "α̃" if on_page else "alpha~"
+    return [["statistic", "value", "standing"], *wording.fixed_size_facts(report, level)]
+
+
+def _class_rows(report: Results, on_page: bool) -> Rows:
+    printed, paged = (3, 10) if words_of(report).has_classes else (10, 24)
+    return wording.worst_class_rows(report, paged if on_page else printed)
+
+
+def _sample_sentence(report: Results) -> list[str]:
+    if report.unit is None:  # a version 1 report measured every row
+        return []
+    return [
+        f"Away from α = {report.setup.alpha:g}, the points are observed on a sample of at most "
+        "2,048 examples."
+    ]
+
+
+SECTIONS = [
+    Section(
+        title=lambda report: "The methods side by side",
+        applies=lambda report: report.evaluation_rows,
+        rows=lambda report, _: wording.method_rows(report),
+        text=lambda report: [wording.miss_sentence(report), wording.methods_sentence(report)],
+    ),
+    Section(
+        title=lambda report: "Worst-covered strata",
+        applies=lambda report: report.strata,
+        rows=lambda report, on_page: wording.stratum_rows(report, 50 if on_page else 10),
+        text=lambda report: [wording.strata_sentence(report)],
+    ),
+    Section(
+        title=lambda report: "Set sizes",
+        applies=lambda report: report.methods[0].size_counts,
+        figure=("set_sizes", "The share of rows, and the coverage, at each set size"),
+        printed=False,
+    ),
+    Section(
+        title=lambda report: f"Coverage and {wording.size_name(report)} against α",
+        applies=lambda report: report.curve,
+        text=_sample_sentence,
+        figure=("against_alpha", "Observed coverage and mean size at each level"),
+        printed=False,
+    ),
+    Section(
+        title=wording.fixed_size_title,
+        applies=lambda report: report.fixed_size,
+        rows=_fixed_size_rows,
+        text=lambda report: [
+            f"Here the {wording.size_name(report)} is fixed, and each row is given the level that "
+            "this costs."
+        ],
+        figure=("alpha_tilde", "The distribution of alpha tilde"),
+    ),
+    Section(
+        title=lambda report: "The martingale",
+        applies=lambda report: report.anytime,
+        text=lambda report: [wording.anytime_sentence(report.anytime) if report.anytime else None],
+        figure=("martingale", "The path of log M against log 1/alpha, and each batch's set size"),
+    ),
+    Section(
+        title=wording.classes_title,
+        applies=lambda report: report.classes,
+        rows=_class_rows,
+        text=lambda report: [wording.classes_sentence(report)],
+        figure=("by_class", "The coverage of each label or column"),
+    ),
+    Section(
+        title=lambda report: "Some of the evaluated rows",
+        applies=lambda report: report.shown,
+        rows=lambda report, _: wording.shown_rows(report),
+        text=lambda report: [
+            "Rows count from 0, in the order of the data. The typical ones are drawn at random."
+        ],
+        printed=False,
+    ),
+    Section(
+        title=lambda report: "Does the calibration still fit?",
+        applies=lambda report: report.evaluation_rows,
+        text=lambda report: [
+            wording.model_sentence(report),
+            wording.fit_sentence(report),
+            wording.drift_sentence(report.drift) if report.drift else None,
+        ],
+        figure=("drift", "The path of the drift alarm against its limit"),
+    ),
+]
