@@ -1,17 +1,21 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-lowest lint bench compat docs
+.PHONY: demo test test-devices test-lowest lint bench compat docs
 
 demo: .venv/.demo
 	$(BIN)/econformal demo
 
 test: .venv/.dev
-	$(BIN)/python -m pytest -q -n 2 --dist loadfile
+	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# Every kind of data on the stand-in accelerator. `make test` runs one for each task.
+test-devices: .venv/.dev
+	ECONFORMAL_ALL_DEVICE_CASES=1 $(BIN)/python -m pytest -q tests/integration/test_devices.py
 
 # Run it with the oldest Python too: make test-lowest PYTHON=python3.10
 test-lowest: .venv-lowest/.installed
-	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile
+	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

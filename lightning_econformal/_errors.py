@@ -20,7 +20,7 @@ class StateError(RuntimeError):
 
 
 class EConformalWarning(UserWarning):
-    """The result is valid, but probably not what was meant."""
+    """A result is probably not what was meant. `warnings.simplefilter` can make it an error."""
 
 
 def warn(message: str) -> None:

@@ -118,7 +118,8 @@ def _read_rank_level(head: ConformalHead, state: dict[str, Tensor], prefix: str,
         or f"{prefix}totals" not in state
     ):
         return
-    level, totals = state.pop(f"{prefix}rank_level", None), state[f"{prefix}totals"]
+    level = state.pop(f"{prefix}rank_level", None)
+    totals = state[f"{prefix}totals"]
     misses = None if level is None else level.double() * (state[f"{prefix}counts"] + 1) - 1
     state[f"{prefix}size_totals"] = totals if misses is None else misses.unsqueeze(0)
 

@@ -1,4 +1,3 @@
-import logging
 import os
 from pathlib import Path
 
@@ -42,10 +41,3 @@ def femnist():
 def cifar10h():
     with np.load(data_file("cifar10h_outputs.npz")) as arrays:
         return dict(arrays)
-
-
-@pytest.fixture(autouse=True)
-def scratch_directory(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-    logging.getLogger("lightning.pytorch").setLevel(logging.WARNING)
-    torch.manual_seed(0)

@@ -35,7 +35,7 @@ def _named(value: Any, keys: tuple[str, ...], deepest: int = 1) -> Path | None:
 
 
 def named_target(step: Step, keys: tuple[str, ...]) -> Address | None:
-    """A target that the step returned comes first, since it matches the outputs beside it."""
+    """Return where a target with one of these names lies, preferring one that was returned."""
     for root, value in ((RETURNED, step.returned), (BATCH, step.batch)):
         if (path := _named(value, keys)) is not None:
             return Address(root, path)
@@ -58,7 +58,7 @@ def guess_target(step: Step, spec: OutputSpec) -> Address | None:
 
 
 def outputs_in(value: Any, spec: OutputSpec, usable: Callable[[Tensor], bool]) -> Path | None:
-    """The tensor itself, one under a usual name, or a tuple's only matrix."""
+    """Return the path of the outputs in `value`: itself, a usual name, or a tuple's only matrix."""
     found = {
         path: tensor
         for path, tensor in tensors_in(value)
@@ -77,7 +77,10 @@ def outputs_in(value: Any, spec: OutputSpec, usable: Callable[[Tensor], bool]) -
 def called_outputs(
     step: Step, spec: OutputSpec, usable: Callable[[Tensor], bool]
 ) -> Address | None:
-    """What forward returned, or else the last child. Of several calls, the one on the batch."""
+    """Return where the result of forward lies, or else that of the last child to be called.
+
+    Among several calls, the one that took a tensor of the batch is chosen.
+    """
     if not step.calls:
         return None
     name = FORWARD if step.calls_of(FORWARD) else step.calls[-1].name
@@ -92,7 +95,7 @@ def called_outputs(
 
 
 def guess_layout(outputs: Tensor, target: Tensor, spec: OutputSpec) -> Layout:
-    """Classes come second, unless only their coming last fits the labels."""
+    """Return a layout with the classes second, unless the labels fit only if they come last."""
     if outputs.ndim > 2 and spec.target_kind != "values" and spec.target_type == "labels":
         second = (len(outputs), *outputs.shape[2:])
         if target.shape == outputs.shape[:-1] and target.shape != second:
@@ -101,7 +104,7 @@ def guess_layout(outputs: Tensor, target: Tensor, spec: OutputSpec) -> Layout:
 
 
 def network_of(module: nn.Module) -> tuple[str, nn.Module] | None:
-    """The module if it defines `forward`, or else its only child with parameters."""
+    """Return the module if it defines `forward`, or else its only child with parameters."""
     if has_forward(module):
         return FORWARD, module
     children = list(trained_children(module))
@@ -109,7 +112,7 @@ def network_of(module: nn.Module) -> tuple[str, nn.Module] | None:
 
 
 def guess_arguments(batch: Any, forward: Callable[..., Any]) -> Arguments | None:
-    """The arguments with which `forward` takes this batch."""
+    """Return the arguments with which `forward` can take this batch, or None."""
     if isinstance(batch, Tensor):
         return (batch,), {}
     if isinstance(batch, (list, tuple)) and batch:
@@ -135,7 +138,7 @@ def guess_arguments(batch: Any, forward: Callable[..., Any]) -> Arguments | None
 
 
 def second_pass(step: Step) -> Any:
-    """Run the model on the batch, once for all the callbacks. An error is returned."""
+    """Return the model's result on the batch, or the error that it raised. It runs only once."""
     if not step.second_pass:
         _, network = network_of(step.module) or (None, None)
         arguments = network and guess_arguments(step.batch, network.forward)

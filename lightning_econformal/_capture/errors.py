@@ -21,7 +21,10 @@ def cannot_tell(
     spec: OutputSpec,
     pairs: Sequence[tuple[Address, Address]] | None = None,
 ) -> InputError:
-    """`pairs` of outputs and target are the ones to suggest. Without them, any that fit are."""
+    """Return an error that states `problem`, and suggests each `extract` that works.
+
+    `pairs` lists the outputs and targets to suggest. By default, any two tensors that fit are.
+    """
     texts = itertools.islice(_candidates(step, spec, pairs), _MOST_TRIED)
     working = list(itertools.islice((t for t in texts if _works(t, step, spec)), _MOST_SHOWN))
     seen = f"The batch is {describe(step.batch)}, and the step returned {describe(step.returned)}."
@@ -48,7 +51,8 @@ def _candidates(
         made, truth = step.at(outputs), step.at(target)
         sides = [_expression(address, step) for address in (outputs, target)]
         if None not in sides:
-            moved = ".movedim(-1, 1)" * (conventions.guess_layout(made, truth, spec).axis == -1)
+            classes_last = conventions.guess_layout(made, truth, spec).axis == -1
+            moved = ".movedim(-1, 1)" if classes_last else ""
             yield (
                 f"def extract(pl_module, outputs, batch):\n    return {sides[0]}{moved}, {sides[1]}"
             )
@@ -99,7 +103,10 @@ def _place(step: Step, which: Address | ModuleCall) -> int:
 
 
 def _works(text: str, step: Step, spec: OutputSpec) -> bool:
-    """The text holds only names of attributes, and the `repr` of keys that are str or int."""
+    """Return whether the source of an `extract` gives fitting tensors on this batch.
+
+    The source is safe to run: it holds only attribute names, and the `repr` of str and int keys.
+    """
     names: dict[str, Any] = {}
     try:
         exec(text, names)
@@ -123,9 +130,11 @@ def _fit(outputs: Tensor, target: Tensor, spec: OutputSpec) -> bool:
     if spec.target_type == "distribution":
         return target.shape == outputs.shape and bool((target >= 0).all())
     if spec.target_kind == "multi_hot":
-        shaped, classes = target.shape == outputs.shape and columns > 1, 2
+        shaped = target.shape == outputs.shape and columns > 1
+        classes = 2
     else:
-        shaped, classes = one_each or spec.target_type == "votes", max(columns, 2)
+        shaped = one_each or spec.target_type == "votes"
+        classes = max(columns, 2)
     labels = target.long()
     valid = (labels == target) & (labels >= 0) & (labels < classes)
     if spec.ignore_index is not None:

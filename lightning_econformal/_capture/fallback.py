@@ -1,4 +1,4 @@
-"""Outputs that no loss vouches for: those that a step returns by name, or that the model gave."""
+"""Find the outputs where no loss shows them: in what the step returned, or what the model gave."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -44,7 +44,7 @@ def family_of(outputs: Tensor, spec: OutputSpec) -> str:
 
 
 def as_target(value: Any) -> Tensor | None:
-    """Labels may come as a list or an array."""
+    """Return labels as a tensor, whether they came as one, as a list or as an array."""
     if isinstance(value, Tensor) or value is None:
         return value
     try:
@@ -66,7 +66,7 @@ def target_at(address: Address | None, step: Step, spec: OutputSpec) -> Tensor:
 
 
 def usable_with(target: Tensor | None, step: Step) -> Callable[[Tensor], bool]:
-    """Whether a tensor has a row for each target, and has not seen the target, as a loss has."""
+    """Return a test that a tensor has a row for each target, and does not depend on the target."""
 
     def usable(outputs: Tensor) -> bool:
         if target is None:
@@ -90,7 +90,7 @@ def take(
     spec: OutputSpec,
     layout: Layout | None = None,
 ) -> Located:
-    """The tensors at these addresses, in the form that the operations behind them show."""
+    """Return the tensors at these addresses. The operations behind them show their form."""
     outputs = step.at(outputs_at)
     target = None if truth_at is None else target_at(truth_at, step, spec)
     if layout is None:
@@ -130,7 +130,8 @@ def guess(step: Step, spec: OutputSpec, truth_at: Address | None) -> Located:
         if target is not None and conventions.called_outputs(step, spec, _has_rows_of(target)):
             raise cannot_tell(SAW_THE_LABEL, step, spec)
         return run_again(step, spec, truth_at)
-    located, outputs = take(chosen, truth_at, step, spec), step.at(chosen)
+    located = take(chosen, truth_at, step, spec)
+    outputs = step.at(chosen)
     warnings = []
     if chosen is called and 0 < step.provenance.of(outputs).history.layer < step.provenance.layers:
         warnings += [_MORE_LAYERS.format(chosen)] if step.calls[-1].name != chosen.root else []

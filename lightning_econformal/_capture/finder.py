@@ -38,7 +38,14 @@ def check_extract(extract: Extract | None) -> None:
 
 @dataclass
 class _LoaderHistory:
-    """What one loader's steps have done in this epoch. `recipe` is None if each must be watched."""
+    """What one loader's steps have done in this epoch.
+
+    Attributes:
+        recipe: finds the outputs without tracing. It is None if every batch must be traced.
+        calls: how often the first step called each module.
+        unwatched: whether any batch has been read without tracing.
+        time_first: whether the outputs have their positions before their examples.
+    """
 
     recipe: Recipe | None
     calls: Counter[str]
@@ -47,7 +54,11 @@ class _LoaderHistory:
 
 
 class OutputFinder:
-    """The first batch of each epoch is watched. So are two more, until a whole pass has agreed."""
+    """Finds each batch's outputs and target, and traces as few batches as it can.
+
+    The first batch of each epoch is traced. The middle and last ones are too, until one whole pass
+    over the loader has agreed with its first batch.
+    """
 
     def __init__(self) -> None:
         self.recorder = ModuleCallRecorder()
@@ -60,7 +71,7 @@ class OutputFinder:
         self._place = ("", 0)
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
-        """It holds nothing that a copy of a callback needs."""
+        """A copy of a callback starts with a new finder."""
         return OutputFinder, ()
 
     def begin(
@@ -99,7 +110,8 @@ class OutputFinder:
         if self._step is None or self._step.batch is not batch:
             self._drop_batch()
             self._step = self.recorder.end(module, batch, returned)
-            self._step.context, self._step.items = context, items
+            self._step.context = context
+            self._step.items = items
 
     def find(self, spec: OutputSpec) -> Captured:
         assert self._step is not None
@@ -140,7 +152,8 @@ class OutputFinder:
         elif history.recipe is not None and not _agree(history.recipe, located):
             # A new call gives the change away at once. Any other could have passed unseen.
             unseen = not step.traced or (history.unwatched and not calls - history.calls)
-            captured = captured.with_warnings(*[_CHANGED] * unseen)
+            if unseen:
+                captured = captured.with_warnings(_CHANGED)
             history.recipe = None
             self._changeable.add(self._place)
         return _examples_first(captured, step, history)
@@ -155,7 +168,8 @@ class OutputFinder:
         given = list(result) if isinstance(result, (list, tuple)) else [result]
         if not 1 <= len(given) <= 3 or given[0] is None:
             raise cannot_tell("`extract` did not return (preds, target).", step, spec)
-        preds, (target, groups) = given[0], [*given, None, None][1:3]
+        preds = given[0]
+        (target, groups) = [*given, None, None][1:3]
         source = "the outputs and the target that `extract` returned."
         if target is None and spec.labelled:
             truth_at = conventions.guess_target(step, spec)
@@ -177,7 +191,10 @@ def _follow(recipe: Recipe, step: Step, spec: OutputSpec) -> Captured | None:
 
 
 def _agree(recipe: Recipe, located: Located) -> bool:
-    """A batch of one row may be laid out otherwise, and still be read from the same places."""
+    """Return whether two batches were read from the same places.
+
+    Their layouts are not compared, since a batch of one row may have been squeezed.
+    """
     other = located.recipe
     return (
         other is not None and replace(other, layout=recipe.layout, source=recipe.source) == recipe
@@ -185,7 +202,7 @@ def _agree(recipe: Recipe, located: Located) -> bool:
 
 
 def _examples_first(captured: Captured, step: Step, history: _LoaderHistory) -> Captured:
-    """Sequence models often put time before the examples."""
+    """Return the outputs with their examples first, if the model put time on the first axis."""
     preds, target = captured.preds, captured.target
     if preds.ndim != 3 or target is None or target.ndim != 2:
         return captured

@@ -28,7 +28,8 @@ def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Co
     for comparison in sorted(
         comparisons, key=lambda comparison: (-comparison.priority, _chooses_rows(comparison))
     ):
-        layer, truth = comparison.outputs.history.layer, truth_of(comparison)
+        layer = comparison.outputs.history.layer
+        truth = truth_of(comparison)
         apart = all(
             h.outputs.history.layer != layer and truth_of(h) != truth for h in heads.values()
         )
@@ -66,7 +67,10 @@ def _chooses_rows(comparison: Comparison) -> bool:
 def with_other_rows(
     located: Located, head: Comparison, comparisons: list[Comparison], step: Step, spec: OutputSpec
 ) -> Located:
-    """A step may score its rows a part at a time, as for each class or each site."""
+    """Add the rows of the step's other comparisons of the same head.
+
+    A step may score its rows a part at a time, such as one class or one site in each call.
+    """
     whole = located.captured
     for comparison in comparisons:
         alike = comparison.outputs.root is head.outputs.root and truth_of(comparison) == truth_of(
@@ -97,7 +101,7 @@ def _with_rows(old: Tensor, new: Tensor, rows: Tensor) -> Tensor:
 
 
 def columns_cut(comparison: Comparison, comparisons: list[Comparison]) -> int | None:
-    """One layer's outputs may be split into heads, or into the members of an ensemble."""
+    """Return an id for the compared columns, if one layer was split into several heads."""
     cut = recipes.activation_chain(comparison.outputs, comparison.family)[-1]
     repeated = sum(other.name == comparison.name for other in comparisons) > 1
     is_head = cut.effect is Effect.SELECT_COLUMNS and repeated and comparison.family != "values"
@@ -105,7 +109,10 @@ def columns_cut(comparison: Comparison, comparisons: list[Comparison]) -> int | 
 
 
 def address_of(traced: Traced, step: Step, *, whole: bool = True) -> Address | None:
-    """With `whole`, only that of a tensor with the same values in the same order."""
+    """Return the address of this tensor, or of one that it came from.
+
+    With `whole`, that tensor must hold the same values in the same order.
+    """
     effects = (Effect.CAST, Effect.RESHAPE) if whole else tuple(Effect)
     found = (
         address for stage in traced.chain(effects)[::-1] for address in step.addresses(stage.tensor)

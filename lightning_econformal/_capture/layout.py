@@ -73,11 +73,15 @@ class Layout:
 
 
 def axis_before(stages: list[Traced], axis: int) -> int | None:
-    """Where the first tensor's `axis` lies in a chain's last, if the others kept their order."""
+    """Return where `axis` of a chain's first tensor lies in its last.
+
+    Returns None if the other axes changed their order on the way.
+    """
     for stage in stages[:-1]:
         link, shape = stage.history.link, stage.tensor.shape
         assert link is not None
-        before, axis = link.parent.tensor.shape, axis % len(shape)
+        before = link.parent.tensor.shape
+        axis = axis % len(shape)
         if link.effect is Effect.PERMUTE:
             marked = torch.empty(list(range(2, len(before) + 2)), device="meta")
             order = [size - 2 for size in link.redo(marked).shape]
@@ -98,12 +102,12 @@ def axis_before(stages: list[Traced], axis: int) -> int | None:
 
 
 def _from_the_end(axis: int, ndim: int) -> int:
-    """The last axis is -1, which still holds for a batch of one row that was squeezed."""
+    """Return -1 for the last axis, which stays right if a batch of one row is squeezed."""
     return -1 if axis % ndim == ndim - 1 else axis % ndim
 
 
 def has_labels(comparison: Comparison) -> bool:
-    """Whether the truth is one label for each row of classes."""
+    """Return whether the truth is one label for each row of classes."""
     if comparison.axis is None or not comparison.outputs.tensor.ndim:
         return False
     rows = comparison.outputs.tensor.numel() // max(
@@ -115,7 +119,7 @@ def has_labels(comparison: Comparison) -> bool:
 
 
 def has_cells(comparison: Comparison) -> bool:
-    """Whether there is a truth for each output."""
+    """Return whether the truth has a value for each output."""
     cells = comparison.outputs.tensor if comparison.picked is None else comparison.picked
     return comparison.target.tensor.numel() == cells.numel()
 
@@ -123,7 +127,7 @@ def has_cells(comparison: Comparison) -> bool:
 def layout_of(
     comparison: Comparison, outputs: list[Traced], target_kind: str | None
 ) -> Layout | None:
-    """For the last of `outputs` and the truth as the batch held it. None if that cannot be."""
+    """Return how the last of `outputs` pairs with the truth as the batch held it, or None."""
     if has_labels(comparison):
         assert comparison.axis is not None
         axis = axis_before(outputs, comparison.axis)
@@ -141,7 +145,7 @@ def layout_of(
 def restore_rows(
     comparison: Comparison, outputs: list[Traced], target_kind: str | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """The last of `outputs` and the truth, by example, with the positions that were scored."""
+    """Return the last of `outputs` and the truth by example, and a mask of what was scored."""
     preds, target, counted = _by_example(comparison, outputs, target_kind, comparison.target.tensor)
     if comparison.mask is None:
         return preds, target, counted
@@ -158,14 +162,16 @@ def restore_rows(
 def _by_example(
     comparison: Comparison, outputs: list[Traced], target_kind: str | None, values: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | None]:
-    """`values` are laid out as the loss's target is."""
-    truth, seen = comparison.target.chain(TRUTH_EFFECTS), redone(outputs, outputs[-1].tensor)
+    """Return the outputs and `values` by example. `values` are shaped like the loss's target."""
+    truth = comparison.target.chain(TRUTH_EFFECTS)
+    seen = redone(outputs, outputs[-1].tensor)
     labelled = has_labels(comparison)
     if comparison.axis is not None and labelled:
         rows = seen.movedim(comparison.axis, -1).reshape(-1, seen.shape[comparison.axis])
         layout: Layout | None = Layout("labels", -1)
     else:
-        rows, layout = seen.reshape(-1, 1), layout_of(comparison, outputs, target_kind)
+        rows = seen.reshape(-1, 1)
+        layout = layout_of(comparison, outputs, target_kind)
     rows = (
         rows
         if comparison.picked is None
@@ -178,7 +184,8 @@ def _by_example(
     moved = {stage.effect for stage in truth[:-1]}
     if not moved & {Effect.PERMUTE, Effect.SELECT_ROWS}:
         return *layout.arrange(rows, values.reshape(shape)), None
-    places, cells = cell_numbers(truth), shape.numel()
+    places = cell_numbers(truth)
+    cells = shape.numel()
     rows = _put_back(rows, places, cells)
     target = _put_back(values.flatten(), places, cells).view(shape)
     if Effect.SELECT_ROWS not in moved:

@@ -69,7 +69,7 @@ class Call:
         return self.provenance.of(value) if isinstance(value, Tensor) else None
 
     def pair(self) -> tuple[Traced, Traced] | None:
-        """The first two arguments, with the one that the model made first."""
+        """Return the first two arguments as outputs and truth, in whichever order they came."""
         first = self.traced(0, "input", "preds", "y_pred")
         second = self.traced(1, "target", "other", "y_true")
         if first is None or second is None:
@@ -124,7 +124,7 @@ def _gather(call: Call) -> Comparison | None:
 
 
 def _true_column(call: Call) -> Comparison | None:
-    """outputs[arange(n), labels]"""
+    """Read `outputs[arange(n), labels]`."""
     values, index = call.args
     if not (isinstance(index, tuple) and len(index) == values.ndim == 2):
         return None
@@ -140,7 +140,7 @@ def _difference(call: Call) -> Comparison | None:
 
 
 def _product(call: Call) -> Comparison | None:
-    """The truth times probabilities or their logarithms, as in a Dice or a soft loss."""
+    """Read the truth times probabilities or their logarithms, as in a Dice loss."""
     if (pair := call.pair()) is None or pair[0].tensor.shape != pair[1].tensor.shape:
         return None
     effect = pair[0].chain([*LAYOUT, Effect.LOG, Effect.EXP])[-1].effect
@@ -157,7 +157,7 @@ def _agreement(call: Call) -> Comparison | None:
 
 
 def _decided(comparison: Comparison | None) -> Comparison | None:
-    """A comparison of predicted labels, moved back to the outputs that they were taken from."""
+    """Return a comparison of predicted labels as one of the outputs that gave those labels."""
     if comparison is None:
         return None
     stages = comparison.outputs.chain(LAYOUT)
@@ -172,7 +172,7 @@ def _decided(comparison: Comparison | None) -> Comparison | None:
 
 
 def cell_numbers(stages: list[Traced]) -> Tensor:
-    """For each cell of a chain's first tensor, its place in the flattened last one."""
+    """Return, for each cell of a chain's first tensor, its place in the flattened last one."""
     base = stages[-1].tensor
     return redone(stages, torch.arange(base.numel(), device=base.device).view(base.shape)).flatten()
 
@@ -209,7 +209,7 @@ READERS: dict[str, Reader] = {
 
 
 def read_metric(metric: object, call: Call) -> Comparison | None:
-    """An update of a torchmetrics metric, whose shapes say what kind of outputs it took."""
+    """Read the update of a torchmetrics metric. The shapes show what kind of outputs it took."""
     if (pair := call.pair()) is None or pair[0].history.compared:
         return None
     outputs, target = pair[0].tensor, pair[1].tensor

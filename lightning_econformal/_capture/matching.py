@@ -33,7 +33,8 @@ def match_test(step: Step, spec: OutputSpec) -> Located:
     lineage = located.captured.signature.lineage
     if calibrated is None or None in (calibrated.lineage, lineage) or lineage == calibrated.lineage:
         return located
-    same, recipe = _same_outputs(step, spec), located.recipe
+    same = _same_outputs(step, spec)
+    recipe = located.recipe
     if (
         len(same) == 1
         and recipe is not None
@@ -60,7 +61,7 @@ def match_prediction(step: Step, spec: OutputSpec) -> Located:
         address, layout = (returned or same)[0]
         located = fallback.take(address, None, step, spec, layout)
         changed = not returned and spec.target_kind == "values" and bool(own)
-        warnings = [_OTHER_UNITS.format(address)] * changed
+        warnings = [_OTHER_UNITS.format(address)] if changed else []
         return Located(located.captured.with_warnings(*warnings), located.recipe)
     if same or any(history.sampled for history in own):
         raise cannot_tell(_SAMPLES, step, spec)
@@ -80,7 +81,10 @@ def match_prediction(step: Step, spec: OutputSpec) -> Located:
 
 
 def _same_outputs(step: Step, spec: OutputSpec) -> list[tuple[Address, Layout]]:
-    """One for each pass of the model, and what the step returned if that is among them."""
+    """Return the outputs that were made as the calibrated ones were, one for each pass.
+
+    Within a pass, a tensor that the step returned is preferred.
+    """
     assert spec.calibrated_signature is not None
     found: dict[object, tuple[Address, Layout]] = {}
     for address, tensor in step.tensors:
@@ -99,7 +103,7 @@ def _same_outputs(step: Step, spec: OutputSpec) -> list[tuple[Address, Layout]]:
 
 
 def _layout(outputs: Tensor, step: Step, spec: OutputSpec) -> Layout | None:
-    """By where the calibrated number of columns lies."""
+    """Return the layout that gives `outputs` the calibrated number of columns, or None."""
     if not outputs.is_floating_point() or not outputs.ndim:
         return None
     wanted = {spec.columns} | ({1} if spec.columns == 2 and spec.target_kind == "labels" else set())

@@ -23,7 +23,8 @@ class _MethodWrapper:
     """Takes a method's place. A forward hook would miss `self.forward(x)`."""
 
     def __init__(self, name: str, run: Callable[..., Any]) -> None:
-        self.name, self.run = name, run
+        self.name = name
+        self.run = run
         self.wrap(None)
 
     def wrap(self, method: Any) -> None:
@@ -42,12 +43,13 @@ class _MethodWrapper:
 
 
 class ModuleCallRecorder:
-    """It always notes the step's calls of the module and its children, which costs next to nothing.
-
-    It traces the step's operations if `trace` is set, or from the first call that is not `usual`.
+    """Records the step's calls of the module and its children, which costs next to nothing.
 
     Attributes:
-        after_call: told the number of the first call, and of each after a change of the weights.
+        trace: whether to trace the step's operations too.
+        usual: how often a step calls each module. Tracing starts at any call beyond those.
+        after_call: listeners, which get the number of the first call, and of each call that
+            follows a change of the weights.
     """
 
     def __init__(self) -> None:
@@ -66,12 +68,16 @@ class ModuleCallRecorder:
         self._until_step_ends = ExitStack()
 
     def begin(self, module: nn.Module, step_name: str) -> None:
-        """Several callbacks may call this for the same batch."""
+        """Start recording a step. Several callbacks may call this for the same batch."""
         if self._replaced:
             return
         if module is not self._module:
-            self._module, self._networks = module, list(_networks(module))
-        self.trace, self.usual, self.after_call, self._weight_writes = False, None, [], -1
+            self._module = module
+            self._networks = list(_networks(module))
+        self.trace = False
+        self.usual = None
+        self.after_call = []
+        self._weight_writes = -1
         self._drop_step()
         self._replace(module, step_name, step_name, self._run_step)
         for name, network in self._networks:
@@ -81,7 +87,8 @@ class ModuleCallRecorder:
         self._restore()
         step = Step(module, batch, returned, list(self._calls))
         if self._tracer is not None:
-            step.traced, step.comparisons = True, self._tracer.comparisons
+            step.traced = True
+            step.comparisons = self._tracer.comparisons
             step.provenance = self._tracer.provenance
         self._calls.clear()
         self._tracer = None
@@ -90,7 +97,9 @@ class ModuleCallRecorder:
     def forget(self) -> None:
         self._restore()
         self._drop_step()
-        self._module, self._networks, self.after_call = None, [], []
+        self._module = None
+        self._networks = []
+        self.after_call = []
         for wrapper in self._wrappers.values():
             wrapper.wrap(None)
 
@@ -98,7 +107,8 @@ class ModuleCallRecorder:
         self._calls.clear()
         if self._tracer is not None:
             self._tracer.provenance.forget()
-        self._tracer, self._in_call = None, False
+        self._tracer = None
+        self._in_call = False
 
     def _replace(self, owner: nn.Module, method: str, name: str, run: Callable[..., Any]) -> None:
         if name not in self._wrappers:
@@ -201,7 +211,7 @@ def _networks(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
 
 
 def trained_children(module: nn.Module) -> Iterator[tuple[str, nn.Module]]:
-    """Those with parameters, each under the expression that reaches it."""
+    """Yield each child that has parameters, with the expression that reaches it."""
     for name, child in module.named_children():
         named = [(f"{FORWARD}.{name}", child)]
         if isinstance(child, nn.ModuleList):

@@ -62,7 +62,7 @@ _IN_PLACE = _names("__setitem__ __set__ __iadd__ __isub__ __imul__ __itruediv__ 
 
 
 def name_of(function: Any) -> tuple[str, bool]:
-    """The name without its underscores, and whether the operation writes to its first argument."""
+    """Return an operation's name without underscores, and whether it works in place."""
     name: str = getattr(function, "__name__", "")
     if name == "__get__":  # a property, such as Tensor.T
         return getattr(getattr(function, "__self__", None), "__name__", ""), False

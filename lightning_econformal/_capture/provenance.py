@@ -34,7 +34,8 @@ class History:
         origins: the data that its values depend on.
         loose_origins: data that it saw only as tokens to embed or as a mask.
         weight: the parameter that it was made from, if no data took part.
-        layer: counts the meetings of data and weights, up to the last that it passed through.
+        layer: the number of the last operation that combined data with a parameter on the way to
+            this tensor, or 0 if there was none. Tensors with one number come from one layer.
         lineage: names that last weight, and the operations since then that changed values.
         sampled: whether a random draw took part since then.
         compared: the comparisons that it was computed from, as a loss is.
@@ -62,7 +63,11 @@ class History:
         return self.origins or self.loose_origins
 
     def has_seen(self, truth: "History", *, in_sequence: bool) -> bool:
-        """Whether it depends on the truth. A sequence model may read the tokens it predicts."""
+        """Return whether this tensor depends on the truth.
+
+        With `in_sequence`, tokens that were only embedded do not count, since a sequence model
+        reads the tokens that it later predicts.
+        """
         if in_sequence:
             return bool(truth.sources) and truth.sources <= self.origins
         own = self.origins | self.loose_origins
@@ -75,8 +80,9 @@ class Traced(NamedTuple):
     history: History
 
     def chain(self, effects: Iterable[Effect]) -> "list[Traced]":
-        """This tensor, then those that it came from by these effects alone."""
-        stages, allowed = [self], set(effects)
+        """Return this tensor, and then each one that it came from by these effects alone."""
+        stages = [self]
+        allowed = set(effects)
         while (link := stages[-1].history.link) is not None and link.effect in allowed:
             stages.append(link.parent)
         return stages
@@ -91,7 +97,7 @@ class Traced(NamedTuple):
 
 
 class Provenance:
-    """It holds tensors weakly, so that a network's activations are freed as usual."""
+    """The history of each tensor of a step. Tensors are held weakly, so they are freed as usual."""
 
     def __init__(self, module: nn.Module | None = None) -> None:
         self.layers = 0
@@ -112,14 +118,15 @@ class Provenance:
         return Traced(tensor, self._known[id(tensor)][1])
 
     def note(self, tensor: Tensor, history: History) -> None:
-        key, known = id(tensor), self._known
+        key = id(tensor)
+        known = self._known
         known[key] = weakref.ref(tensor, lambda _: known.pop(key, None)), history
 
     def forget(self) -> None:
         self._known.clear()
 
     def note_unseen_call(self, name: str, given: list[Tensor], made: list[Tensor]) -> None:
-        """A network whose operations were out of sight, as TorchScript's are."""
+        """Record the results of a network whose operations cannot be traced, as in TorchScript."""
         histories = [self.of(tensor).history for tensor in given]
         for tensor in made:
             if not self.knows(tensor) and not isinstance(tensor, nn.Parameter):
@@ -167,7 +174,7 @@ class Provenance:
                 self.note(base.tensor, replace(base.history, origins=origins, link=None))
 
     def _name_of(self, weight: Tensor) -> str:
-        """A sharded module swaps its parameters as it runs, so a new one is looked for again."""
+        """Return a parameter's name. A sharded module makes new parameters as it runs."""
         if id(weight) not in self._weight_names and self._module is not None:
             for name, other in self._module.named_parameters():
                 self._weight_names[id(other)] = name.replace("_orig_mod.", "")
@@ -256,7 +263,9 @@ def _link(
         effect = None
     if effect is None or (effect is Effect.SELECT_ROWS and not parent.history.sources):
         return None
-    shape, rest, device = result.shape, args[1:], parent.tensor.device
+    shape = result.shape
+    rest = args[1:]
+    device = parent.tensor.device
     has_axis = effect in (Effect.ARGMAX, Effect.SOFTMAX, Effect.LOG_SOFTMAX)
 
     def redo(values: Tensor) -> Tensor:

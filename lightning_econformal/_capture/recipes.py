@@ -38,7 +38,7 @@ class Recipe:
 
 
 class Located(NamedTuple):
-    """Without a recipe, every batch has to be watched."""
+    """A batch's outputs, with the recipe that finds them again. None means: trace every batch."""
 
     captured: Captured
     recipe: Recipe | None
@@ -64,7 +64,7 @@ def apply_recipe(recipe: Recipe, step: Step, outputs: Tensor, target: Tensor | N
 
 
 def activation_chain(outputs: Traced, family: str) -> list[Traced]:
-    """The forms that the same outputs took on their way, latest first."""
+    """Return the forms that the same outputs took, such as logits and softmax, latest first."""
     stages = outputs.chain([*LAYOUT, *_ACTIVATIONS[family]])
     for place, stage in enumerate(stages[:-1]):
         undone = stages[place + 1].chain(LAYOUT)[-1].effect
@@ -74,7 +74,7 @@ def activation_chain(outputs: Traced, family: str) -> list[Traced]:
 
 
 def kind_of(stages: list[Traced], place: int, family: str, otherwise: str) -> str | None:
-    """ "logits" or "probs", by the activation before or after. None for a form that is neither."""
+    """Return "logits" or "probs" for one form, by the activations around it, or else None."""
     before = [s.effect for s in stages[place:-1] if s.effect not in LAYOUT]
     after = [s.effect for s in stages[:place] if s.effect not in LAYOUT]
     if before:
@@ -101,7 +101,8 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
         return kinds[place] is not None, public and named, FORWARD in roots, bool(roots), named
 
     place = max(range(len(stages)), key=preference)
-    stages, inputs = stages[: place + 1], kinds[place] or otherwise
+    stages = stages[: place + 1]
+    inputs = kinds[place] or otherwise
     truth = comparison.target.chain(TRUTH_EFFECTS)
     outputs_at = _best_address(step, stages[-1].tensor)
     target_at = _best_address(step, truth[-1].tensor)
@@ -156,7 +157,7 @@ def _is_direct(
 
 
 def is_unmistakable(address: Address, step: Step) -> bool:
-    """Whether a later batch could not score a look-alike from another call in its place."""
+    """Return whether no other call gives a tensor that a later batch could score instead."""
     if not address.is_call:
         return True
     own = step.at(address)

@@ -42,7 +42,8 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
         comparison for comparison in label_free if comparison.family in _FAMILIES[spec.target_kind]
     ]
     if spec.target_kind is None and not suited:
-        suited, spec = label_free, spec._replace(target_kind="values" if label_free else None)
+        suited = label_free
+        spec = spec._replace(target_kind="values" if label_free else None)
     if named := _returned_by_name(step, spec, suited):
         return named
     strong = [
@@ -63,7 +64,7 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
 
 
 def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
-    """A truth that the step made one-hot or smoothed goes back to its labels."""
+    """Return a comparison with the labels, if the step made them one-hot or smoothed them."""
     labels, outputs = comparison.target.history.labels, comparison.outputs
     if labels is None or spec.target_kind in ("multi_hot", "values"):
         return comparison
@@ -94,7 +95,7 @@ def _is_paired(comparison: Comparison, spec: OutputSpec) -> bool:
 
 
 def _is_one_against_the_rest(comparison: Comparison, comparisons: list[Comparison]) -> bool:
-    """A loss for each class in turn shows neither all the outputs nor the labels."""
+    """Return whether this is one of a loop of losses, one for each class. Those show no labels."""
     cut = comparison.family == "binary" and heads.columns_cut(comparison, comparisons) is not None
     return cut and not comparison.target.history.origins
 
@@ -128,7 +129,8 @@ def _returned_by_name(
     name = None if outputs_at is None else last_name(outputs_at.path)
     if outputs_at is None or name is None or target is None:
         return None
-    outputs, truth = step.provenance.of(step.at(outputs_at)), step.provenance.of(target).history
+    outputs = step.provenance.of(step.at(outputs_at))
+    truth = step.provenance.of(target).history
     same_truth = [r for r in comparisons if r.target.history.sources & truth.sources]
     if any(r.outputs.root is outputs.root for r in (same_truth if paired else comparisons)):
         return None
@@ -164,7 +166,8 @@ def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
         return located
     source = f"{located.captured.source} The votes are those of {votes_at}."
     votes = fallback.target_at(votes_at, step, spec)
-    captured, recipe = replace(located.captured, target=votes, skip_label=None, source=source), None
+    captured = replace(located.captured, target=votes, skip_label=None, source=source)
+    recipe = None
     if located.recipe is not None:
         layout = replace(located.recipe.layout, pairing="given")
         recipe = replace(
@@ -174,8 +177,9 @@ def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
 
 
 def _label_free(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
-    """In place of outputs that have seen the label, the only ones of that shape that have not."""
-    truth_at, shape = heads.address_of(comparison.target, step), comparison.outputs.tensor.shape
+    """Return the only outputs of the same layer and shape that do not depend on the label."""
+    truth_at = heads.address_of(comparison.target, step)
+    shape = comparison.outputs.tensor.shape
     usable = fallback.usable_with(comparison.target.tensor, step)
     found = {
         id(tensor): address

@@ -12,7 +12,9 @@ from lightning_econformal._capture.losses import Comparison
 from lightning_econformal._capture.provenance import Provenance
 from lightning_econformal._capture.structure import Path, follow, spell, tensors_in
 
-BATCH, RETURNED, FORWARD = "batch", "outputs", "self"
+BATCH = "batch"
+RETURNED = "outputs"
+FORWARD = "self"
 
 
 class ModuleCall(NamedTuple):
@@ -25,7 +27,7 @@ class ModuleCall(NamedTuple):
 
 
 class Address(NamedTuple):
-    """In the batch, in what the step returned, or in the result of a module's call."""
+    """A tensor's place: in the batch, in what the step returned, or in a module call's result."""
 
     root: str
     path: Path = ()

@@ -42,7 +42,7 @@ def _parts(value: Any) -> list[tuple[Any, Any]]:
 
 
 def walk(value: Any, path: Path = ()) -> Iterator[tuple[Path, Any]]:
-    """The value and all that it holds, outermost first."""
+    """Yield the value and all that it holds, each with its path, outermost first."""
     yield path, value
     if len(path) < _DEEPEST:
         for key, part in _parts(value):
@@ -54,7 +54,7 @@ def tensors_in(value: Any) -> list[tuple[Path, Tensor]]:
 
 
 def follow(value: Any, path: Path) -> Any:
-    """What lies at `path`, or None."""
+    """Return what lies at `path`, or None."""
     try:
         for key in path:
             if isinstance(value, Tensor):
@@ -75,7 +75,7 @@ def last_name(path: Path) -> str | None:
 
 
 def describe(value: Any) -> str:
-    """A value's structure, without its contents."""
+    """Return a value's structure in words, without its contents."""
     if isinstance(value, Tensor):
         return f"a {str(value.dtype).removeprefix('torch.')} tensor {tuple(value.shape)}"
     if isinstance(value, Mapping):
@@ -95,7 +95,7 @@ def check_field(argument: str, field: Field | None) -> Field | None:
 
 
 def read_field(batch: Any, field: Field, argument: str) -> Any:
-    """A field that the user named by key, by position, or with a function or its dotted name."""
+    """Return the field that a user named by key, by position, or by a function or its path."""
     if isinstance(field, str) and "." in field and follow(batch, (field,)) is None:
         with suppress(ImportError, AttributeError, ValueError):
             field = pkgutil.resolve_name(field)

@@ -15,7 +15,7 @@ from lightning_econformal._capture.provenance import Provenance, Traced, tensor_
 
 
 class OperationTracer(TorchFunctionMode):
-    """The model never knows: each operation runs as it was called, and no value is read.
+    """Records each operation of a step. Every operation runs unchanged, and no value is read.
 
     Attributes:
         weight_writes: how often the step has written to a parameter.
@@ -32,7 +32,7 @@ class OperationTracer(TorchFunctionMode):
 
     @property
     def comparisons(self) -> list[Comparison]:
-        """Arithmetic whose result went on through the network was no loss."""
+        """The step's comparisons, without arithmetic whose result went on through the network."""
         inner = self.provenance.fed_to_weights
         return [
             replace(comparison, mask=self._row_losses.mask(number))
@@ -42,7 +42,8 @@ class OperationTracer(TorchFunctionMode):
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        before, self._paused = self._paused, True
+        before = self._paused
+        self._paused = True
         try:
             yield
         finally:
@@ -52,12 +53,13 @@ class OperationTracer(TorchFunctionMode):
     def in_metric(
         self, metric: object, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Iterator[None]:
-        """A loss that a metric works out is no more than a metric."""
+        """Record a metric's update. A loss that is worked out inside it ranks as a metric."""
         with self.paused():
             self._keep(
                 read_metric(metric, Call(type(metric).__name__, args, kwargs, self.provenance))
             )
-        before, self._highest_priority = self._highest_priority, Priority.METRIC
+        before = self._highest_priority
+        self._highest_priority = Priority.METRIC
         try:
             yield
         finally:
@@ -90,7 +92,7 @@ class OperationTracer(TorchFunctionMode):
         return result
 
     def _keep(self, comparison: Comparison | None) -> frozenset[int]:
-        """A truth comes from the data: not from the model, as a teacher's does, nor a constant."""
+        """Keep a comparison if its truth is data, and not a teacher's outputs or a constant."""
         if (
             comparison is None
             or comparison.target.history.learned

@@ -129,7 +129,9 @@ class Chunker:
             self._parts = [concat(self._parts, self._buffer[: self._rows])]
 
     def _ready_chunk(self, *, reuse_buffer: bool) -> Iterator[Examples]:
-        buffer, parts, rows = self._buffer, self._parts, self._rows
+        buffer = self._buffer
+        parts = self._parts
+        rows = self._rows
         self._parts = []
         self._rows = 0
         if not reuse_buffer:

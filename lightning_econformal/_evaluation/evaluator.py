@@ -233,10 +233,8 @@ class Evaluator(Intake):
         self.ranks.merge(calibrator)
 
     def _outcome(self, loader: int, stage: str, epoch: int | None, sampled: str | None) -> Outcome:
-        evaluation, calibration = (
-            self._loaders[loader].evaluation,
-            self._loaders[loader].calibration,
-        )
+        evaluation = self._loaders[loader].evaluation
+        calibration = self._loaders[loader].calibration
         assert calibration is not None
         calibrator = self._loaders[loader if self._source is None else self._source].calibrator
         state = calibration.rules.compact()

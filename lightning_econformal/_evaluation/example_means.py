@@ -166,7 +166,8 @@ class ExampleMeans:
             whole = self._item_class_sums.carry(batch, sum_by(sums, labels, classes))
             if whole is None:
                 return
-            sums, labels = whole, torch.arange(classes, device=whole.device).unsqueeze(0)
+            sums = whole
+            labels = torch.arange(classes, device=whole.device).unsqueeze(0)
         if "groups" not in examples.per_item:
             are_means = _has_unit_masses(batch) and stats.shape[2] == 1
             by_class = self._sum_classes(sums.flatten(1), labels.flatten(), classes, are_means)

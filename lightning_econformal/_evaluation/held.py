@@ -46,7 +46,8 @@ class HeldExamples:
 
     def add(self, examples: Examples, chosen: _draws.Ids | None = None) -> None:
         if self.sampled:
-            examples, chosen = self._sample(examples, chosen), None
+            examples = self._sample(examples, chosen)
+            chosen = None
         if len(examples.ids):
             self._bytes += examples.nbytes * (
                 1 if chosen is None else len(chosen) / len(examples.ids)
@@ -82,7 +83,8 @@ class HeldExamples:
                 while self.most_positions >= widest:
                     self.most_positions = max(int(self.most_positions * _STEP), _FEWEST_POSITIONS)
             else:
-                self.most_positions, self.share = _FEWEST_POSITIONS, self.share * _STEP
+                self.most_positions = _FEWEST_POSITIONS
+                self.share = self.share * _STEP
             self._resample()
         if self._pinned() > self._limit:  # part-filled buffers
             self._resample()

@@ -86,7 +86,8 @@ def blank_report(
     sequential: bool,
 ) -> Report:
     """Return a report that has its header and its guarantees, and no evaluated examples."""
-    sets, scoring = settings.sets, state.settings
+    sets = settings.sets
+    scoring = state.settings
     setup = fields.ComparedSettings(
         alpha=sets.alpha,
         method=sets.method,

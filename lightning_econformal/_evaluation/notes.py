@@ -58,7 +58,9 @@ def about(
 
 
 def _shortfalls(report: Report, state: CalibrationState) -> list[str]:
-    alpha, method, summary = report.setup.alpha, report.setup.method, state.on(HOST)
+    alpha = report.setup.alpha
+    method = report.setup.method
+    summary = state.on(HOST)
     if message := too_few_examples(state, alpha, method):
         return [message]
     needed = rows_needed(alpha, method, state.tight.levels)

@@ -105,7 +105,8 @@ def drift_path(
     Returns None unless each calibration example has exactly one score.
     """
     state = calibration.rules
-    settings, summary = state.settings, state.on(HOST)
+    settings = state.settings
+    summary = state.on(HOST)
     has_positions = preds.ndim > 2 or state.sequential
     has_columns = state.columns > 1 and not settings.class_conditional
     if settings.has_several_labels or settings.unit == "group" or has_positions or has_columns:

@@ -81,7 +81,9 @@ def precision(
 
 def e_value_error(state: CalibrationState, means: Means) -> float:
     """Return the error of the true labels' mean e-value."""
-    summary, moments, n = state.on(HOST), means.moments, int(state.examples)
+    summary = state.on(HOST)
+    moments = means.moments
+    n = int(state.examples)
     shares = cell_shares(summary, means)
     mean, variance = moments.mean["e_value"], moments.variance["e_value"]
     from_calibration = mean * float((relative_error(summary) * shares).norm())
@@ -95,7 +97,8 @@ def e_value_error(state: CalibrationState, means: Means) -> float:
 def alpha_tilde_error(sets: SetSettings, summary: CalibrationScores, moments: Moments) -> float:
     """Return the error of the mean α̃."""
     assert sets.max_size is not None
-    mean, counts = moments.mean["alpha_tilde"], summary.counts
+    mean = moments.mean["alpha_tilde"]
+    counts = summary.counts
     if sets.fixed_size_method == "e":
         # α̃ is nearly proportional to T. Among cells, the least certain are taken to set it.
         errors = relative_error(summary)

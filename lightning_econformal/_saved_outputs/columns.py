@@ -49,7 +49,7 @@ class Choice(NamedTuple):
 
 
 def named(arrays: Arrays, name: str) -> str | None:
-    """In any letter case."""
+    """Return the file's own spelling of `name`, ignoring case and marks, or None."""
     alike = [other for other in arrays.names if plain_name(other) == plain_name(name)]
     if name not in arrays and len(alike) > 1:
         raise InputError(
@@ -59,7 +59,7 @@ def named(arrays: Arrays, name: str) -> str | None:
 
 
 def as_asked(arrays: Arrays, asked: str) -> Choice:
-    """One name, the prefix of several columns, or names with commas between them."""
+    """Return what a flag names: one array, the prefix of several columns, or a list with commas."""
     if choice := _one_or_family(arrays, asked, ()):
         return choice
     listed = [named(arrays, name.strip()) for name in asked.split(",")]
@@ -97,7 +97,7 @@ def _in_order(arrays: Arrays, titles: dict[str, str]) -> Choice:
 
 
 def choose_target(arrays: Arrays, asked: str | None, *, alone: bool = False) -> Choice:
-    """With `alone`, the file holds nothing but the target, perhaps beside row numbers."""
+    """Return the truth. With `alone`, the file holds nothing else, except perhaps row numbers."""
     if asked is not None:
         return as_asked(arrays, asked)
     found = [name for stem in TARGET_NAMES if (name := named(arrays, stem)) is not None]
@@ -187,7 +187,7 @@ def _are_probabilities(values: NDArray[Any]) -> bool:
 
 
 def kind_of(choice: Choice, values: NDArray[Any]) -> str:
-    """ "logits" or "probs", by the name or else by values that only one of them can have."""
+    """Return "logits" or "probs", by the name or by values that only one of them can have."""
     if choice.inputs is not None:
         return choice.inputs
     if values.dtype.kind != "f" or (

@@ -39,7 +39,7 @@ Readers = dict[str, Callable[[], Any]]
 
 
 class Arrays:
-    """Each is read when it is asked for.
+    """The named arrays or columns of one file. Each is read when it is asked for.
 
     Attributes:
         is_table: whether they are the columns of a table.
@@ -47,7 +47,9 @@ class Arrays:
     """
 
     def __init__(self, path: PathLike, max_mb: float = DEFAULT_MAX_MB) -> None:
-        self.path, self.is_table, self._limit = path, False, max_mb * MIB
+        self.path = path
+        self.is_table = False
+        self._limit = max_mb * MIB
         self.text: DelimitedTable | None = None
         files.check_is_file(path)
         with files.local_file(path, self._limit, _RAISE_LIMIT) as file, readable(path):
@@ -83,7 +85,9 @@ class Arrays:
         return self.text.is_numeric(name) if self.text else self[name].dtype.kind in "biuf"
 
     def missing(self, wanted: str, remedy: str = "") -> InputError:
-        shown = [repr(name) for name in self.names[:12]] + ["..."] * (len(self.names) > 12)
+        shown = [repr(name) for name in self.names[:12]]
+        if len(self.names) > len(shown):
+            shown.append("...")
         kind = "column" if self.is_table else "array"
         return InputError(
             f"{self.path} has no {kind} {wanted}. It holds: "
@@ -128,7 +132,8 @@ class Arrays:
                     self._check_size(stream.tell())
         with (decompress or open)(file, "rb") as stream:
             table = DelimitedTable(decode_text(stream.read(), self.path), self.path)
-        self.text, self.is_table = table, True
+        self.text = table
+        self.is_table = True
         return {
             name: partial(table.numbers if table.is_numeric(name) else table.texts, name)
             for name in table.names
@@ -195,7 +200,7 @@ def _from_arrow(column: Any, name: str, path: PathLike) -> Any:
 
 
 def _by_name(saved: Any, name: str) -> Readers:
-    """A dict's tensors by key, a tuple's by position, and a list of batches joined."""
+    """Return readers of a dict's tensors by key, a tuple's by position, or a list of batches."""
     if isinstance(saved, Mapping):
         parts = [_by_name(part, str(key)) for key, part in saved.items()]
     elif isinstance(saved, (list, tuple)) and saved and not isinstance(saved[0], (str, int, float)):
@@ -241,7 +246,7 @@ def _joined(readers: list[Callable[[], Any]]) -> Any:
 
 @contextmanager
 def readable(what: object) -> Iterator[None]:
-    """Name a damaged file. Each reader has its own errors for one, so all are caught."""
+    """Raise an error that names a damaged file. Each library has errors of its own for one."""
     try:
         yield
     except (InputError, PermissionError):

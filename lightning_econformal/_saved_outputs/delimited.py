@@ -16,17 +16,20 @@ from lightning_econformal._storage.text import with_plain_marks
 
 # A comma comes late, since it may be the decimal mark of a file that another character separates.
 _SEPARATORS = ("\t", ";", "|", ",", " ")
-_SAMPLE_CHARACTERS, _SAMPLE_ROWS, _CHUNK_CELLS = 2**22, 60, 2**17
+_SAMPLE_CHARACTERS = 2**22
+_SAMPLE_ROWS = 60
+_CHUNK_CELLS = 2**17
 # More rows at a time would set off Python's garbage collector, which then takes half of the time.
 _CHUNK_ROWS = 200
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
 class DelimitedTable:
-    """Numbers are read in one pass. A column of text takes another, when it is asked for."""
+    """A CSV or TSV table. All its numbers are read in one pass, and a column of text on request."""
 
     def __init__(self, text: str, source: object) -> None:
-        self._content, self._source = text.encode(errors="surrogatepass"), source
+        self._content = text.encode(errors="surrogatepass")
+        self._source = source
         self._separator, sample = self._find_separator()
         self._width = _usual_width(sample)
         self._skipped = _rows_before_data(sample, self._width)
@@ -35,7 +38,7 @@ class DelimitedTable:
         self._numbers, self._lines = self._read_numbers()
 
     def is_numeric(self, name: str) -> bool:
-        """Whether most cells are numbers, so that any others are mistakes."""
+        """Return whether most cells of a column are numbers, so that any others are mistakes."""
         return bool(np.isnan(self._numbers[self.names.index(name)]).mean() < 0.5)
 
     def numbers(self, name: str) -> NDArray[Any]:
@@ -106,7 +109,9 @@ class DelimitedTable:
 
     def _read_numbers(self) -> tuple[NDArray[np.float64], NDArray[np.int64]]:
         rows = self._data_rows()
-        blocks, lines, marks = [], [], [set[str]() for _ in self.names]
+        blocks = []
+        lines = []
+        marks = [set[str]() for _ in self.names]
         chunk_rows = min(max(_CHUNK_CELLS // self._width, 1), _CHUNK_ROWS)
         while chunk := list(itertools.islice(rows, chunk_rows)):
             numbers, cells = zip(*chunk, strict=True)
@@ -128,7 +133,10 @@ class DelimitedTable:
 
 
 def _numbers(cells: Sequence[str], marks: set[str]) -> NDArray[np.float64]:
-    """NaN for text. `marks` keeps the column's decimal mark: a comma beside points is no such."""
+    """Return the cells as numbers, with NaN for text.
+
+    `marks` collects the column's decimal marks. A comma counts as one only if there is no point.
+    """
     joined = "\n".join(cells)
     marks.update(mark for mark in ".," if mark in joined)
     commas = marks == {","}

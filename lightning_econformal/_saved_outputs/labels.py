@@ -27,7 +27,7 @@ _KIND_WORDS = {"logits": "logits", "probs": "probabilities"}
 
 @dataclass(frozen=True)
 class SavedOutputs:
-    """`source` says which arrays or columns were taken, and as what."""
+    """A file's outputs and target. `source` says which arrays or columns were taken, as what."""
 
     preds: NDArray[Any]
     target: NDArray[Any]
@@ -37,7 +37,7 @@ class SavedOutputs:
 
 
 def read_class_names(path: PathLike) -> Any:
-    """One name on each line, or a JSON list or dict."""
+    """Return the names in a file that has one on each line, or holds a JSON list or dict."""
     text = read_text(path, _MAX_NAMES_BYTES)
     if suffix_of(path) != ".json":
         lines = [line.strip().strip("\ufeff\u200b") for line in text.split("\n")]
@@ -54,12 +54,12 @@ def read_class_names(path: PathLike) -> Any:
 
 
 def _whole_or_text(number: str) -> int | str:
-    """A column's number may have been written as 2.0."""
+    """Return a JSON float as an int if it is whole, since a column may be written as 2.0."""
     return int(float(number)) if float(number).is_integer() else number
 
 
 def read_id_column(arrays: Arrays, asked: str) -> NDArray[Any]:
-    """Whole numbers, or else text."""
+    """Return a column of ids, as whole numbers if they are, and otherwise as text."""
     if (name := named(arrays, asked)) is None:
         raise arrays.missing(repr(asked))
     if arrays.text is None:
@@ -85,7 +85,10 @@ def load_saved_outputs(
     ignore_index: int | None,
     reserved: Sequence[str],
 ) -> SavedOutputs:
-    """`preds` and `target` are the user's names for them, and `reserved` those of other things."""
+    """Return the outputs and the target of `arrays`, or with the target from `labels`.
+
+    `preds` and `target` are the user's names for them. `reserved` names columns that are neither.
+    """
     truth = choose_target(labels or arrays, target, alone=labels is not None)
     taken = [
         *([] if labels else truth.names),
@@ -123,7 +126,7 @@ def load_saved_outputs(
 
 
 def _refuse_cells(choice: Choice, bad: NDArray[np.bool_], problem: str) -> None:
-    """A text table can say where a bad value stands, which the later checks cannot."""
+    """Raise for the first bad cell of a text table, with its row and its column."""
     if choice.arrays.text is not None and bad.any():
         row, column = np.argwhere(bad.reshape(len(bad), -1))[0]
         raise InputError(f"{choice.arrays.text.where(row, choice.names[column])}, {problem}.")
@@ -161,7 +164,8 @@ def _whole_if_possible(values: NDArray[Any]) -> NDArray[Any]:
 def _labels(
     truth: Choice, names: list[str] | None, titles: list[str] | None, skipped: int | None
 ) -> NDArray[Any]:
-    text, name = truth.arrays.text, truth.names[0]
+    text = truth.arrays.text
+    name = truth.names[0]
     if text is not None and len(truth.names) == 1 and names is not None:
         written = text.texts(name)  # some class names may be numbers, and others not
         if not text.is_numeric(name) or (
@@ -178,7 +182,8 @@ def _labels(
         or not all(map(str.isdecimal, titles))
     ):
         return values
-    numbers, seen = [int(title) for title in titles], set(np.unique(values).tolist()) - {skipped}
+    numbers = [int(title) for title in titles]
+    seen = set(np.unique(values).tolist()) - {skipped}
     if numbers == list(range(len(numbers))) or not seen <= set(numbers):
         return values
     if max(seen, default=0) < len(numbers):
@@ -209,7 +214,8 @@ def _looked_up(values: NDArray[Any], names: list[str] | None, truth: Choice) -> 
         if label not in columns and len(loosely) == len(names) and plain_name(label) in loosely:
             columns[label] = loosely[plain_name(label)]
         if label not in columns:
-            row, text = texts.index(label), truth.arrays.text
+            row = texts.index(label)
+            text = truth.arrays.text
             place = (
                 text.where(row, truth.names[0])
                 if text

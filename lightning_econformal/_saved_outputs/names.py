@@ -28,7 +28,7 @@ ID_NAMES = _names("index idx id ids row rows row_id row_names sample_id image_id
 
 
 def plain_name(name: str) -> str:
-    """Lower case, with one underscore for each run of spaces, dots and other marks."""
+    """Return a name in lower case, with one underscore for each run of spaces and marks."""
     composed = unicodedata.normalize("NFC", name)  # macOS may write an accent apart
     return re.sub(r"[\W_]+", "_", composed.casefold()).strip("_")
 

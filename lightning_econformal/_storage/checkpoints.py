@@ -77,7 +77,8 @@ def read_calibration_state(path: PathLike, name: str | None) -> Mapping[str, Any
         if name not in states and not (name is None and alike):
             raise InputError(f"Choose one of the calibrations in {path} by `name`: {list(states)}.")
         state: Mapping[str, Any] = states[name or first]
-        calibrated, weights = state["fingerprint"], checkpoint["state_dict"].values()
+        calibrated = state["fingerprint"]
+        weights = checkpoint["state_dict"].values()
         if calibrated is not None and not same_weights(tuple(calibrated), fingerprints(weights)):
             raise StateError(
                 f"The calibration in {path} is stale: the weights changed between the last "

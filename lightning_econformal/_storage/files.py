@@ -85,7 +85,8 @@ def check_is_file(path: PathLike) -> None:
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
     """Open a file that takes the place of `path` only once it is whole and on disk."""
-    final, mark = locate(path), f"{secrets.token_hex(4)}.partial"
+    final = locate(path)
+    mark = f"{secrets.token_hex(4)}.partial"
     if not isinstance(final, Path):
         yield (buffer := io.BytesIO())
         filesystem, name = _remote(final)

@@ -74,7 +74,7 @@ def _check_opening(file: Path, path: PathLike, kind: str) -> None:
         raise InputError(f"{path} is truncated: it has only {len(opening)} bytes.")
     if not opening.endswith(b"{"):
         zipped = opening.startswith(b"PK") and kind == "calibration"
-        hint = " For a Lightning checkpoint, use Calibration.from_checkpoint." * zipped
+        hint = " For a Lightning checkpoint, use Calibration.from_checkpoint." if zipped else ""
         raise InputError(
             f"{path} is not a lightning_econformal {kind} file: not safetensors.{hint}"
         )

@@ -22,7 +22,7 @@ def read_text(path: PathLike, limit: int) -> str:
 
 
 def decode_text(content: bytes, source: object) -> str:
-    """With plain line ends. What is not Unicode is taken for Windows-1252, as Excel writes it."""
+    """Return text with plain line ends. What is not Unicode is read as Excel's Windows-1252."""
     encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
     if encoding == "utf-8-sig" and b"\0" in content[:4096]:  # UTF-16 with no byte-order mark
         opening = content[:4096]

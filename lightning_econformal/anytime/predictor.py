@@ -114,10 +114,12 @@ class AnytimePredictor:
             pred: (K,) the test point's outputs.
         """
         self._check_not_pending()
-        settings, pred = self._settings, as_tensor(pred, "pred")
+        settings = self._settings
+        pred = as_tensor(pred, "pred")
         if sum(length != 1 for length in pred.shape) > 1 or pred.numel() == 0:
             raise InputError(f"Expected one row, (K,), in `pred`, but got {tuple(pred.shape)}.")
-        row, cal_preds = pred.reshape(1, -1), as_tensor(cal_preds, "cal_preds")
+        row = pred.reshape(1, -1)
+        cal_preds = as_tensor(cal_preds, "cal_preds")
         if cal_preds.numel() == 0:
             cal_preds = row[:0]
         if cal_preds.ndim > 2:
@@ -193,7 +195,8 @@ class AnytimePredictor:
     @classmethod
     def load(cls, path: PathLike, *, score: ScoreLike | None = None) -> "AnytimePredictor":
         """Go on from a saved stream. A custom `score` function has to be given again."""
-        state, predictor = load_state(path, _FORMAT, _VERSION), cls()
+        state = load_state(path, _FORMAT, _VERSION)
+        predictor = cls()
         with reading(path):
             predictor._stream = Stream.restore(state)
             predictor._settings = ScoreSettings.restore(state["settings"], score)

@@ -122,10 +122,13 @@ class Budget:
         # Against τ = 0, which is no forecast, nothing is a surprise.
         surprising = tau > 0 and np.count_nonzero(bag > tau) > 1 + 2 * rate * len(bag)
         if surprising and self.surprise_rows:
-            self.tail, self.rows, self.shifted = self.surprise, self.surprise_rows, True
+            self.tail = self.surprise
+            self.rows = self.surprise_rows
+            self.shifted = True
             surprising = False
         elif rate * self.rows > _TAIL_KEPT / 4:  # halve the past, so its tail still reaches ε
-            self.tail, self.rows = self.tail[1::2], self.rows / 2
+            self.tail = self.tail[1::2]
+            self.rows = self.rows / 2
         self.surprise = _tail(bag) if surprising else np.zeros(0)
         self.surprise_rows = len(bag) if surprising else 0
         self.tail = _tail(np.concatenate([self.tail, bag]))

@@ -76,7 +76,8 @@ class OutputCallback(Callback, _LegacyCallback):
         batch_idx: int,
         dataloader_idx: int | None = None,
     ) -> None:
-        loader, loaders = dataloader_idx or 0, self._loaders
+        loader = dataloader_idx or 0
+        loaders = self._loaders
         self._shared.finder.begin(
             pl_module, loaders.step_name, self._spec, loader, batch_idx, loaders.batches[loader]
         )
@@ -90,7 +91,8 @@ class OutputCallback(Callback, _LegacyCallback):
         batch_idx: int,
         dataloader_idx: int | None = None,
     ) -> None:
-        loader, finder = dataloader_idx or 0, self._shared.finder
+        loader = dataloader_idx or 0
+        finder = self._shared.finder
         items = self._loaders.items(dataloader_idx, batch_idx)
         finder.end(pl_module, batch, outputs, partial(_as_in_the_step, trainer), items)
         self._on_loader_started(loader)

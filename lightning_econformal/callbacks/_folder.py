@@ -39,7 +39,8 @@ class ReportFolder:
 
     def write_results(self, reports: Mapping[int, Report]) -> list[tuple[Report, files.PathLike]]:
         """Write each report's JSON and calibration, and return the reports with their folders."""
-        calibrations, self._unwritten = self._unwritten, {}
+        calibrations = self._unwritten
+        self._unwritten = {}
         if self.place is None or not reports:
             return []
         written: list[tuple[Report, files.PathLike]] = []

@@ -16,7 +16,9 @@ def conformal_scalars(
     report: Report, settings: EvaluationSettings, by_strata: bool
 ) -> dict[str, float]:
     """Return the values to log. A diverged epoch has the same keys, for the sake of a `monitor`."""
-    chosen, classes, fixed = report.methods[0], report.classes, report.fixed_size
+    chosen = report.methods[0]
+    classes = report.classes
+    fixed = report.fixed_size
     values = {
         "coverage": report.coverage,
         "set_size": report.set_size,

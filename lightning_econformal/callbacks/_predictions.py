@@ -95,7 +95,8 @@ class Predictions:
             with ranks.guard():
                 if ranks.rank == 0 and (whole := join(parts)):
                     first = torch.from_numpy(np.unique(whole["rows"].numpy(), return_index=True)[1])
-                    sets, suffix = self._sets, f"_{loader}" * (loader > 0)
+                    sets = self._sets
+                    suffix = f"_{loader}" if loader else ""
                     header = {"alpha": sets.alpha, "method": sets.method, "max_size": sets.max_size}
                     state = {"format": _FORMAT, "version": _VERSION, **header}
                     tensors = {name: values[first] for name, values in whole.items()}

@@ -36,14 +36,17 @@ class RowCounter:
             len(sampler) if isinstance(sampler, (SequentialSampler, DistributedSampler)) else None
         )
         self.note: str | None = None
-        self._rank, self._stride, self._seen = rank, world_size, 0
+        self._rank = rank
+        self._stride = world_size
+        self._seen = 0
         self._ahead: Ids = np.zeros(0, dtype=np.int64)
         self._total: int | None = None
         self._shuffled: Ids | None = None
         plain = self._distributed and type(sampler).__iter__ is DistributedSampler.__iter__
         self._wraps = type(sampler).__name__.endswith("DistributedSamplerWrapper")
         if plain or self._wraps or type(sampler).__name__ == "UnrepeatedDistributedSampler":
-            self._rank, self._stride = sampler.rank, sampler.num_replicas
+            self._rank = sampler.rank
+            self._stride = sampler.num_replicas
             self._total = len(sampler.dataset)
             if plain and sampler.shuffle:  # it has its own generator, so it can be replayed
                 self._shuffled = np.fromiter(sampler, np.int64)
@@ -67,7 +70,8 @@ class RowCounter:
 
     def take(self, count: int, batch_idx: int) -> Ids:
         """Return the ids of the next `count` rows. Padding comes last, and is cut off."""
-        start, self._seen = self._seen, self._seen + count
+        start = self._seen
+        self._seen = self._seen + count
         if len(self._ahead) < count:  # slicing is cheaper than counting for each batch
             self._ahead = (
                 start + np.arange(max(count, _AHEAD), dtype=np.int64)

@@ -44,7 +44,8 @@ class SpawnResultFile:
 
     def receive(self) -> dict[str, Any] | None:
         """Return any unread results. A forked worker looks only once, for an earlier run's."""
-        file, closed = self._folder / "state", self._closed
+        file = self._folder / "state"
+        closed = self._closed
         self._closed = os.getpid() != self._owner
         if closed or not file.exists():
             return None

@@ -31,7 +31,8 @@ MISSING = (
     "validation data, with this callback first; or pass the ckpt_path of a checkpoint that holds "
     "one. A weights-only checkpoint holds none, and nor does an epoch that diverged."
 )
-_MOST_BYTES, _MOST_STORED = 64 * MIB, 512
+_MOST_BYTES = 64 * MIB
+_MOST_STORED = 512
 _INNER = "calibration."
 
 
@@ -126,7 +127,8 @@ class CalibrationHistory:
         return bool(self._earlier)
 
     def put(self, stored: StoredCalibration | None) -> None:
-        previous, self.current = self.current, stored
+        previous = self.current
+        self.current = stored
         if previous is not None and (weights := previous.calibration.fingerprint):
             self._earlier.pop(weights, None)
             self._earlier[weights] = _flattened(previous)

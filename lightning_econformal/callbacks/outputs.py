@@ -59,7 +59,8 @@ class OutputWriter(OutputCallback):
         self._names: list[str] = []
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        self._parts, self._names = [], []
+        self._parts = []
+        self._names = []
 
     def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
         if found.loader:
@@ -111,7 +112,8 @@ class OutputWriter(OutputCallback):
 
     def _clear(self) -> None:
         super()._clear()
-        self._parts, self._names = [], []
+        self._parts = []
+        self._names = []
 
 
 def _counted(found: CapturedBatch) -> Tensor:

@@ -20,7 +20,9 @@ from lightning_econformal.functional.levels import METHODS
 from lightning_econformal.report.codec import encode
 from lightning_econformal.serving import ConformalModel
 
-_ROWS, _CLASSES, _POSITIONS = 240, 5, 6
+_ROWS = 240
+_CLASSES = 5
+_POSITIONS = 6
 CASES: dict[str, dict[str, Any]] = {
     "labels": {},
     "tokens": {"ignore_index": -100},

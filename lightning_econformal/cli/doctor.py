@@ -115,7 +115,8 @@ def _difference(got: Any, expected: Any, place: str) -> str | None:
         found = (_difference(got[key], expected[key], f"{place}[{key!r}]") for key in expected)
         return next(filter(None, found), None)
     if isinstance(expected, torch.Tensor):
-        got, expected = got.cpu().double().numpy(), expected.double().numpy()
+        got = got.cpu().double().numpy()
+        expected = expected.double().numpy()
         if got.shape != expected.shape:
             return f"{place} is shaped {got.shape}, and on the CPU {expected.shape}"
         apart = ~np.isclose(got, expected, rtol=_TOLERANCE, atol=_TOLERANCE, equal_nan=True)

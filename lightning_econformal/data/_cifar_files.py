@@ -74,11 +74,14 @@ def _from_batches(files: dict[PurePosixPath, bytes], part: str, name: str) -> Co
 
 def _scan_batch(content: bytes) -> Columns:
     """A batch is a pickle. Its opcodes are read as data, and none of them is run."""
-    pixels, labels, in_labels = b"", [], False
+    pixels = b""
+    labels = []
+    in_labels = False
     for opcode, value, _ in pickletools.genops(content):
         if isinstance(value, (str, bytes, bytearray)):
             raw = value.encode("latin-1") if isinstance(value, str) else bytes(value)
-            pixels, in_labels = max(pixels, raw, key=len), raw == b"labels"
+            pixels = max(pixels, raw, key=len)
+            in_labels = raw == b"labels"
         elif in_labels and opcode.name.startswith("BININT"):
             labels.append(value)
     images = np.frombuffer(pixels, np.uint8).reshape(len(labels), 3, 32, 32)

@@ -25,7 +25,8 @@ class ImageRows(Dataset[Batch]):
     """`transform` turns a batch of the uint8 "image" column into the model's input."""
 
     def __init__(self, columns: Columns, transform: Callable[[Tensor], Tensor]) -> None:
-        self.columns, self.transform = columns, transform
+        self.columns = columns
+        self.transform = transform
 
     def __len__(self) -> int:
         return len(self.columns["label"])

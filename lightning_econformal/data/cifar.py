@@ -47,7 +47,8 @@ class CIFAR10(ImageDataModule):
     ) -> None:
         super().__init__(root, batch_size, num_workers, download)
         self.val_fraction = check_number("val_fraction", val_fraction, 0, 1)
-        self.seed, self.url = seed, url
+        self.seed = seed
+        self.url = url
 
     def prepare_data(self) -> None:
         if self.download and not first_present(self.root, PLACES):
@@ -101,7 +102,8 @@ class CIFAR10H(CIFAR10):
         votes_url: str = _VOTES_URL,
     ) -> None:
         super().__init__(root, batch_size, num_workers=num_workers, download=download, url=url)
-        self.ambiguous_only, self.votes_url = ambiguous_only, votes_url
+        self.ambiguous_only = ambiguous_only
+        self.votes_url = votes_url
 
     def prepare_data(self) -> None:
         super().prepare_data()

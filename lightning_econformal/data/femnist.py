@@ -54,7 +54,8 @@ class FEMNIST(ImageDataModule):
         super().__init__(root, batch_size, num_workers, download)
         self.test_fraction = check_number("test_fraction", test_fraction, 0, 1)
         self.val_fraction = check_number("val_fraction", val_fraction, 0, 1)
-        self.seed, self.url = seed, url
+        self.seed = seed
+        self.url = url
 
     def prepare_data(self) -> None:
         if self.download and not self._has_npz() and not first_present(self.root, _PARQUET_PLACES):

@@ -123,7 +123,8 @@ class DriftAlarm:
     @classmethod
     def load(cls, path: PathLike, *, score: ScoreLike | None = None) -> "DriftAlarm":
         """Go on from a saved alarm. A custom `score` function has to be given again."""
-        alarm, state = cls.__new__(cls), load_state(path, _FORMAT, _VERSION)
+        alarm = cls.__new__(cls)
+        state = load_state(path, _FORMAT, _VERSION)
         with reading(path):
             alarm.__setstate__(state | {"score": score})
         return alarm
@@ -149,11 +150,14 @@ class DriftAlarm:
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._settings = ScoreSettings.restore(state["settings"], state["score"])
-        self.false_alarm_rate, self.fired_at = state["false_alarm_rate"], state["fired_at"]
-        self._labelled, self._columns = state["labelled"], state["columns"]
+        self.false_alarm_rate = state["false_alarm_rate"]
+        self.fired_at = state["fired_at"]
+        self._labelled = state["labelled"]
+        self._columns = state["columns"]
         # Version 1 did not record the dtype, and goes on scoring each batch in its own.
         self._dtype = {name: dtype for dtype, name in _DTYPE_NAMES.items()}[state.get("dtype")]
-        self.rows, self.log_martingale = state["rows"], state["log_martingale"]
+        self.rows = state["rows"]
+        self.log_martingale = state["log_martingale"]
         arrays = {name: state[name].numpy() for name in _ARRAYS}
         self._martingale = TestMartingale(seed=state["seed"], steps=state["steps"], **arrays)
 

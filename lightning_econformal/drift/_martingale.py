@@ -14,7 +14,8 @@ BINS = 2 * _ONE_SIDE + 1
 BETS = np.array([-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8])[:, None]
 # The prior gives an even chance that the change comes within this many rows.
 _PRIOR_ROWS = 1000
-_BLOCK, _SLICE = 128, 2**15
+_BLOCK = 128
+_SLICE = 2**15
 _EARLIER = np.tri(_BLOCK, k=-1, dtype=bool)
 
 
@@ -64,7 +65,8 @@ class TestMartingale:
         for start in range(0, len(bins), _BLOCK):
             part = slice(start, start + _BLOCK)
             block = bins[part]
-            earlier, at_most = _EARLIER[: len(block), : len(block)], self.counts.cumsum()
+            earlier = _EARLIER[: len(block), : len(block)]
+            at_most = self.counts.cumsum()
             higher[part] = (
                 at_most[-1] - at_most[block] + ((block > block[:, None]) & earlier).sum(axis=1)
             )
@@ -82,7 +84,8 @@ class TestMartingale:
         stakes = np.column_stack([self.log_stake, log_prior - products[:, :-1]])
         stakes = np.logaddexp.accumulate(stakes, axis=1)
         self.steps += len(p_values)
-        self.log_product, self.log_stake = products[:, -1].copy(), stakes[:, -1].copy()
+        self.log_product = products[:, -1].copy()
+        self.log_stake = stakes[:, -1].copy()
         mean_wealth = np.logaddexp.reduce((products + stakes)[:, 1:], axis=0) - np.log(len(BETS))
         path: NDArray[np.float64] = np.logaddexp(mean_wealth, np.log(_PRIOR_ROWS / waited))
         return path

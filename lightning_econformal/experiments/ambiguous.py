@@ -20,7 +20,9 @@ from lightning_econformal.experiments._common import (
 from lightning_econformal.report.figures import new_figure
 
 DEFAULT_RUNS = 200
-_ALPHA, _CALIBRATION_SHARE, _FEWEST_ROWS = 0.3, 0.3, 30
+_ALPHA = 0.3
+_CALIBRATION_SHARE = 0.3
+_FEWEST_ROWS = 30
 _VOTES = (1, 20)
 _METHODS = {
     "e": ("e", _ALPHA),
@@ -43,7 +45,8 @@ Runs = dict[tuple[str, int], list[tuple[float, float]]]
 def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
     preds, inputs, counts = load_experiment_outputs(arrays, "votes_per_class", "distribution")
     chosen = ambiguous_rows(counts)
-    preds, counts = preds[np.flatnonzero(chosen).tolist()], counts[chosen].astype(np.float64)
+    preds = preds[np.flatnonzero(chosen).tolist()]
+    counts = counts[chosen].astype(np.float64)
     if len(preds) < _FEWEST_ROWS:
         raise InputError(
             f"The experiment needs {_FEWEST_ROWS} ambiguous rows, but there are {len(preds)}."

@@ -24,7 +24,8 @@ from lightning_econformal.report.figures import COLORS, LIMIT_COLOR, new_figure
 
 DEFAULT_RUNS = 100
 ALPHA, BATCHES = 0.15, 50
-_PAPER, _TIGHTER = "product (the paper's)", f"budget, horizon {BATCHES}"
+_PAPER = "product (the paper's)"
+_TIGHTER = f"budget, horizon {BATCHES}"
 _METHODS: dict[str, dict[str, Any]] = {
     _PAPER: {},
     "budget, no horizon": {"strategy": "budget"},
@@ -56,7 +57,9 @@ def draw_batches(writers: Sequence[Batch], rng: np.random.Generator) -> list[Bat
 
 def run_stream(outputs: Outputs, batches: Sequence[Batch], **options: Any) -> Run:
     stream = AnytimePredictor(ALPHA, inputs=outputs.inputs, **options)
-    preds, sets, path = outputs.preds.numpy(), [], []
+    preds = outputs.preds.numpy()
+    sets = []
+    path = []
     for rows in batches:
         sets.append(
             stream.predict(preds[rows[1:]], outputs.target[rows[1:]], preds[rows[0]]).numpy()
@@ -75,7 +78,8 @@ def summarize_runs(runs: Sequence[Run]) -> dict[str, Estimate]:
 
 
 def reproduce(arrays: Arrays, runs: int, rng: np.random.Generator) -> Result:
-    outputs, groups = load_experiment_outputs(arrays, "labels"), arrays["groups"]
+    outputs = load_experiment_outputs(arrays, "labels")
+    groups = arrays["groups"]
     if groups.size != len(outputs.preds):
         raise InputError(f"Expected one of `groups` for each row, but got shape {groups.shape}.")
     writers = writers_of(groups)

@@ -21,7 +21,9 @@ from lightning_econformal.functional import PAPER_GRID, approximate_coverage_bou
 from lightning_econformal.report.figures import ALPHA_TILDE, COLORS, LIMIT_COLOR, new_figure
 
 DEFAULT_RUNS = 100
-_CALIBRATION_ROWS, _TEST_ROWS, _SIZES = 2000, 2000, (3, 5)
+_CALIBRATION_ROWS = 2000
+_TEST_ROWS = 2000
+_SIZES = (3, 5)
 _PAPER = "e on the grid (the paper's)"
 _METHODS = {_PAPER: ("e", PAPER_GRID), "e, exact": ("e", None), "rank_e": ("rank_e", None)}
 

@@ -197,7 +197,8 @@ def new_examples(
 ) -> Examples:
     """Flatten outputs that are to be given sets. They need no ids, so this can be exported."""
     if target is None:
-        outputs, per_row = flatten_outputs(preds), {}
+        outputs = flatten_outputs(preds)
+        per_row = {}
     else:
         outputs, columns = flatten_rows(preds, target, settings)
         per_row = {"target": columns}

@@ -54,9 +54,11 @@ def score_items(
     step = max(chunk_values(examples.outputs) // columns, 1)
     if rows <= step:
         batch = score_batch(examples, settings, truth=truth)
-        kept, faults = _score_rows(batch, tight_size), batch.value_checks()
+        kept = _score_rows(batch, tight_size)
+        faults = batch.value_checks()
     else:  # as with a language model, where one item can have more outputs than a chunk
-        pieces, faults = [], InputFaults()
+        pieces = []
+        faults = InputFaults()
         for start in range(0, rows, step):
             part = examples.rows_between(start, start + step)
             batch = score_batch(part, settings, truth=truth.between(start, start + step))
@@ -91,7 +93,9 @@ def _with_bounded_positions(
 
 def _score_rows(batch: ScoredBatch, tight_size: int | None) -> ItemScores:
     """Return the columns of `ItemScores` that have an entry for each point, as (rows, m)."""
-    truth, settings, examples = batch.truth, batch.settings, batch.examples
+    truth = batch.truth
+    settings = batch.settings
+    examples = batch.examples
     needed = batch.scores.needed(truth.points)
     kept = {"scores": batch.true_scores()}
     if tight_size is not None:

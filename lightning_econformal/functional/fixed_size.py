@@ -42,7 +42,15 @@ def check_grid(levels: Sequence[float]) -> tuple[float, ...]:
 
 
 def make_grid(summary: CalibrationScores, levels: Sequence[float]) -> Grid:
-    rising, dtype = check_grid(levels), summary.scores.dtype
+    """Return `levels` with their thresholds under this calibration, for `fixed_size_sets`.
+
+    Example:
+        >>> from lightning_econformal.functional import summarize
+        >>> make_grid(summarize(torch.ones(9)), [0.2, 0.4]).thresholds.round()
+        tensor([9., 3.])
+    """
+    rising = check_grid(levels)
+    dtype = summary.scores.dtype
     exact = torch.tensor(rising, dtype=torch.float64)
     if len(summary.counts) > 1:
         limits = to_device(largest_below(1 / exact, dtype), summary.scores.device)
@@ -52,7 +60,7 @@ def make_grid(summary: CalibrationScores, levels: Sequence[float]) -> Grid:
 
 
 def snap_to_grid(cut: Tensor, alpha_tilde: Tensor, grid: Grid) -> tuple[Tensor, Tensor]:
-    """The first level that leaves `cut` out, and its threshold; past the grid, no change."""
+    """Return the first level that leaves `cut` out, and its threshold. Past the grid α̃ stays."""
     step = (grid.thresholds >= cut.unsqueeze(-1)).sum(dim=-1)
     beyond = step == len(grid.levels)
     step = step.clamp(max=len(grid.levels) - 1)
@@ -65,7 +73,7 @@ def snap_to_grid(cut: Tensor, alpha_tilde: Tensor, grid: Grid) -> tuple[Tensor, 
 def e_level(
     cut: Tensor, e_value: Tensor, grid: Grid | None
 ) -> tuple[Tensor, Callable[[Tensor], Tensor]]:
-    """α̃ of the e-set that leaves out `cut`, whose e-value is given, and a test of what it holds."""
+    """Return the α̃ of the e-set that just leaves `cut` out, and a test of what that set holds."""
     if grid is None:
         return 1 / e_value, lambda keys: keys < cut
     alpha_tilde, ceiling = snap_to_grid(cut, 1 / e_value, grid)
@@ -73,7 +81,14 @@ def e_level(
 
 
 def top_sets(scores: Tensor, max_size: int) -> Tensor:
-    """The labels below each row's (C + 1)-th smallest score. Ties at the edge all stay out."""
+    """Return the labels under each row's (C + 1)-th smallest of (N, K) `scores`, as bool (N, K).
+
+    Labels that tie at the edge all stay out, so no set has more than `max_size`.
+
+    Example:
+        >>> top_sets(torch.tensor([[1.0, 2.0, 2.0]]), 2)
+        tensor([[ True, False, False]])
+    """
     if max_size >= scores.shape[1]:
         return torch.ones_like(scores, dtype=torch.bool)
     return scores < kth_smallest(scores, max_size + 1).unsqueeze(1)
@@ -82,7 +97,7 @@ def top_sets(scores: Tensor, max_size: int) -> Tensor:
 def fixed_size_sets(
     scores: Tensor, totals: Tensor, counts: Tensor, max_size: int, grid: Grid | None = None
 ) -> tuple[Tensor, Tensor]:
-    """The e-set at α̃ = 1 / E(s*), where s* is the (C + 1)-th smallest score of the row.
+    """Return the e-set at α̃ = 1 / E(s*), where s* is the row's (C + 1)-th smallest score.
 
     Args:
         scores: (N, K) candidates' scores.
@@ -110,25 +125,31 @@ def fixed_size_sets(
 
 
 def top_set_misses(summary: CalibrationScores, max_size: float) -> Tensor:
-    """The sum over each cell's examples of the share that the top-C set misses, (G,)."""
+    """Return the sum over each cell's examples of the share that the top-C set misses, (G,)."""
     return summary.cell_sums((summary.needed > max_size).to(summary.totals.dtype).mean(dim=1))
 
 
 def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:
-    """(misses + 1) / (n + 1) for the top-C set, at the worst class."""
+    """Return the α̃ of "rank_e", (misses + 1) / (n + 1) for the top-C set, at the worst class.
+
+    Example:
+        >>> from lightning_econformal.functional import summarize
+        >>> rank_alpha_tilde(summarize(torch.ones(3), needed=torch.tensor([1.0, 1.0, 4.0])), 2)
+        tensor(0.5000)
+    """
     levels = (top_set_misses(summary, max_size) + 1) / (summary.counts + 1)
     return levels.amax().to(summary.scores.dtype)
 
 
 def level_bins(alpha_tilde: Tensor) -> Tensor:
-    """Bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and the last of 1,001 holds α̃ ≥ 1."""
+    """Return each α̃'s bin. Bin i holds i/1000 < α̃ ≤ (i + 1)/1000, and bin 1,000 holds α̃ ≥ 1."""
     # A level on an edge, such as a grid's, goes to the bin below it despite rounding.
     bins = (alpha_tilde.float().nan_to_num(1).clamp(0, 1) * LEVEL_BINS - 1e-3).long()
     return torch.where(alpha_tilde >= 1, LEVEL_BINS, bins)
 
 
 def level_quantile(counts: Tensor, share: float) -> Tensor:
-    """A quantile of α̃ from the counts of its bins, rounded up to 0.001. Of none it is NaN."""
+    """Return a quantile of α̃ from the counts of its bins, rounded up to 0.001, or NaN if empty."""
     reached = ratio(counts.cumsum(dim=0), counts.sum())
     below = ((reached < share) | (reached == 0)).sum()
     return torch.where(
@@ -137,22 +158,42 @@ def level_quantile(counts: Tensor, share: float) -> Tensor:
 
 
 def miss_ratios(covered: Tensor, alpha_tilde: Tensor) -> Tensor:
-    """1{miss} / α̃ for each row. A covered row gives 0, even at α̃ = 0."""
+    """Return 1{miss} / α̃ for each row. A covered row gives 0, even at α̃ = 0."""
     missed = (1 - covered.to(alpha_tilde.dtype)).clamp(min=0)
     return torch.where(missed == 0, 0, missed / alpha_tilde)
 
 
 def post_hoc_ratio(covered: Tensor, alpha_tilde: Tensor) -> Tensor:
-    """The observed mean of 1{miss} / α̃, whose expectation is guaranteed to be at most 1."""
+    """Return the mean of 1{miss} / α̃ over (N,) rows. Its expectation is at most 1, guaranteed.
+
+    Example:
+        >>> post_hoc_ratio(torch.tensor([True, False]), torch.tensor([0.1, 0.5]))
+        tensor(1.)
+    """
     return miss_ratios(covered, alpha_tilde).mean()
 
 
 def approximate_coverage_bound(alpha_tilde: Tensor) -> Tensor:
-    """1 − mean α̃. For "e" this is a first-order approximation, and it can fail."""
+    """Return 1 − the mean of (N,) α̃. For "e" this is only an approximation, and it can fail.
+
+    Example:
+        >>> approximate_coverage_bound(torch.tensor([0.1, 0.3]))
+        tensor(0.8000)
+    """
     return 1 - alpha_tilde.mean()
 
 
 def approximate_sub_gaussian_bound(alpha_tilde: Tensor, sigma: float, delta: float) -> Tensor:
-    """1 − α̃ − σ √(2 ln(1/δ)) for each row: approximate, and for a σ-sub-Gaussian α̃."""
+    """Return 1 − α̃ − σ √(2 ln(1/δ)) for each of (N,) rows. It is approximate.
+
+    Args:
+        alpha_tilde: each row's α̃.
+        sigma: the σ for which α̃ is taken to be sub-Gaussian.
+        delta: the chance allowed that the bound fails.
+
+    Example:
+        >>> approximate_sub_gaussian_bound(torch.tensor([0.1]), sigma=0.01, delta=0.05)
+        tensor([0.8755])
+    """
     spread = check_number("sigma", sigma, 0, bounds="[)")
     return 1 - alpha_tilde - spread * math.sqrt(-2 * math.log(check_number("delta", delta, 0, 1)))

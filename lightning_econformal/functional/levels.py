@@ -44,7 +44,7 @@ def check_levels(levels: Sequence[float]) -> tuple[float, ...]:
 
 
 def exact_alpha(alpha: float) -> Fraction:
-    """α as the fraction it stands for: 0.18 is 9/50, and 1 − 0.9 is 1/10. Else rounded down."""
+    """Return α as the fraction that it stands for, such as 9/50 for 0.18, or else rounded down."""
     return _as_fraction(check_number("alpha", alpha, 0, 1))
 
 
@@ -65,7 +65,7 @@ def _rounded_down(level: Fraction) -> Fraction:
 
 @lru_cache(maxsize=1024)
 def classical_level(alpha: float, method: str, levels: tuple[float, ...]) -> Fraction:
-    """The level of the classical set that `method` gives. For "tight_e" it is c α_j, or 0."""
+    """Return the level of the classical set that `method` gives: for "tight_e", c α_j or 0."""
     if method != "tight_e":
         return exact_alpha(alpha)
     steps = [Fraction(0), *sorted(map(exact_alpha, levels))]
@@ -74,13 +74,23 @@ def classical_level(alpha: float, method: str, levels: tuple[float, ...]) -> Fra
 
 
 def rows_needed(alpha: float, method: str, levels: tuple[float, ...] = DEFAULT_LEVELS) -> int:
-    """The fewest calibration examples with which a set can leave a label out."""
+    """Return the fewest calibration examples with which a set can leave a label out.
+
+    Example:
+        >>> rows_needed(0.1, "p"), rows_needed(0.1, "tight_e")
+        (9, 22)
+    """
     inverse = 1 / (classical_level(alpha, method, levels) or Fraction(alpha))
     return math.floor(inverse) if method == "e" else math.ceil(inverse) - 1
 
 
 def guaranteed_coverage(alpha: float, method: str, votes: int = 1) -> float:
-    """1 − α, for every method and any number of votes."""
+    """Return 1 − α, which holds for every method and any number of `votes`.
+
+    Example:
+        >>> guaranteed_coverage(0.1, "p")
+        0.9
+    """
     check_choice("method", method, METHODS)
     return float(1 - exact_alpha(alpha))
 
@@ -97,7 +107,8 @@ def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
         >>> e_values(torch.tensor([[0.0, 2.0, 6.0]]), torch.tensor([[6.0]]), torch.tensor([3]))
         tensor([[0., 1., 2.]])
     """
-    scores, summed = scores.clamp(min=0), None
+    scores = scores.clamp(min=0)
+    summed = None
     for total in totals.to(scores.dtype).unbind():  # one annotator at a time: no (N, K, m) tensor
         bag = total + scores
         values = torch.where(bag == 0, 1, scores / bag * (counts + 1))
@@ -121,11 +132,14 @@ def p_values(scores: Tensor, summary: CalibrationScores, cells: Tensor | None = 
         >>> p_values(torch.tensor([[0.5, 2.0, 9.0]]), summarize(torch.tensor([1.0, 2.0, 3.0])))
         tensor([[1.0000, 0.7500, 0.2500]], dtype=torch.float64)
     """
-    known, votes, wide = summary.scores.flatten(), summary.scores.shape[1], summary.totals.dtype
+    known = summary.scores.flatten()
+    votes = summary.scores.shape[1]
+    wide = summary.totals.dtype
     if cells is None:
         cells = torch.arange(len(summary.counts), device=scores.device)
     # One search serves every cell, in keys of the cell and the score's rank among all.
-    pooled, span = known.sort().values.to(scores.dtype), len(known) + 1
+    pooled = known.sort().values.to(scores.dtype)
+    span = len(known) + 1
     own_cells = summary.cells().repeat_interleave(votes)
     keys = (own_cells * span + torch.searchsorted(pooled, known.to(scores.dtype))).sort().values
     first = torch.searchsorted(keys, cells * span + torch.searchsorted(pooled, scores.contiguous()))
@@ -145,7 +159,7 @@ def threshold(
     shift: float = 0,
     levels: Sequence[float] = DEFAULT_LEVELS,
 ) -> Tensor:
-    """The t, shaped (G,), for which the set is {s ≤ t}. Infinity admits every label.
+    """Return the t, shaped (G,), for which the set is {s ≤ t}. Infinity admits every label.
 
     Args:
         summary: from `summarize`.
@@ -169,7 +183,7 @@ def thresholds(
     method: str,
     levels: tuple[float, ...] = DEFAULT_LEVELS,
 ) -> Tensor:
-    """`threshold` at each (α, shift) in one go, (L, G)."""
+    """Return `threshold` at each (α, shift), shaped (L, G)."""
     check_choice("method", method, METHODS)
     exact = [classical_level(check_number("alpha", a, 0, 1), method, levels) for a, _ in wanted]
     columns = torch.tensor([[level.numerator, level.denominator] for level in exact])
@@ -210,7 +224,16 @@ def prediction_sets(
     *,
     levels: Sequence[float] = DEFAULT_LEVELS,
 ) -> Tensor:
-    """The bool sets, (N, K), of the candidates' `scores`."""
+    """Return the bool sets, (N, K), of the candidates' `scores`, (N, K).
+
+    The other arguments are those of `threshold`.
+
+    Example:
+        >>> from lightning_econformal.functional import summarize
+        >>> summary = summarize(torch.arange(1.0, 10.0))
+        >>> prediction_sets(torch.tensor([[2.0, 5.0]]), summary, 0.7, "p")
+        tensor([[ True, False]])
+    """
     return scores <= threshold(summary, alpha, method, levels=levels)
 
 
@@ -219,7 +242,8 @@ def prediction_sets(
 
 def _e_bound(summary: CalibrationScores, top: Tensor, bottom: Tensor) -> Tensor:
     """Solve mean E(s) = 1/α. For one sum T, s = T / ((n + 1)α − 1)."""
-    totals, bag = summary.totals.unsqueeze(1), summary.counts + 1
+    totals = summary.totals.unsqueeze(1)
+    bag = summary.counts + 1
     excess = bag * top - bottom
     roots = totals * bottom / excess.clamp(min=1)
     low, high = roots.amin(dim=0), roots.amax(dim=0)
@@ -239,8 +263,9 @@ def _rank_error(counts: Tensor, top: Tensor, bottom: Tensor) -> Tensor:
 def _order_statistic(
     scores: Tensor, counts: Tensor, top: Tensor, bottom: Tensor, pooled: int, shifts: Tensor | None
 ) -> Tensor:
-    """The ⌈pooled (1 − α)(n + 1)⌉-th smallest score of each cell, at its largest column."""
-    bag, available = (counts + 1) * pooled, counts * pooled
+    """Return the ⌈pooled (1 − α)(n + 1)⌉-th smallest score of each cell, at its largest column."""
+    bag = (counts + 1) * pooled
+    available = counts * pooled
     rank = bag - bag * top // bottom
     too_few = rank > available
     if shifts is not None:
@@ -252,7 +277,7 @@ def _order_statistic(
 
 
 def _running_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
-    """The weight before each score and after the last, and the rounding to allow in it."""
+    """Return the weight before each score and after the last, and the rounding to allow in it."""
     running = torch.cat([weights.new_zeros(1), weights.cumsum(dim=0)])
     return running, running.narrow(0, len(weights), 1) * _WEIGHT_TOLERANCE
 
@@ -260,11 +285,13 @@ def _running_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
 def _weighted_quantile(
     summary: CalibrationScores, top: Tensor, bottom: Tensor, shifts: Tensor | None
 ) -> Tensor:
-    """The smallest t with 1 + (the weight of the scores above t) ≤ α (n + 1), in each cell."""
+    """Return each cell's smallest t with 1 + (the weight of the scores above t) ≤ α (n + 1)."""
     assert summary.weights is not None
     running, tolerance = _running_weights(summary.weights)
-    lengths, excess = summary.cell_lengths(), (summary.counts + 1) * top - bottom
-    ends, allowed = lengths.cumsum(dim=0), excess.to(running.dtype) / bottom
+    lengths = summary.cell_lengths()
+    excess = (summary.counts + 1) * top - bottom
+    ends = lengths.cumsum(dim=0)
+    allowed = excess.to(running.dtype) / bottom
     if shifts is not None:
         # If every weight is 1, move by whole ranks as `_order_statistic` does. A CPU drops such
         # weights, but an accelerator cannot without a sync, and both must give the same result.

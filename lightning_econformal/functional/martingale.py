@@ -27,7 +27,8 @@ def e_value(calibration: Scores, score: float) -> float:
 
 def product_threshold(calibration: Scores, alpha: float, log_wealth: float, bet: float) -> float:
     """The largest score that keeps M (1 − λ + λE) below 1/α."""
-    size, total = len(calibration) + 1, float(calibration.sum())
+    size = len(calibration) + 1
+    total = float(calibration.sum())
     room = math.exp(min(-log_wealth, _LARGEST_EXPONENT)) / alpha - (1 - bet)
     if size == 1 or room > bet * size:
         return math.inf

@@ -77,7 +77,13 @@ class Score:
 
 @dataclass(frozen=True)
 class CrossEntropy(Score):
-    """−ln p."""
+    """The score −ln p of a label with probability p. It is the default.
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), CrossEntropy(), inputs="probs")
+        tensor([[0.2877, 1.3863]])
+    """
 
     name = "cross_entropy"
     takes_logs = True
@@ -96,7 +102,13 @@ class CrossEntropy(Score):
 
 @dataclass(frozen=True)
 class InversePower(Score):
-    """p^(−exponent), the score of the paper's anytime-valid experiment."""
+    """The score p^(−`exponent`), as in the paper's anytime-valid experiment.
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), InversePower(0.5), inputs="probs")
+        tensor([[1.1547, 2.0000]])
+    """
 
     exponent: float = 0.25
     name = "inverse_power"
@@ -112,7 +124,13 @@ class InversePower(Score):
 
 @dataclass(frozen=True)
 class LAC(Score):
-    """1 − p (Sadinle, Lei and Wasserman, 2019)."""
+    """The score 1 − p (Sadinle, Lei and Wasserman, 2019).
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), LAC(), inputs="probs")
+        tensor([[0.2500, 0.7500]])
+    """
 
     name = "lac"
     elementwise = True
@@ -124,7 +142,13 @@ class LAC(Score):
 
 @dataclass(frozen=True)
 class Margin(Score):
-    """1 + the largest other probability − p. The 1 keeps the score non-negative."""
+    """The score 1 + the largest other probability − p. The 1 keeps it non-negative.
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), Margin(), inputs="probs")
+        tensor([[0.5000, 1.5000]])
+    """
 
     name = "margin"
     bounded = True
@@ -139,10 +163,17 @@ class Margin(Score):
 
 @dataclass(frozen=True, kw_only=True)
 class APS(Score):
-    """The mass of the label and all likelier ones (Romano, Sesia and Candès, 2020).
+    """The probability of the label and all likelier ones (Romano, Sesia and Candès, 2020).
 
-    With `randomized`, a uniform share of the label's own mass is taken off. The share is a hash
-    of `seed` and the row's probabilities, so a row gets the same set in any batch.
+    Args:
+        randomized: take a uniform share of the label's own probability off. The share is a hash
+            of `seed` and the row's probabilities, so a row gets the same set in any batch.
+        seed: of that hash.
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), APS(), inputs="probs")
+        tensor([[0.7500, 1.0000]])
     """
 
     randomized: bool = False
@@ -180,7 +211,13 @@ class APS(Score):
 
 @dataclass(frozen=True, kw_only=True)
 class RAPS(APS):
-    """APS plus `penalty` for each rank past `free_ranks` (Angelopoulos et al., 2021)."""
+    """APS plus `penalty` for each rank past `free_ranks` (Angelopoulos et al., 2021).
+
+    Example:
+        >>> from lightning_econformal.functional import label_scores
+        >>> label_scores(torch.tensor([[0.75, 0.25]]), RAPS(free_ranks=1), inputs="probs")
+        tensor([[0.7500, 1.0100]])
+    """
 
     penalty: float = 0.01
     free_ranks: int = 5
@@ -212,7 +249,13 @@ def _row_uniform(probs: Tensor, seed: int) -> Tensor:
 
 @dataclass(frozen=True)
 class AbsoluteResidual(Score):
-    """|y − prediction|, for outputs shaped (N,), or (N, D) with a threshold for each column."""
+    """The score |y − prediction|, for outputs (N,), or (N, D) with a threshold for each column.
+
+    Example:
+        >>> from lightning_econformal import calibrate
+        >>> calibrate(torch.tensor([3.0]), [5.0], AbsoluteResidual()).summary.scores
+        tensor([[2.]], dtype=torch.float64)
+    """
 
     name = "absolute_residual"
     task = "regression"
@@ -220,7 +263,13 @@ class AbsoluteResidual(Score):
 
 @dataclass(frozen=True)
 class NormalizedResidual(Score):
-    """|y − prediction| / scale, for outputs shaped (N, 2): the prediction, then the scale."""
+    """The score |y − prediction| / scale, for outputs (N, 2): the prediction, then the scale.
+
+    Example:
+        >>> from lightning_econformal import calibrate
+        >>> calibrate(torch.tensor([[3.0, 4.0]]), [5.0], NormalizedResidual()).summary.scores
+        tensor([[0.5000]], dtype=torch.float64)
+    """
 
     name = "normalized_residual"
     paired_columns = "a prediction and its scale"
@@ -229,10 +278,15 @@ class NormalizedResidual(Score):
 
 @dataclass(frozen=True)
 class Quantile(Score):
-    """max(low − y, y − high), for outputs shaped (N, 2): a low and a high quantile.
+    """The score max(low − y, y − high), for outputs (N, 2): a low and a high quantile.
 
     This is conformalized quantile regression (Romano, Patterson and Candès, arXiv:1905.03222).
     The score is negative between the quantiles, and "e" takes its positive part.
+
+    Example:
+        >>> from lightning_econformal import calibrate
+        >>> calibrate(torch.tensor([[1.0, 4.0]]), [5.0], Quantile()).summary.scores
+        tensor([[1.]], dtype=torch.float64)
     """
 
     name = "quantile"

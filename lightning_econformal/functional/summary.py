@@ -71,7 +71,7 @@ class CalibrationScores:
         return self.counts if self.lengths is None else self.lengths
 
     def cells(self) -> Tensor:
-        """The cell of each row of `scores`, or G past the last."""
+        """Return the cell of each row of `scores`, or G past the last."""
         rows = torch.arange(len(self.scores), device=self.scores.device)
         return torch.searchsorted(self.cell_lengths().cumsum(dim=0), rows, right=True)
 
@@ -87,7 +87,7 @@ class CalibrationScores:
 
 
 def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
-    """The place of each id among the rising `known` ones, or their number if it is new."""
+    """Return each id's place among the rising `known` ones, or their number if it is new."""
     if not len(known):
         return torch.zeros_like(ids)
     places = torch.searchsorted(known, ids).clamp(max=len(known) - 1)
@@ -95,7 +95,7 @@ def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
 
 
 def for_rows(per_cell: Tensor, columns: int, index: Tensor | None) -> Tensor:
-    """(..., G) values as (..., rows or 1, columns), by each row's `stratum_index`."""
+    """Return (..., G) values as (..., rows or 1, columns), by each row's `stratum_index`."""
     table = per_cell.reshape(*per_cell.shape[:-1], -1, columns)
     return table if index is None else table.index_select(-2, index)
 
@@ -147,7 +147,7 @@ def sort_within(values: Tensor, cells: Tensor) -> Tensor:
 
 
 def relative_error(summary: CalibrationScores) -> Tensor:
-    """The approximate standard error of each cell's score sum, as a share of that sum."""
+    """Return the approximate standard error of each cell's score sum, as a share of that sum."""
     scores = summary.scores[:, 0].clamp(min=0).to(summary.totals.dtype)
     squares = summary.cell_sums(scores.square()) if summary.squares is None else summary.squares
     excess = squares / summary.cell_sums(scores).square() - 1 / summary.counts

@@ -255,7 +255,8 @@ def count_true(mask: Tensor) -> Tensor:
 
 def count_true_on_host(mask: NDArray[np.bool_]) -> Any:
     """Return the row sums. Bytes are added as bytes, and never so many that they overflow."""
-    (rows, columns), ones = mask.shape, mask.view(np.uint8)
+    (rows, columns) = mask.shape
+    ones = mask.view(np.uint8)
     if columns <= _BYTE_MAX:
         return np.einsum("ij->i", ones)
     if columns % 8 == 0 and columns <= 8 * _BYTE_MAX and mask.flags.c_contiguous:
@@ -300,7 +301,8 @@ def tally(bins: Tensor, length: int, keep: Tensor | None = None) -> Tensor:
 def sum_by(values: Tensor, bins: Tensor, length: int) -> Tensor:
     """Add (..., M) values into (..., length) bins, and give them on the values' device."""
     place = summing_device(values.device)
-    terms, index = values.to(place), bins.to(place).expand(values.shape)
+    terms = values.to(place)
+    index = bins.to(place).expand(values.shape)
     sums = terms.new_zeros(*values.shape[:-1], length).scatter_add_(-1, index, terms)
     return sums if place == values.device else sums.to(values.device)
 

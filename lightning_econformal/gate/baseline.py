@@ -28,9 +28,11 @@ def check_comparable(report: Results, baseline: Results) -> None:
         for one in (report, baseline)
     )
     if report.unit and baseline.unit:
-        own["unit"], other["unit"] = report.unit, baseline.unit
+        own["unit"] = report.unit
+        other["unit"] = baseline.unit
     if report.setup.method == "tight_e":
-        own["levels"], other["levels"] = report.levels, baseline.levels
+        own["levels"] = report.levels
+        other["levels"] = baseline.levels
     if not report.setup.num_classes:
         own["columns"], other["columns"] = (
             len(r.classes.rows) if r.classes else 1 for r in (report, baseline)
@@ -127,7 +129,8 @@ def _saturated(what: str, rule: str) -> Finding:
 
 
 def _level_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
-    report, fixed = new.report, (new.report.fixed_size, old.report.fixed_size)
+    report = new.report
+    fixed = (new.report.fixed_size, old.report.fixed_size)
     shapes = [one and (one.max_size, one.grid) for one in fixed]
     if (tolerance := rules.alpha_tilde_tolerance) is None or not any(shapes):
         return {}

@@ -22,12 +22,21 @@ def check(
     *,
     rules: PathLike | Rules | None = None,
 ) -> GateResult:
-    """What `econformal check` does. Bad input raises `InputError`.
+    """Return the verdicts on a report, as `econformal check` does. Bad input raises `InputError`.
 
     Args:
         report: a report, or its folder.
         baseline: the same for the release to compare with.
         rules: `gate.Rules`, or a YAML file of them.
+
+    Example:
+        >>> import numpy as np
+        >>> from lightning_econformal.cli import main
+        >>> np.savez("outputs.npz", logits=[[3.0, 0.0]] * 2000, labels=[0] * 2000)
+        >>> _ = main(["evaluate", "outputs.npz", "--out", "report"])  # doctest: +ELLIPSIS
+        Conformal report...
+        >>> check("report", rules=Rules(max_set_size=2)).exit_code
+        0
     """
     if not isinstance(rules, Rules):
         rules = Rules() if rules is None else Rules.load(rules)
@@ -79,7 +88,8 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
     if rules.max_alpha_tilde is not None:
         if report.fixed_size is None:
             raise InputError("`max_alpha_tilde` needs a report that was made with a `max_size`.")
-        limit, resolution = Measure(rules.max_alpha_tilde), verdicts.ALPHA_TILDE_RESOLUTION
+        limit = Measure(rules.max_alpha_tilde)
+        resolution = verdicts.ALPHA_TILDE_RESOLUTION
         checks["alpha~ limit"] = partial(at_most, evidence.alpha_tilde, limit, "", resolution)
     if (floor := rules.min_class_coverage) is not None:
         if evidence.classes is None:

@@ -19,7 +19,8 @@ _FEWEST_EXPECTED = 5
 
 class Differences:
     def __init__(self, new: Evidence, old: Evidence) -> None:
-        self._new, self._old = new, old
+        self._new = new
+        self._old = old
 
     @cached_property
     def pairs(self) -> dict[str, NDArray[Any]] | None:
@@ -96,7 +97,8 @@ def _at_equal_shares(
     both = (rows > 0).all(axis=0)
     if not both.any():
         return None
-    rows, sums = rows[:, both], np.array([figure.class_sums for figure in figures])[:, both]
+    rows = rows[:, both]
+    sums = np.array([figure.class_sums for figure in figures])[:, both]
     squares = np.array([figure.class_squares for figure in figures])[:, both]
     weights = 1 / (1 / rows).sum(axis=0)
     weights /= weights.sum()

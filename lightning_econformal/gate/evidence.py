@@ -65,10 +65,8 @@ class Evidence:
         report, strata = self.report, self.report.strata
         if strata is None:
             return None
-        ratio, spread = (
-            report.calibration_rows / report.evaluation_rows,
-            report.guarantee * (1 - report.guarantee),
-        )
+        ratio = report.calibration_rows / report.evaluation_rows
+        spread = report.guarantee * (1 - report.guarantee)
         calibrating: Sequence[float] = strata.calibration_rows or [
             rows * ratio for rows in strata.rows
         ]

@@ -7,7 +7,9 @@ from xml.etree import ElementTree
 from lightning_econformal.report.table import align
 from lightning_econformal.report.wording import printable
 
-PASS, FAIL, UNSURE = "pass", "FAIL", "too little data"
+PASS = "pass"
+FAIL = "FAIL"
+UNSURE = "too little data"
 NOT_MADE = "not made"
 _OUTCOMES = {0: "PASSED", 1: "FAILED", 3: "TOO LITTLE DATA TO TELL"}
 _JUNIT_TAGS = {FAIL: "failure", UNSURE: "error", NOT_MADE: "skipped"}

@@ -19,7 +19,14 @@ def _rule(default: float | None, most: float, meaning: str) -> Any:
 
 @dataclass(frozen=True, kw_only=True)
 class Rules:
-    """None switches a check off. The tolerances that name a baseline apply only with one."""
+    """The limits and tolerances of a release check. None switches a check off.
+
+    The tolerances that name a baseline apply only if there is one.
+
+    Example:
+        >>> Rules(max_set_size=3, set_size_tolerance=None).max_set_size
+        3
+    """
 
     false_alarm_rate: float = _rule(0.05, 0.5, "the chance that a sound model fails any check")
     coverage_tolerance: float | None = _rule(0.0, 1, "how far coverage may be under its guarantee")

@@ -74,7 +74,8 @@ def coverage(given: Evidence | Results, target: float, level: float) -> Finding:
 def at_most(
     observed: Measure, ceiling: Measure, origin: str, resolution: float, level: float
 ) -> Finding:
-    excess, error = observed.value - ceiling.value, math.hypot(observed.error, ceiling.error)
+    excess = observed.value - ceiling.value
+    error = math.hypot(observed.error, ceiling.error)
     comparison = f"{number(observed.value)} against a ceiling of {number(ceiling.value)}{origin}"
     return by_normal_test(comparison, excess, error, resolution, level)
 
@@ -154,7 +155,7 @@ def part_floor(noun: str, classes: ClassResults, floor: float, level: float) -> 
         return status, reason
     index = doubtful[0]
     counts = f"{classes.covered[index]:.3g} of its {classes.rows[index]:.3g} rows covered"
-    others = f", like {len(doubtful) - 1} more" * (len(doubtful) > 1)
+    others = f", like {len(doubtful) - 1} more" if len(doubtful) > 1 else ""
     return (
         UNSURE,
         f"{noun} {classes.name(index)} has {counts}: too few to hold it to "
@@ -180,7 +181,8 @@ def _by_class(
         f"{noun} {classes.name(index)} has {percent(classes.coverage(index))} "
         f"against a floor of {percent(max(floor, 0))}{origin}"
     )
-    excess, p_value = floor - classes.coverage(index), min(p_values[index], 1)
+    excess = floor - classes.coverage(index)
+    p_value = min(p_values[index], 1)
     status, reason = _decide(comparison, excess, 0, p_value, level, math.inf)
     untested = len(classes.rows) - len(p_values)
     return status, f"{reason}; {untested} more have too few rows to test" if untested else reason

@@ -179,7 +179,8 @@ class ConformalMetric(Metric):
         pieces: list[Tensor] = getattr(self, name)
         pieces.append(rows)
         if len(pieces) >= _MOST_PIECES and not self.compute_on_cpu:
-            start, joined = len(pieces) - 1, rows.shape[0]
+            start = len(pieces) - 1
+            joined = rows.shape[0]
             while start and pieces[start - 1].shape[0] <= 2 * joined:
                 start -= 1
                 joined += pieces[start].shape[0]

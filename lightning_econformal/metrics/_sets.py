@@ -129,5 +129,6 @@ class SetMetric(ConformalMetric):
 
     def _check_has_classes(self) -> None:
         if not self._settings.task_rules.has_classes:
-            name, task = type(self).__name__, self._settings.task
+            name = type(self).__name__
+            task = self._settings.task
             raise InputError(f"{name} is for classification, not for {task}.")

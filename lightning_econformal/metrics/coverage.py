@@ -51,7 +51,8 @@ class Coverage(SetMetric):
     def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
         """Add bool `sets` (N, K, ...), or intervals, with the `target` of those rows."""
         batch = self._read(sets, target, groups)
-        covered, counted = batch.covered(), batch.keep
+        covered = batch.covered()
+        counted = batch.keep
         if batch.groups is not None:
             self._add_means("tally", covered.unsqueeze(0), batch)
             return
@@ -120,7 +121,8 @@ class ClassCoverage(_StratifiedCoverage):
     def update(self, sets: Any, target: Any, *, groups: Any = None) -> None:
         """Add bool `sets` (N, K, ...), or intervals, with the `target` of those rows."""
         batch = self._read(sets, target, groups)
-        truth, classes = batch.labelled(), batch.sets.shape[1]
+        truth = batch.labelled()
+        classes = batch.sets.shape[1]
         sums, labels = class_sums(
             truth.held_by(batch.sets).unsqueeze(0), truth, batch.positions, classes
         )

@@ -264,7 +264,8 @@ class Martingale(OutputMetric):
         return self._value()
 
     def _value(self) -> dict[str, Tensor]:
-        path, wide = self.path(), widest_float(self.device)
+        path = self.path()
+        wide = widest_float(self.device)
         result = {
             "log_martingale": torch.from_numpy(path.log_martingale).to(wide),
             "set_size": torch.from_numpy(path.set_size).to(wide),

@@ -13,7 +13,9 @@ class Classifier(LightningModule):
     def __init__(self, network: nn.Module, lr: float, momentum: float, weight_decay: float) -> None:
         super().__init__()
         self.network = network
-        self.lr, self.momentum, self.weight_decay = lr, momentum, weight_decay
+        self.lr = lr
+        self.momentum = momentum
+        self.weight_decay = weight_decay
 
     def forward(self, image: Tensor) -> Tensor:
         logits: Tensor = self.network(image)

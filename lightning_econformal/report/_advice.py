@@ -33,7 +33,9 @@ def _too_few(report: Results, alpha: float) -> bool:
 
 
 def _on_the_method(report: Results) -> str | None:
-    chosen, classical, setup = report.methods[0], report.method("p"), report.setup
+    chosen = report.methods[0]
+    classical = report.method("p")
+    setup = report.setup
     if classical is None or not chosen.set_size > classical.set_size:
         return None
     far = chosen.set_size > _FAR_LARGER * max(classical.set_size, 1 if setup.num_classes else 0)
@@ -61,10 +63,12 @@ def _on_the_method(report: Results) -> str | None:
 
 
 def _on_the_classical_sets(report: Results) -> str | None:
-    setup, classical = report.setup, report.method("p")
+    setup = report.setup
+    classical = report.method("p")
     if classical is None:
         return None
-    needed, rows = math.ceil(1 / setup.alpha - 1e-9), examples_word(report)
+    needed = math.ceil(1 / setup.alpha - 1e-9)
+    rows = examples_word(report)
     if _too_few(report, setup.alpha):
         return (
             f"No set can leave anything out with {report.calibration_rows:,} calibration {rows}. "
@@ -95,7 +99,8 @@ def _on_the_classical_sets(report: Results) -> str | None:
 
 
 def _on_the_stream(report: Results) -> str | None:
-    anytime, classical = report.anytime, report.method("p")
+    anytime = report.anytime
+    classical = report.method("p")
     if not (anytime and anytime.covered and classical and anytime.strategy == "product"):
         return None
     if anytime.num_classes and anytime.set_size < max(anytime.num_classes / 4, 3):

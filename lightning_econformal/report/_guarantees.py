@@ -22,7 +22,8 @@ def standing(report: Results, method: str) -> str:
 
 
 def _claim(report: Results) -> str:
-    setup, level = report.setup, promised(report.guarantee)
+    setup = report.setup
+    level = promised(report.guarantee)
     words = words_of(report)
     holder = words.prediction_set
     truth = f"the {words.truth}" if setup.target_type == "labels" else "a random annotator's label"
@@ -55,7 +56,8 @@ def guarantee_sentence(report: Results) -> str:
 
 
 def _limits(report: Results) -> list[str]:
-    setup, limits = report.setup, []
+    setup = report.setup
+    limits = []
     if report.unit == "position":
         limits.append(
             "The positions of one sequence or image are not exchangeable, so coverage can be lower."

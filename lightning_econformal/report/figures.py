@@ -121,7 +121,8 @@ def _set_sizes(report: Results) -> Figure:
     shares.legend(frameon=False)
     chosen = report.methods[0]
     rows = np.array(chosen.size_counts)
-    sizes, rates = np.flatnonzero(rows), np.array(report.coverage_by_size)[rows > 0]
+    sizes = np.flatnonzero(rows)
+    rates = np.array(report.coverage_by_size)[rows > 0]
     areas = 8 + 110 * rows[sizes] / rows.max()
     coverage.scatter(sizes, rates, areas, color=COLORS[chosen.method], alpha=0.7, linewidths=0)
     coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α, overall")

@@ -46,6 +46,15 @@ class Report(Results):
 
     Its headline figures are `coverage`, `set_size`, `guarantee` and `alpha_tilde`, and `source`
     says where the outputs and labels came from. docs/formats.md lists every field.
+
+    Example:
+        >>> import numpy as np
+        >>> from lightning_econformal.cli import main
+        >>> np.savez("outputs.npz", logits=[[3.0, 0.0]] * 100, labels=[0] * 100)
+        >>> _ = main(["evaluate", "outputs.npz", "--out", "report"])  # doctest: +ELLIPSIS
+        Conformal report...
+        >>> Report.load("report").coverage
+        1.0
     """
 
     anytime: AnytimeReport | None = None

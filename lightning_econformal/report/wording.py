@@ -187,14 +187,17 @@ def classes_title(report: Results) -> str:
 
 
 def worst_class_rows(report: Results, count: int) -> list[list[str]]:
-    classes, words = report.classes, words_of(report)
+    classes = report.classes
+    words = words_of(report)
     assert classes is not None
     counted = "rows" if examples_word(report) == "rows" else "examples"
     rows = [[words.column, counted, "recall" if words.is_recall else "observed", "95% interval"]]
     chosen = classes.worst_first()[:count]
     for index in chosen if words.has_classes else sorted(chosen):
-        coverage, total = classes.coverage(index), classes.rows[index]
-        name, interval = printable(classes.name(index)), coverage_interval(coverage, total)
+        coverage = classes.coverage(index)
+        total = classes.rows[index]
+        name = printable(classes.name(index))
+        interval = coverage_interval(coverage, total)
         rows.append([name, f"{round(total, 1):,.12g}", percent(coverage), interval])
     return rows
 
@@ -220,7 +223,8 @@ def stratum_rows(report: Results, count: int) -> list[list[str]]:
     assert strata is not None
     rows = [["stratum", "examples", "observed", "95% interval", f"mean {size_name(report)}"]]
     for index in strata.worst_first()[:count]:
-        coverage, total = strata.coverage(index), strata.rows[index]
+        coverage = strata.coverage(index)
+        total = strata.rows[index]
         figures = (
             percent(coverage),
             coverage_interval(coverage, total),

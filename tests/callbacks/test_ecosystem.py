@@ -27,7 +27,8 @@ from lightning_econformal import (
     check,
 )
 from lightning_econformal.metrics import Calibrator, ClassCoverage, Coverage, Martingale
-from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
+from tests.conftest import ROOT
+from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic, validate
 from tests.integration.test_distributed import loopback
 
 X, Y = synthetic()
@@ -250,3 +251,15 @@ def test_metrics_merge_only_with_their_like_and_can_be_scripted():
     model = torch.nn.Linear(6, 6)
     model.coverage = Coverage()
     assert torch.equal(torch.jit.script(model)(X), model(X))
+
+
+def test_a_python_that_prints_as_it_starts_still_draws_the_page():
+    Path("site").mkdir()
+    Path("site/sitecustomize.py").write_text("print('Welcome')")
+    script = (
+        "from lightning_econformal import EConformalCallback; from tests.helpers import *\n"
+        "make_trainer(EConformalCallback(dirpath='out')).fit(Scaled(), loader(), loader())"
+    )
+    result = run_python("-c", script, env={"PYTHONPATH": os.pathsep.join(["site", str(ROOT)])})
+    assert "Welcome" in result.stdout
+    assert "data:image/svg" in Path("out/report.html").read_text("utf-8"), result.stderr

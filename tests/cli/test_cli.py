@@ -257,3 +257,8 @@ def test_with_no_data_fit_says_which_file_to_put_where(capsys):
         main(["fit", "--config", str(ROOT / "configs" / "femnist.yaml"), "--data.root=here"]) == 2
     )
     assert f"put it at {Path('here/train-00000-of-00001.parquet')}" in capsys.readouterr().err
+
+
+def test_the_doctor_names_a_device_that_is_absent(capsys):
+    assert main(["doctor", "--device", "cuda:99"]) == 2
+    assert "Cannot use the device 'cuda:99'" in capsys.readouterr().err

@@ -113,3 +113,12 @@ def test_evaluate_shows_its_path_and_sorted_rows_are_no_drift():
         )
         assert (Report.load("new").drift.fired_at is not None) == fires
     assert "The drift alarm fired at row" in Path("new/report.html").read_text("utf-8")
+
+
+def test_the_same_values_in_a_wider_dtype_are_no_drift():
+    """Most float32 scores of so sure a model tie at 0, and in float64 none would."""
+    logits, labels = synthetic(6000, sharpness=40)
+    narrow, wide = (DriftAlarm(logits[:3000], labels[:3000]) for _ in range(2))
+    narrow.update(logits[3000:], labels[3000:])
+    assert not wide.update(logits[3000:].double(), labels[3000:])
+    assert wide.log_martingale == narrow.log_martingale

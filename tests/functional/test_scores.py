@@ -90,3 +90,11 @@ def test_randomised_scores_are_seeded_uniform_and_the_same_in_any_batch():
 def test_bad_scores_are_named(make, message):
     with pytest.raises(InputError, match=message):
         make()
+
+
+@pytest.mark.parametrize("names", [("fit", "floor"), ("conformity", "conformity_cutoff")])
+def test_a_subclass_may_override_the_released_names_or_the_new_ones(names):
+    methods = dict(zip(names, (lambda self, probs: probs, lambda self, t: 1 - t), strict=True))
+    score = type("Own", (F.LAC,), methods)()
+    assert [score.fit(0.25), score.conformity(0.25)] == [0.25, 0.25]
+    assert [score.floor(0.25), score.conformity_cutoff(0.25)] == [0.75, 0.75]

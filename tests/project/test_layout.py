@@ -7,6 +7,7 @@ import json
 
 import pytest
 
+from lightning_econformal.functional.settings import TASKS
 from tests.conftest import ROOT
 
 PACKAGE = ROOT / "lightning_econformal"
@@ -68,6 +69,51 @@ def test_capture_knows_no_conformal_prediction():
     own = [module for module in TREES if module.startswith(f"{PACKAGE.name}._capture")]
     rooms = {room(other) for module in own for other in imports_of(module) if other in TREES}
     assert rooms == {"_capture", "_errors"}
+
+
+def found_outside(homes, is_wanted):
+    return [
+        f"{module}: {ast.unparse(node)}"
+        for module, tree in TREES.items()
+        if not module.startswith(tuple(f"{PACKAGE.name}.{home}" for home in homes))
+        for node in ast.walk(tree)
+        if is_wanted(node)
+    ]
+
+
+def asks_which_task(node):
+    if isinstance(node, ast.Attribute):
+        return node.attr in ("regression", "multilabel")
+    if isinstance(node, ast.Compare):
+        return any(
+            getattr(part, "value", None) in TASKS for part in ast.walk(node) if is_text(part)
+        )
+    if isinstance(node, ast.Call) and ast.unparse(node.func) == "isinstance":
+        kinds = ("ClassScores", "Residuals", "Classification", "MultiLabel", "Regression")
+        return any(kind in ast.unparse(node.args[1]) for kind in kinds)
+    return False
+
+
+def is_text(node):
+    return isinstance(node, ast.Constant) and isinstance(node.value, str)
+
+
+def test_only_the_tasks_and_the_settings_ask_which_task_it_is():
+    # `losses` looks at the module of a user's torchmetrics metric, which is no task of ours.
+    homes = ("functional._tasks", "functional.settings", "_capture.losses")
+    assert found_outside(homes, asks_which_task) == []
+    assert len(found_outside((), asks_which_task)) > 2
+
+
+def asks_which_device(node):
+    if not isinstance(node, ast.Attribute):
+        return False
+    return node.attr in ("is_cuda", "is_mps", "is_cpu") or ast.unparse(node).endswith("device.type")
+
+
+def test_only_one_file_asks_which_device_it_is():
+    """The stand-in accelerator answers there. `doctor` has to name the real device."""
+    assert found_outside(("functional.tensors", "cli.doctor"), asks_which_device) == []
 
 
 def built_by_own_class(tree):

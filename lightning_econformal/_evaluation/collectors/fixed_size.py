@@ -29,7 +29,8 @@ class FixedSizeCollector(Collector):
         self._means = ExampleMeans(["covered", "ratio", "alpha_tilde", "no_guarantee", "size"])
 
     def add(self, batch: EvaluatedBatch) -> None:
-        sets, truth = self._sets, batch.truth
+        sets = self._sets
+        truth = batch.truth
         if sets.max_size is None:
             return
         method = sets.fixed_size_method
@@ -50,7 +51,8 @@ class FixedSizeCollector(Collector):
             return {}
         means, totals = self._means.finish(ranks)
         assert means is not None
-        mean, counts = means.moments.mean, totals["counts"]
+        mean = means.moments.mean
+        counts = totals["counts"]
         q05, median, q95 = (round(float(level_quantile(counts, q)), 3) for q in (0.05, 0.5, 0.95))
         result = FixedSizeResult(
             method=sets.fixed_size_method,

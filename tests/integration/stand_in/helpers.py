@@ -1,3 +1,5 @@
+import os
+
 import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
@@ -8,6 +10,12 @@ from tests.integration.stand_in.strict_device import DEVICE, strict_strategy
 
 on_each_device = pytest.mark.parametrize("device", ["cuda", "mps"])
 ignore_warnings = pytest.mark.filterwarnings("ignore")
+
+
+def each_case(cases, usual=("default", "multilabel", "regression")):
+    """`make test` runs the usual cases, and `make test-devices` runs all."""
+    is_whole = os.environ.get("ECONFORMAL_ALL_DEVICE_CASES")
+    return pytest.mark.parametrize("case", [case for case in cases if is_whole or case in usual])
 
 
 def on(values):

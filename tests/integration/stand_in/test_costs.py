@@ -14,6 +14,7 @@ from lightning_econformal import (
 )
 from tests.cases import CASES, SCORING, Replay, assert_alike, make_data, only
 from tests.integration.stand_in.helpers import (
+    each_case,
     ignore_warnings,
     loader,
     make_trainer,
@@ -58,7 +59,7 @@ def test_a_validation_has_few_syncs_and_launches_however_many_weights(batch_size
     assert own.launches - bare.launches <= 900
 
 
-@pytest.mark.parametrize("case", ["default", "calibration loader", "tokens", "votes", "quantile"])
+@each_case(["default", "calibration loader", "tokens", "votes", "quantile"])
 def test_no_batch_waits_for_the_device(case, monkeypatch):
     kind, options = CASES[case]
     monkeypatch.setattr("lightning_econformal._evaluation.buffer.chunk_values", lambda _: 600)
@@ -133,7 +134,7 @@ def test_a_tiny_validation_takes_little_memory():
 
 
 @pytest.mark.parametrize("call", ["update", "forward"])
-@pytest.mark.parametrize("batch_size", [4, 100])
+@pytest.mark.parametrize("batch_size", [20, 100])
 def test_a_multilabel_calibrator_keeps_only_the_true_labels(batch_size, call):
     logits, target = torch.randn(1200, 1000), (torch.rand(1200, 1000) < 0.003).float()
     with strict() as ledger:

@@ -24,6 +24,7 @@ from lightning_econformal._storage.fingerprints import fingerprints
 from tests.cases import CASES, SCORING, Replay, assert_alike, make_data, only
 from tests.integration.stand_in.helpers import (
     comparable,
+    each_case,
     ignore_warnings,
     loader,
     make_trainer,
@@ -65,7 +66,7 @@ _ON_A_CPU = {}
 
 
 @on_each_device
-@pytest.mark.parametrize("case", CASES)
+@each_case(CASES)
 def test_a_whole_life_gives_what_a_cpu_does(case, device):
     if case not in _ON_A_CPU:
         _ON_A_CPU[case] = whole_life(case, "host", device=False)
@@ -145,7 +146,7 @@ def by_hand(case, move, calibrate_with):
 
 @on_each_device
 @pytest.mark.parametrize("calibrated_on", ["device", "host"])
-@pytest.mark.parametrize("case", [t for t in CASES if t not in ("calibration loader", "tight_e")])
+@each_case([case for case in CASES if case not in ("calibration loader", "tight_e")])
 def test_the_parts_alone_give_what_a_cpu_does(case, calibrated_on, device):
     expected = by_hand(case, torch.as_tensor, torch.as_tensor)
     with strict(device):

@@ -19,6 +19,7 @@ from lightning_econformal import (
 from tests.cases import CASES, Replay, assert_alike, make_data, only
 from tests.integration.stand_in.helpers import (
     comparable,
+    each_case,
     ignore_warnings,
     make_trainer,
     on,
@@ -60,7 +61,7 @@ class TwoRanks(L.pytorch.strategies.SingleDeviceStrategy):
     is_global_zero = property(lambda self: self.global_rank == 0)
 
 
-@pytest.mark.parametrize("case", ["default", "calibration loader", "groups", "tokens", "votes"])
+@each_case(["default", "calibration loader", "groups", "tokens", "votes"], ("default", "groups"))
 def test_two_ranks_give_what_one_cpu_does(case):
     kind, options = CASES[case]
     shared = only(options, "target_type", "ignore_index")
