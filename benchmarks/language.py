@@ -56,12 +56,11 @@ def validations():
 def peak_mib(name):
     """Each peak is measured in a process of its own."""
     command = [sys.executable, "-m", "benchmarks.language", name]
-    runs = [subprocess.run(command, capture_output=True, check=True).stdout for _ in range(3)]
-    return statistics.median(map(json.loads, runs))
+    return json.loads(subprocess.run(command, capture_output=True, check=True).stdout)
 
 
 def main():
-    times = interleaved(validations(), 7)
+    times = interleaved(validations(), 5)
     peaks = {name: peak_mib(name) for name in times}
     rows = [
         [

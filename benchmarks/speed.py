@@ -159,7 +159,7 @@ def overhead():
     images = TensorDataset(torch.rand(50_000, 1, 28, 28), torch.randint(62, (50_000,)))
     model, loader = LeNet(), DataLoader(images, BATCH)
     both = validation(model, loader, EConformalCallback(), AnytimeCallback())
-    times = interleaved({"none": validation(model, loader), "both": both}, 41)
+    times = interleaved({"none": validation(model, loader), "both": both}, 21)
     rows = [
         [name, milliseconds(seconds), f"{median_ratio(seconds, times['none']) - 1:+.1%}"]
         for name, seconds in times.items()

@@ -239,8 +239,7 @@ def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
     whole = columns - columns % stripes
     striped = values[:, :whole].unflatten(1, (whole // stripes, stripes))
     extremes = striped.amax(dim=1) if largest else striped.amin(dim=1)
-    order = np.argpartition(extremes.numpy(), -k if largest else k - 1, axis=1)  # beats topk
-    chosen = torch.from_numpy(order[:, -k:] if largest else order[:, :k])
+    chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
     gathered = striped.gather(2, chosen.unsqueeze(1).expand(rows, whole // stripes, k))
     return torch.cat([gathered.flatten(1), values[:, whole:]], dim=1)
 

@@ -78,7 +78,7 @@ class PairedCollector(Collector):
         if len(keys) > _CAPACITY:
             sampled &= keys < np.partition(keys, _CAPACITY)[_CAPACITY]
         chosen = np.flatnonzero(sampled)
-        chosen = chosen[ids[chosen].argsort(kind="stable")]
+        chosen = chosen[ids[chosen].argsort()]
         return {"paired": pack_sample(ids[chosen], quality[chosen], scores[chosen])}
 
 
