@@ -50,9 +50,8 @@ def outcome(case):
     same = all(math.isclose(own, other, rel_tol=2e-3) for own, other in pairs)
     extra = [text for text in warned if text not in usual]
     if same:
-        return "the same report" + ", with a warning" * bool(extra), " ".join(
-            [report.source, *extra]
-        )
+        verdict = "the same report, with a warning" if extra else "the same report"
+        return verdict, " ".join([report.source, *extra])
     shown = f"{report.source} {figures(report)} {figures(expected)} {extra}"
     return "another report, with a warning" if extra else "SILENTLY WRONG", shown
 

@@ -1,11 +1,12 @@
-"""Modules of darts, pytorch-forecasting, pytorch-tabular and Chemprop."""
+"""Modules of forecasting libraries, pytorch-tabular and Chemprop."""
 
 import tempfile
 
 import numpy as np
 import pandas as pd
+import torch
 
-from compat.harness import QUIET, ROWS, case, validation
+from compat.harness import QUIET, ROWS, case, dicts, validation
 
 
 def noisy_wave(length):
@@ -80,6 +81,52 @@ def forecasting_tft():
     from pytorch_forecasting import TemporalFusionTransformer
 
     return forecasting_case(TemporalFusionTransformer, lambda forecast: forecast[..., 3])
+
+
+@case("gluonts", "`SimpleFeedForward`, a scaled Student's t", task="regression")
+def gluonts_feed_forward():
+    from gluonts.torch.model.simple_feedforward import SimpleFeedForwardLightningModule
+
+    windows = torch.from_numpy(50 + 10 * noisy_wave(ROWS + 15)).unfold(0, 16, 1)
+    windows = windows[torch.randperm(ROWS)]
+    loader = dicts(
+        past_target=windows[:, :12],
+        future_target=windows[:, 12:],
+        future_observed_values=torch.ones(ROWS, 4),
+    )
+
+    def extract(module, outputs, batch):
+        (_, location, _), shift, scale = module.model(batch["past_target"])
+        return shift + scale * location, batch["future_target"]
+
+    options = {"prediction_length": 4, "context_length": 12}
+    return validation(SimpleFeedForwardLightningModule(options), loader), extract
+
+
+@case("neuralforecast", "`NHITS`", task="regression")
+def neuralforecast_nhits():
+    from neuralforecast import NeuralForecast
+    from neuralforecast.models import NHITS
+
+    values = 50 + 10 * noisy_wave(30 * ROWS)
+    table = pd.DataFrame(
+        {"unique_id": np.arange(ROWS).repeat(30), "ds": np.tile(np.arange(30), ROWS), "y": values}
+    )
+    scored = []
+
+    def run(callback):
+        quiet = {key: value for key, value in QUIET.items() if key != "enable_checkpointing"}
+        model = NHITS(4, 12, max_steps=1, mlp_units=[[16, 16]] * 3, callbacks=[callback], **quiet)
+        forecaster = NeuralForecast([model], freq=1)
+        # The step cuts its own windows, so the `extract` takes what its loss was given.
+        forecaster.models[0].valid_loss.register_forward_pre_hook(
+            lambda _, args, given: scored.append(given), with_kwargs=True
+        )
+        forecaster.fit(table, val_size=4)
+        attached = forecaster.models[0].trainer_kwargs["callbacks"]
+        return next(one for one in attached if type(one) is type(callback))
+
+    return run, lambda *_: (scored[-1]["y_hat"].flatten(1), scored[-1]["y"].flatten(1))
 
 
 def tabular_case(task):

@@ -1,4 +1,4 @@
-"""Modules of torchgeo, lightly and TorchUncertainty."""
+"""Modules of torchgeo, lightly, TorchUncertainty and Lightning UQ Box."""
 
 import torch
 from torch import nn
@@ -116,3 +116,26 @@ def uncertainty_masks():
 
     module = SegmentationRoutine(nn.Conv2d(3, 4, 1), 4, nn.CrossEntropyLoss())
     return validation(module, tuples(images(), labels(4, 32, 32))), from_pair
+
+
+def from_input(module, outputs, batch):
+    return module(batch["input"]), batch["target"]
+
+
+@case("lightning-uq-box", "`DeterministicClassification`")
+def uq_box_classes():
+    from lightning_uq_box.uq_methods import DeterministicClassification
+
+    module = DeterministicClassification(small_network(7), nn.CrossEntropyLoss())
+    return validation(module, dicts(input=images(), target=labels(7))), from_input
+
+
+@case("lightning-uq-box", "`MVERegression`, a mean and a variance", task="regression")
+def uq_box_regression():
+    from lightning_uq_box.uq_methods import MVERegression
+
+    def extract(module, outputs, batch):
+        return module(batch["input"])[:, :1], batch["target"]
+
+    module = MVERegression(small_network(2), burnin_epochs=0)
+    return validation(module, dicts(input=images(), target=torch.randn(ROWS, 1))), extract

@@ -99,6 +99,29 @@ def gpt2():
     return validation(FromHub(model), dicts(input_ids=text, labels=text)), extract
 
 
+@case("pytorch-crf", "a tagger with a `CRF`")
+def crf_tagger():
+    from torchcrf import CRF
+
+    class Tagger(LightningModule):
+        def __init__(self):
+            super().__init__()
+            self.emissions, self.crf = torch.nn.Embedding(50, 5), CRF(5, batch_first=True)
+
+        def forward(self, tokens):
+            return self.emissions(tokens)
+
+        def validation_step(self, batch, batch_idx):
+            tokens, tags, mask = batch
+            self.log("val_loss", -self.crf(self(tokens), tags, mask))
+
+    def extract(module, outputs, batch):
+        return module(batch[0]).movedim(-1, 1), batch[1].masked_fill(~batch[2], -100)
+
+    present = torch.arange(12) < 4 + labels(8, 1)
+    return validation(Tagger(), tuples(labels(50, 12), labels(5, 12) * present, present)), extract
+
+
 @case("lightning", "the demo `LightningTransformer`, validated by its training step")
 def demo_transformer():
     from lightning.pytorch.demos import LightningTransformer

@@ -49,12 +49,14 @@ class Ranks:
 
     Attributes:
         error: what `guard` caught on this rank, if anything.
+        always_keeps_errors: whether `guard` keeps an error even in a lone process.
     """
 
     def __init__(self, rank: int = 0, size: int = 1, device: torch.device | None = None) -> None:
         self.rank = rank
         self.size = size
         self.error: Exception | None = None
+        self.always_keeps_errors = False
         self._exchange = make_exchange(device or HOST)
 
     @contextmanager
@@ -63,13 +65,15 @@ class Ranks:
         try:
             yield
         except Exception as error:
-            if self.size == 1:
+            if self.size == 1 and not self.always_keeps_errors:
                 raise
             self.error = self.error or error
 
     def share(self, value: Any = None) -> list[Any]:
         """Return every rank's JSON value. If any rank has kept an error, every rank raises."""
         if self.size == 1:
+            if self.error is not None:
+                raise self.error
             return [value]
         failure = self.error and (type(self.error).__name__, str(self.error))
         text = bytearray(json.dumps([value, failure]).encode())

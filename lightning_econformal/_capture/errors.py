@@ -1,12 +1,12 @@
 """Say why a step cannot be read, with an `extract` that has been run on the batch and worked."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from torch import Tensor
 
-from lightning_econformal._capture import conventions
+from lightning_econformal._capture import candidates, conventions
 from lightning_econformal._capture.step import FORWARD, Address, ModuleCall, Step
 from lightning_econformal._capture.structure import describe, spell, walk
 from lightning_econformal._capture.types import OutputSpec
@@ -25,7 +25,7 @@ def cannot_tell(
 
     `pairs` lists the outputs and targets to suggest. By default, any two tensors that fit are.
     """
-    texts = itertools.islice(_candidates(step, spec, pairs), _MOST_TRIED)
+    texts = itertools.islice(_extracts(step, spec, pairs), _MOST_TRIED)
     working = list(itertools.islice((t for t in texts if _works(t, step, spec)), _MOST_SHOWN))
     seen = f"The batch is {describe(step.batch)}, and the step returned {describe(step.returned)}."
     if working:
@@ -33,6 +33,14 @@ def cannot_tell(
         shown = "\n\n".join("    " + text.replace("\n", "\n    ") for text in working)
         advice = (
             f"{lead} on the batch. If it is what you mean, pass it as extract=extract:\n\n{shown}"
+        )
+    elif spec.extract is not None:
+        advice = "It must return the outputs (N, K, ...), or those and the target."
+    elif _has_returned_by_name(step):
+        advice = (
+            "The outputs must be floats shaped (N, K, ...), with a target (N, ...) that they do "
+            "not depend on. To take other tensors, pass `extract`: a function of (pl_module, "
+            "outputs, batch) that returns both."
         )
     else:
         advice = (
@@ -42,7 +50,11 @@ def cannot_tell(
     return InputError(f"{problem}\n{seen} {advice}")
 
 
-def _candidates(
+def _has_returned_by_name(step: Step) -> bool:
+    return isinstance(step.returned, Mapping) and {"logits", "target"} <= set(step.returned)
+
+
+def _extracts(
     step: Step, spec: OutputSpec, pairs: Sequence[tuple[Address, Address]] | None
 ) -> Iterator[str]:
     if not spec.labelled:
@@ -50,12 +62,30 @@ def _candidates(
     for outputs, target in _any_pairs(step, spec) if pairs is None else pairs:
         made, truth = step.at(outputs), step.at(target)
         sides = [_expression(address, step) for address in (outputs, target)]
-        if None not in sides:
+        masking = _masking(truth, step, spec)
+        if None not in sides and masking is not None:
             classes_last = conventions.guess_layout(made, truth, spec).axis == -1
             moved = ".movedim(-1, 1)" if classes_last else ""
             yield (
-                f"def extract(pl_module, outputs, batch):\n    return {sides[0]}{moved}, {sides[1]}"
+                "def extract(pl_module, outputs, batch):\n"
+                f"    return {sides[0]}{moved}, {sides[1]}{masking}"
             )
+
+
+def _masking(truth: Tensor, step: Step, spec: OutputSpec) -> str | None:
+    """Return code that gives padding the label -100, "" if none is needed, or None if unsure."""
+    if truth.ndim < 2 or spec.target_kind != "labels" or spec.target_type != "labels":
+        return ""
+    masks = [(address, step.at(address)) for address in candidates.masks_for(truth, step)]
+    masks = [(address, mask) for address, mask in masks if mask.shape == truth.shape]
+    if not masks:
+        return None if candidates.lengths_for(truth, step) else ""
+    address, mask = masks[0]
+    if len(masks) > 1 or truth.ndim > 2 or not (mask[:, 0] == mask[0, 0]).all():
+        return None
+    padding = int(not mask[0, 0])  # no sequence starts with padding
+    label = -100 if spec.ignore_index is None else spec.ignore_index
+    return f".long().masked_fill({address} == {padding}, {label})"
 
 
 def _any_pairs(step: Step, spec: OutputSpec) -> Iterator[tuple[Address, Address]]:
@@ -70,7 +100,8 @@ def _any_pairs(step: Step, spec: OutputSpec) -> Iterator[tuple[Address, Address]
             or made_by.has_seen(truth_from, in_sequence=False)
         ):
             continue
-        if _fit(conventions.guess_layout(made, truth, spec).arrange_outputs(made), truth, spec):
+        made = conventions.guess_layout(made, truth, spec).arrange_outputs(made)
+        if candidates.fits(made, truth, spec) and not candidates.is_mask(target, truth, made, spec):
             yield outputs, target
 
 
@@ -112,31 +143,6 @@ def _works(text: str, step: Step, spec: OutputSpec) -> bool:
         exec(text, names)
         with step.context():
             outputs, target = names["extract"](step.module, step.returned, step.batch)
-        return _fit(outputs, target, spec)
+        return candidates.fits(outputs, target, spec)
     except Exception:  # whatever the user's model raises
         return False
-
-
-def _fit(outputs: Tensor, target: Tensor, spec: OutputSpec) -> bool:
-    if not (outputs.is_floating_point() and outputs.ndim and outputs.shape[:1] == target.shape[:1]):
-        return False
-    columns = outputs.shape[1] if outputs.ndim > 1 else 1
-    rows = (len(outputs), *outputs.shape[2:])
-    one_each = target.shape in (rows, (rows[0], 1, *rows[1:]))
-    if spec.target_kind == "values":
-        if spec.paired_columns:
-            return one_each and columns == 2
-        return target.shape == outputs.shape or (one_each and columns == 1)
-    if spec.target_type == "distribution":
-        return target.shape == outputs.shape and bool((target >= 0).all())
-    if spec.target_kind == "multi_hot":
-        shaped = target.shape == outputs.shape and columns > 1
-        classes = 2
-    else:
-        shaped = one_each or spec.target_type == "votes"
-        classes = max(columns, 2)
-    labels = target.long()
-    valid = (labels == target) & (labels >= 0) & (labels < classes)
-    if spec.ignore_index is not None:
-        valid |= labels == spec.ignore_index
-    return shaped and bool(valid.all())

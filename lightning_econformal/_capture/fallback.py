@@ -1,16 +1,16 @@
 """Find the outputs where no loss shows them: in what the step returned, or what the model gave."""
 
 from collections.abc import Callable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture import conventions, recipes
+from lightning_econformal._capture import conventions, doubts, meaning, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import Layout
+from lightning_econformal._capture.provenance import History
 from lightning_econformal._capture.recipes import INPUT_WORDS, Located, Recipe
 from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
 from lightning_econformal._capture.structure import follow
@@ -27,12 +27,10 @@ SAW_THE_LABEL = (
     "made from them would be invalid, since new rows have no target."
 )
 _MORE_LAYERS = (
-    "The step called no loss that shows what it scored, so {} was taken for the model's outputs. "
-    "But other weights ran after that. If it is the wrong tensor, pass `extract`."
+    "The step called no loss that shows what it scored, and other weights ran after that."
 )
-_AXIS_UNKNOWN = (
-    "The outputs are shaped {}, so the classes could be on the second axis or on the last, and no "
-    "loss shows which. The second was taken. If they come last, return .movedim(-1, 1) of them."
+_UNREAD_WEIGHTS = (
+    "The step ran weights in a way that could not be read, so it may have scored other outputs."
 )
 
 
@@ -126,19 +124,36 @@ def guess(step: Step, spec: OutputSpec, truth_at: Address | None) -> Located:
             spec.calibrated_signature is not None and spec.calibrated_signature.from_forward
         ):
             chosen = called
+    if chosen is None and not step.calls:  # the step may name its outputs as the other kind
+        other_kind = spec._replace(inputs="logits" if spec.inputs == "probs" else "probs")
+        chosen = returned_outputs(step, other_kind, target)
     if chosen is None:
         if target is not None and conventions.called_outputs(step, spec, _has_rows_of(target)):
             raise cannot_tell(SAW_THE_LABEL, step, spec)
         return run_again(step, spec, truth_at)
     located = take(chosen, truth_at, step, spec)
     outputs = step.at(chosen)
-    warnings = []
-    if chosen is called and 0 < step.provenance.of(outputs).history.layer < step.provenance.layers:
-        warnings += [_MORE_LAYERS.format(chosen)] if step.calls[-1].name != chosen.root else []
-    square = outputs.ndim == 3 and outputs.shape[1] == outputs.shape[2] > 1
-    if square and chosen is called and target is not None and target.ndim == 2:
-        warnings.append(_AXIS_UNKNOWN.format(tuple(outputs.shape)))
-    return Located(located.captured.with_warnings(*warnings), located.recipe)
+    made = step.provenance.of(outputs).history
+    found: list[str] = []
+    is_not_last = chosen is called and step.calls[-1].name != chosen.root
+    if is_not_last and 0 < made.layer < step.provenance.layers:
+        found.append(_MORE_LAYERS)
+    is_square = outputs.ndim > 2 and outputs.shape[1:] == (outputs.shape[1],) * (outputs.ndim - 1)
+    if is_square and outputs.shape[1] > 1 and target is not None and spec.target_kind != "values":
+        axis = meaning.feature_axis(made.features, outputs.shape)
+        if axis == -1 or (chosen is called and axis is None):
+            found.append(doubts.AXIS_UNKNOWN)
+    if truth_at is not None and not (truth_at.root == chosen.root == RETURNED):
+        found += doubts.about_guess(made, truth_at, located.captured, step, spec)
+        found += _about_multi_hot_axis(made, located.captured, spec)
+    return Located(located.captured.with_doubts(*dict.fromkeys(found)), located.recipe)
+
+
+def _about_multi_hot_axis(made: History, captured: Captured, spec: OutputSpec) -> list[str]:
+    shape = captured.preds.shape
+    if spec.target_kind != "multi_hot" or len(shape) < 3:
+        return []
+    return [] if meaning.feature_axis(made.features, shape) == 1 else [doubts.AXIS_UNKNOWN]
 
 
 def _has_rows_of(target: Tensor) -> Callable[[Tensor], bool]:
@@ -160,10 +175,10 @@ def run_again(step: Step, spec: OutputSpec, truth_at: Address | None) -> Located
     source = _source("a second pass of the model", truth_at, spec.inputs, spec)
     recipe = Recipe(None, truth_at, layout, spec.inputs, source, None, Signature(None, True))
     captured: Captured = recipes.apply_recipe(recipe, step, outputs, target)
-    warnings = [SECOND_PASS]
     if step.provenance.layers:
-        warnings.append(
-            "The step ran weights in a way that could not be read, so the report is on the "
-            "module's forward, which may not be what the step scored. Pass `extract` to say."
+        captured = captured.with_doubts(_UNREAD_WEIGHTS)
+    if truth_at is not None:
+        captured = captured.with_doubts(
+            *doubts.about_guess(History(), truth_at, captured, step, spec)
         )
-    return Located(replace(captured, warnings=tuple(warnings)), recipe)
+    return Located(captured.with_warnings(SECOND_PASS), recipe)

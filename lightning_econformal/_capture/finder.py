@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture import conventions, fallback, recipes
+from lightning_econformal._capture import conventions, doubts, fallback, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.matching import match_prediction, match_test
 from lightning_econformal._capture.module_calls import ModuleCallRecorder
@@ -45,12 +45,14 @@ class _LoaderHistory:
         calls: how often the first step called each module.
         unwatched: whether any batch has been read without tracing.
         time_first: whether the outputs have their positions before their examples.
+        has_doubted: whether a warning has said that the reading is not confirmed.
     """
 
     recipe: Recipe | None
     calls: Counter[str]
     unwatched: bool = False
     time_first: bool = False
+    has_doubted: bool = False
 
 
 class OutputFinder:
@@ -58,6 +60,9 @@ class OutputFinder:
 
     The first batch of each epoch is traced. The middle and last ones are too, until one whole pass
     over the loader has agreed with its first batch.
+
+    Attributes:
+        id_fields: where the callbacks look for groups and strata, which are then no targets.
     """
 
     def __init__(self) -> None:
@@ -69,6 +74,7 @@ class OutputFinder:
         self._settled: set[tuple[str, int]] = set()
         self._changeable: set[tuple[str, int]] = set()
         self._place = ("", 0)
+        self.id_fields: set[object] = set()
 
     def __reduce__(self) -> tuple[type, tuple[()]]:
         """A copy of a callback starts with a new finder."""
@@ -112,9 +118,12 @@ class OutputFinder:
             self._step = self.recorder.end(module, batch, returned)
             self._step.context = context
             self._step.items = items
+            self._step.id_fields = frozenset(self.id_fields - {None})
 
     def find(self, spec: OutputSpec) -> Captured:
         assert self._step is not None
+        if self._step.error is not None:
+            raise self._step.error
         if spec not in self._answers:
             find = self._read if spec.extract is None else self._extract
             self._answers[spec] = find(self._step, spec)
@@ -140,6 +149,7 @@ class OutputFinder:
     def _read(self, step: Step, spec: OutputSpec) -> Captured:
         key = spec, self._place[1]
         history = self._histories.get(key)
+        step.is_first = history is None
         recipe = None if history is None or step.traced else history.recipe
         if history and recipe and (captured := _follow(recipe, step, spec)):
             history.unwatched = True
@@ -156,6 +166,9 @@ class OutputFinder:
                 captured = captured.with_warnings(_CHANGED)
             history.recipe = None
             self._changeable.add(self._place)
+        if captured.doubts and not history.has_doubted:
+            history.has_doubted = True
+            captured = captured.with_warnings(doubts.as_warning(captured))
         return _examples_first(captured, step, history)
 
     def _extract(self, step: Step, spec: OutputSpec) -> Captured:
@@ -175,7 +188,10 @@ class OutputFinder:
             truth_at = conventions.guess_target(step, spec)
             target = fallback.target_at(truth_at, step, spec)
             source = f"the outputs that `extract` returned, and the target from {truth_at}."
-        return Captured(preds, target, spec.inputs, source, groups)
+        # A sequence's padding is marked as torch's own losses expect.
+        has_positions = getattr(preds, "ndim", 0) > 2 and spec.target_kind == "labels"
+        skipped = -100 if has_positions and spec.ignore_index is None else None
+        return Captured(preds, target, spec.inputs, source, groups, skip_label=skipped)
 
 
 def _follow(recipe: Recipe, step: Step, spec: OutputSpec) -> Captured | None:

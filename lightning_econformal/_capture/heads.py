@@ -7,7 +7,6 @@ from torch import Tensor
 
 from lightning_econformal._capture import conventions, recipes
 from lightning_econformal._capture.errors import cannot_tell
-from lightning_econformal._capture.layout import TRUTH_EFFECTS
 from lightning_econformal._capture.losses import Comparison, Priority
 from lightning_econformal._capture.operations import Effect
 from lightning_econformal._capture.provenance import Traced
@@ -26,7 +25,7 @@ def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Co
     strongest = max(comparison.priority for comparison in comparisons)
     heads: dict[object, Comparison] = {}
     for comparison in sorted(
-        comparisons, key=lambda comparison: (-comparison.priority, _chooses_rows(comparison))
+        comparisons, key=lambda comparison: (-comparison.priority, comparison.leaves_rows_out)
     ):
         layer = comparison.outputs.history.layer
         truth = truth_of(comparison)
@@ -56,12 +55,6 @@ def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Co
     if len(candidates) > 1:
         raise _ambiguous(candidates, step, spec)
     return candidates[0]
-
-
-def _chooses_rows(comparison: Comparison) -> bool:
-    return any(
-        stage.effect is Effect.SELECT_ROWS for stage in comparison.target.chain(TRUTH_EFFECTS)
-    )
 
 
 def with_other_rows(
@@ -96,8 +89,10 @@ def with_other_rows(
 
 
 def _with_rows(old: Tensor, new: Tensor, rows: Tensor) -> Tensor:
-    rows = rows.to(new.device)
-    return torch.where(rows.unsqueeze(1) if new.ndim > rows.ndim else rows, new, old)
+    """Return `old`, with the entries of `new` at the rows or positions that `rows` marks."""
+    if rows.numel() == new.numel():
+        return torch.where(rows.to(new.device).view(new.shape), new, old)
+    return torch.where(rows.to(new.device).view(len(new), 1, *new.shape[2:]), new, old)
 
 
 def columns_cut(comparison: Comparison, comparisons: list[Comparison]) -> int | None:

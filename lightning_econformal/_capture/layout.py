@@ -10,7 +10,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture.losses import Comparison, cell_numbers, redone
+from lightning_econformal._capture.losses import Comparison, Priority, cell_numbers, redone
+from lightning_econformal._capture.meaning import feature_axis
 from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
 
@@ -135,11 +136,28 @@ def layout_of(
     if comparison.axis is not None:
         axis = axis_before(comparison.target.chain(TRUTH_EFFECTS), comparison.axis)
         return None if axis is None else Layout("cells", axis)
+    if target_kind == "multi_hot":
+        shape = comparison.target.chain(TRUTH_EFFECTS)[-1].tensor.shape
+        axis = feature_axis(outputs[-1].history.features, shape) if len(shape) > 2 else None
+        return Layout("cells", axis or 1)
+    return Layout("cells", lone=comparison.family == "binary" and _has_one_channel(comparison))
+
+
+def _has_one_channel(comparison: Comparison) -> bool:
+    """Return whether the model gave one output at each position, as in (N, T, 1)."""
     shapes = [stage.tensor.shape for stage in comparison.outputs.chain([*LAYOUT, Effect.SIGMOID])]
-    one_channel = any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
-    return Layout(
-        "cells", lone=comparison.family == "binary" and target_kind != "multi_hot" and one_channel
-    )
+    return any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
+
+
+def _has_columns_with_gaps(comparison: Comparison, target: Tensor) -> bool:
+    """Return whether masked real targets (N, D) are D targets, each with a threshold of its own.
+
+    Otherwise they are positions of a sequence, whose length may change from batch to batch.
+    """
+    if comparison.family != "values" or target.ndim != 2:
+        return False
+    is_a_forecast = comparison.priority < Priority.LOSS and comparison.mask is not None
+    return is_a_forecast or not _has_one_channel(comparison)
 
 
 def restore_rows(
@@ -154,7 +172,9 @@ def restore_rows(
     )[1]
     if has_labels(comparison) or kept.ndim == 1:
         return preds, target, kept
-    if kept.shape[1] == 1 or target_kind == "multi_hot":
+    if kept.shape[1] > 1 and _has_columns_with_gaps(comparison, target):
+        return preds, target, kept
+    if kept.shape[1] == 1 or target_kind == "multi_hot" or comparison.axis is not None:
         return preds, target * kept if target_kind == "multi_hot" else target, kept.any(dim=1)
     return preds.unsqueeze(1), target.unsqueeze(1), kept  # each cell is a position
 
@@ -194,6 +214,8 @@ def _by_example(
     if labelled:
         return *layout.arrange(rows, target), counted
     whole_rows = any(s.effect is Effect.SELECT_ROWS and s.tensor.ndim > 1 for s in truth[:-1])
+    if not whole_rows and _has_columns_with_gaps(comparison, target):
+        return *layout.arrange(rows, target), counted.view(shape)
     if (
         not whole_rows and target_kind != "multi_hot"
     ):  # single cells were chosen: each is a position

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._capture.operations import LAYOUT, Effect
-from lightning_econformal._capture.provenance import Provenance, Traced
+from lightning_econformal._capture.provenance import Origin, Provenance, Traced
 
 _SQUASHED = (Effect.SOFTMAX, Effect.LOG_SOFTMAX, Effect.SIGMOID, Effect.LOG_SIGMOID)
 
@@ -32,6 +32,9 @@ class Comparison:
         inputs: "logits" or "probs", if the operation says which it takes.
         picked: the rows of the outputs that met the target, where an argmax came between.
         mask: for each target, whether its loss was kept, if the step masked the losses.
+        zeroed: for each target, false if a mask zeroed its outputs but left the target alone.
+        unplaced: data that met the losses, in a way that could not be traced back to rows.
+        is_reused: whether the result is no loss, but went into one.
         overwritten: whether the step later wrote to these tensors, so that they are copies.
     """
 
@@ -45,7 +48,16 @@ class Comparison:
     ignore_index: int | None = None
     picked: Tensor | None = None
     mask: Tensor | None = None
+    zeroed: Tensor | None = None
+    unplaced: frozenset[Origin] = frozenset()
+    is_reused: bool = False
     overwritten: bool = False
+
+    @property
+    def leaves_rows_out(self) -> bool:
+        """Whether the step masked or selected the rows that it compared."""
+        stages = self.target.chain([*LAYOUT, Effect.POINTWISE])
+        return self.mask is not None or any(s.effect is Effect.SELECT_ROWS for s in stages)
 
 
 @dataclass(frozen=True)
@@ -87,9 +99,25 @@ def _loss(family: str, inputs: str | None = None, axis: int = 1) -> Reader:
             return None
         class_axis = None if family != "classes" else axis if pair[0].tensor.ndim > 1 else 0
         ignored = call.kwargs.get("ignore_index")
-        return Comparison(call.name, Priority.LOSS, family, *pair, class_axis, inputs, ignored)
+        comparison = Comparison(
+            call.name, Priority.LOSS, family, *pair, class_axis, inputs, ignored
+        )
+        return _weighted(comparison, call.kwargs.get("weight"))
 
     return read
+
+
+def _weighted(comparison: Comparison, weight: Any) -> Comparison:
+    """Return the comparison without the targets to which its loss gives a weight of 0."""
+    target = comparison.target.tensor
+    if not isinstance(weight, Tensor):
+        return comparison
+    if comparison.family != "classes":
+        return replace(comparison, mask=(weight != 0).expand(target.shape).flatten())
+    if target.is_floating_point() or weight.all():
+        return comparison
+    labels = target.flatten().long().clamp(0, len(weight) - 1)
+    return replace(comparison, mask=weight.index_select(0, labels) != 0)
 
 
 def _divergence(call: Call) -> Comparison | None:
@@ -208,12 +236,14 @@ READERS: dict[str, Reader] = {
 }
 
 
-def read_metric(metric: object, call: Call) -> Comparison | None:
-    """Read the update of a torchmetrics metric. The shapes show what kind of outputs it took."""
+def read_metric(call: Call, home: str, ignored: int | None) -> Comparison | None:
+    """Read a call of a torchmetrics metric. The shapes show what kind of outputs it took.
+
+    `home` names the modules and classes that define the metric.
+    """
     if (pair := call.pair()) is None or pair[0].history.compared:
         return None
     outputs, target = pair[0].tensor, pair[1].tensor
-    ignored = getattr(metric, "ignore_index", None)
     comparison = Comparison(call.name, Priority.METRIC, "classes", *pair, ignore_index=ignored)
     if decided := _decided(comparison):
         return decided
@@ -222,6 +252,5 @@ def read_metric(metric: object, call: Call) -> Comparison | None:
     if outputs.ndim > 1 and outputs.numel() != target.numel() and not target.is_floating_point():
         last = outputs.shape[:-1] == target.shape and outputs[:, 0].shape != target.shape
         return replace(comparison, axis=-1 if last else 1)
-    homes = " ".join(f"{kind.__module__}.{kind.__name__}" for kind in type(metric).__mro__)
-    binary = "classification" in homes or "Binary" in homes
-    return replace(comparison, family="binary" if binary else "values")
+    is_binary = any(word in home for word in ("classification", "Binary", "retrieval"))
+    return replace(comparison, family="binary" if is_binary else "values")

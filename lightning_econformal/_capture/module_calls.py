@@ -60,6 +60,7 @@ class ModuleCallRecorder:
         self._tracer: OperationTracer | None = None
         self._in_call = self._in_step = False
         self._weight_writes = -1
+        self._error: Exception | None = None
         self._module: nn.Module | None = None
         self._networks: list[tuple[str, nn.Module]] = []
         # They last from epoch to epoch, since a new object would make a compiled step recompile.
@@ -88,8 +89,13 @@ class ModuleCallRecorder:
         step = Step(module, batch, returned, list(self._calls))
         if self._tracer is not None:
             step.traced = True
-            step.comparisons = self._tracer.comparisons
             step.provenance = self._tracer.provenance
+            step.passed_over = self._tracer.passed_over
+            with self._tracer.paused():
+                step.comparisons = self._tracer.comparisons()
+            step.error = self._tracer.error
+        step.error = step.error or self._error
+        self._error = None
         self._calls.clear()
         self._tracer = None
         return step
@@ -154,7 +160,10 @@ class ModuleCallRecorder:
             self._in_call = False
         self._calls.append(ModuleCall(name, args, kwargs, result))
         if eager:
-            self._note_call(self._calls[-1])
+            try:
+                self._note_call(self._calls[-1])
+            except Exception as error:  # raised after the step, where a callback can judge it
+                self._error = error
         return result
 
     def _is_unusual(self, name: str) -> bool:

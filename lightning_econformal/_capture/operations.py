@@ -35,7 +35,7 @@ _EFFECT_NAMES = {
     Effect.RESHAPE: "view view_as reshape reshape_as flatten unflatten ravel squeeze unsqueeze "
     "atleast_1d atleast_2d",
     Effect.PERMUTE: "permute transpose swapaxes swapdims movedim moveaxis t T mT",
-    Effect.SELECT_ROWS: "index_select masked_select",
+    Effect.SELECT_ROWS: "index_select masked_select pack_padded_sequence",
     Effect.SELECT_COLUMNS: "select narrow split chunk unbind tensor_split",
     Effect.POINTWISE: "add sub rsub mul div floordiv floor_divide truediv neg clamp clamp_min "
     "clamp_max clip masked_fill log1p sqrt eq ne lt le",
@@ -58,6 +58,9 @@ SHAPE_ONLY = _names(
 FROM_OUTSIDE = _names("tensor as_tensor asarray new_tensor rand randn randint randperm")
 RANDOM = _names("normal bernoulli multinomial poisson uniform rand randn rand_like randn_like")
 COMPARISONS = _names("eq ne lt le gt ge isnan isfinite isin")
+PRODUCTS = _names("mul multiply rmul and iand logical_and bitwise_and")
+# They hand a tensor's values to Python, where nothing can be traced.
+TO_PYTHON = _names("tolist numpy array item")
 _IN_PLACE = _names("__setitem__ __set__ __iadd__ __isub__ __imul__ __itruediv__ __idiv__")
 
 
@@ -89,10 +92,36 @@ def _indexing(values: Tensor, index: tuple[Any, ...]) -> Effect | None:
             return Effect.RESHAPE
     if len(narrowing) == 1 and narrowing[0] is index[0] and type(index[0]) is not int:
         return Effect.SELECT_ROWS
+    if _is_start_of_one_row(index, narrowing):
+        return Effect.SELECT_ROWS
     tensors = [part for part in narrowing if isinstance(part, Tensor)]
     if tensors and all(part.dtype == torch.bool for part in tensors) and len(narrowing) == 1:
         return Effect.SELECT_COLUMNS
     return None if tensors else Effect.SELECT_COLUMNS
+
+
+def _is_start_of_one_row(index: tuple[Any, ...], narrowing: list[Any]) -> bool:
+    """Return whether the index is `[i, :length]`, which cuts the padding off one sequence."""
+    if len(narrowing) != 2 or type(index[0]) is not int or not isinstance(index[1], slice):
+        return False
+    return index[1].start is None and index[1].stop is not None
+
+
+def mask_of(name: str, args: tuple[Any, ...], masked: Tensor) -> tuple[Tensor, bool] | None:
+    """Return the tensor by which an operation masks `masked`, and whether true means dropped."""
+    others = [arg for arg in args if isinstance(arg, Tensor) and arg is not masked]
+    if not others:
+        return None
+    if name in PRODUCTS or name == "dot":
+        return others[0], False
+    if name == "masked_fill" and args[0] is masked:
+        return others[0], True
+    if name == "setitem" and args[1] is others[0] and others[0].dtype == torch.bool:
+        index = others[0]
+        return index.view(*index.shape, *[1] * (masked.ndim - index.ndim)), True
+    if name == "where" and len(args) == 3:
+        return others[0], args[2] is masked
+    return None
 
 
 def _takes_all(part: Any) -> bool:

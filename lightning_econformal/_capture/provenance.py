@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture import operations
+from lightning_econformal._capture import meaning, operations
 from lightning_econformal._capture.operations import LAYOUT, Effect
 
 # A number for a tensor that the step did not make, then the columns that were cut from it.
@@ -26,6 +26,19 @@ class Link(NamedTuple):
     axis: int | None = None
 
 
+class Factor(NamedTuple):
+    """Data that masked or scaled a model's outputs.
+
+    Attributes:
+        unmasked: the outputs before that.
+        inverted: whether `mask` is true where the outputs were dropped.
+    """
+
+    unmasked: "Traced"
+    mask: "Traced"
+    inverted: bool
+
+
 @dataclass(frozen=True)
 class History:
     """What is known of a tensor without reading it.
@@ -40,7 +53,10 @@ class History:
         sampled: whether a random draw took part since then.
         compared: the comparisons that it was computed from, as a loss is.
         labels: the labels that it spreads over classes, if it is one-hot or smoothed.
-        probabilities: whether it holds probabilities, or means of them.
+        activation: SOFTMAX or SIGMOID, if it holds such probabilities, pooled or not.
+        features: the axis that its last layer wrote.
+        computed: whether the step worked its values out, and did not only move them.
+        factor: set if the last operation masked it.
     """
 
     origins: frozenset[Origin] = frozenset()
@@ -51,7 +67,10 @@ class History:
     sampled: bool = False
     compared: frozenset[int] = frozenset()
     labels: "Traced | None" = None
-    probabilities: bool = False
+    activation: Effect | None = None
+    features: meaning.Features | None = None
+    computed: bool = False
+    factor: Factor | None = None
     link: Link | None = None
 
     @property
@@ -97,11 +116,22 @@ class Traced(NamedTuple):
 
 
 class Provenance:
-    """The history of each tensor of a step. Tensors are held weakly, so they are freed as usual."""
+    """The history of each tensor of a step. Tensors are held weakly, so they are freed as usual.
+
+    Attributes:
+        layers: how many operations have combined data with a parameter.
+        fed_to_weights: the comparisons whose results went on through the network.
+        selected: the data of which the step chose some rows.
+        read_in_python: the data that the step turned into lists, arrays or numbers.
+        totals: for each scalar that was made from the model's outputs, the data behind it.
+    """
 
     def __init__(self, module: nn.Module | None = None) -> None:
         self.layers = 0
         self.fed_to_weights: set[int] = set()
+        self.selected: set[Origin] = set()
+        self.read_in_python: set[Origin] = set()
+        self.totals: set[frozenset[Origin]] = set()
         self._module = module
         self._weight_names: dict[int, str] = {}
         self._known: dict[int, tuple[weakref.ref[Tensor], History]] = {}
@@ -150,8 +180,16 @@ class Provenance:
                 continue
             if name == "mean" and first is not None and result.numel() == first.tensor.numel():
                 effect = Effect.RESHAPE  # over an ensemble of one
+            if name == "pack_padded_sequence" and place:  # the batch sizes, after the rows
+                continue
             history = self._history(name, effect, given, result)
-            history = replace(history, compared=history.compared | compared, link=None)
+            history = replace(
+                history,
+                compared=history.compared | compared,
+                factor=self._factor(name, args, given, result),
+                link=None,
+            )
+            self._note_use(effect, history, result)
             if effect is Effect.SELECT_COLUMNS and not history.learned:
                 cut = (repr([arg for arg in args if not isinstance(arg, Tensor)]), place)
                 history = replace(history, origins=frozenset(o + cut for o in history.origins))
@@ -162,6 +200,25 @@ class Provenance:
                 self.note(result, replace(history, link=link))
             else:
                 self.note(result, history)
+
+    def _note_use(self, effect: Effect | None, history: History, result: Tensor) -> None:
+        if not history.learned and effect is Effect.SELECT_ROWS:
+            self.selected |= history.sources
+        if history.learned and not result.ndim:
+            self.totals.add(history.origins | history.loose_origins)
+
+    def _factor(
+        self, name: str, args: tuple[Any, ...], given: list[Traced], result: Tensor
+    ) -> Factor | None:
+        made = [one for one in given if one.history.learned]
+        if len(made) != 1 or not made[0].history.layer or made[0].tensor.shape != result.shape:
+            return None
+        if (found := operations.mask_of(name, args, made[0].tensor)) is None:
+            return None
+        mask = found[0]
+        history = self.of(args[1] if name == "setitem" else mask).history
+        is_data = mask.ndim and history.sources
+        return Factor(made[0], Traced(mask, history), found[1]) if is_data else None
 
     def _note_overwritten(self, written: Traced, history: History, effect: Effect | None) -> None:
         if written.history.weight is not None and isinstance(written.root, nn.Parameter):
@@ -195,22 +252,24 @@ class Provenance:
         if name == "embedding" or (looks_up and parts[0].weight is not None):
             parts = [_loosened(part) for part in parts]
         elif name == "expand_as" or (effect in (*LAYOUT, Effect.SELECT_COLUMNS) and not looks_up):
+            if effect is Effect.PERMUTE and (features := parts[0].features):
+                return replace(parts[0], features=features._replace(axis=None))
             return parts[0]  # an index only chooses rows, and a second tensor only lends its form
         elif name in operations.COMPARISONS and len(parts) == 1 and not parts[0].learned:
             return _loosened(parts[0])
         history = self._combined(name, parts, result)
         if history.learned:
-            averaged = name in ("mean", "stack", "cat") and all(p.probabilities for p in parts)
+            activations = {part.activation for part in parts}
             normalises = effect in (Effect.SOFTMAX, Effect.LOG_SOFTMAX)
             return replace(
                 history,
                 lineage=parts[0].lineage if normalises else history.lineage,
-                probabilities=averaged or effect in (Effect.SOFTMAX, Effect.SIGMOID),
+                activation=meaning.activation_after(name, effect, activations),
             )
         spreads = name == "one_hot" or ((looks_up or name == "scatter") and not parts[0].sources)
         labels = [one for one in given if one.history.sources] if spreads else []
         kept = [part.labels for part in parts if part.labels and name not in ("argmax", "max")]
-        return replace(history, labels=next(iter(labels + kept), None))
+        return replace(history, labels=next(iter(labels + kept), None), computed=True)
 
     def _combined(self, name: str, parts: list[History], result: Tensor) -> History:
         origins = frozenset().union(*(part.origins for part in parts))
@@ -219,14 +278,17 @@ class Provenance:
         weight = next((part.weight for part in parts if part.weight is not None), None)
         if not (origins or loose):
             return History(weight=weight)
+        latest = max(parts, key=lambda part: part.layer)
         if weight is not None and (result.ndim > 1 or not compared):
             self.layers += 1
             self.fed_to_weights |= compared
-            return History(origins, loose, layer=self.layers, lineage=weight)
-        latest = max(parts, key=lambda part: part.layer)
+            features = meaning.features_of(name, result) or latest.features
+            return History(origins, loose, layer=self.layers, lineage=weight, features=features)
         lineage = f"{zlib.crc32(f'{latest.lineage} {name}'.encode()):08x}" if latest.layer else ""
         sampled = name in operations.RANDOM or any(part.sampled for part in parts)
-        return History(origins, loose, None, latest.layer, lineage, sampled, compared)
+        return History(
+            origins, loose, None, latest.layer, lineage, sampled, compared, features=latest.features
+        )
 
 
 def tensor_arguments(args: Iterable[Any], kwargs: Mapping[str, Any]) -> list[Tensor]:
@@ -273,7 +335,6 @@ def _link(
             return values.reshape(shape)
         if effect is Effect.SELECT_ROWS:  # the step's index is on the device that it indexed
             values = values.to(device)
-        moved: Tensor = function(values, *rest, **kwargs)
-        return moved
+        return tensor_arguments([function(values, *rest, **kwargs)], {})[0]
 
     return Link(effect, parent, redo, axis if has_axis and type(axis) is int else None)

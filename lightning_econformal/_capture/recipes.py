@@ -81,7 +81,8 @@ def kind_of(stages: list[Traced], place: int, family: str, otherwise: str) -> st
         return "probs" if before[0] in _GIVES_PROBS else "logits" if family == "classes" else None
     if after:
         return "probs" if after[-1] is Effect.LOG else "logits"
-    return "probs" if family != "values" and stages[place].history.probabilities else otherwise
+    kinds = {"classes": (Effect.SOFTMAX,), "binary": (Effect.SOFTMAX, Effect.SIGMOID)}
+    return "probs" if stages[place].history.activation in kinds.get(family, ()) else otherwise
 
 
 def lineage_of(outputs: Traced, family: str) -> str:
@@ -189,4 +190,8 @@ def _source(
     made = f"the {kind} of {outputs}" if outputs else f"the {kind}"
     truth = f"the target from {target}" if target else "the target"
     skipped = "" if skip in (None, -100) else f", leaving out the label {skip}"
+    if comparison.leaves_rows_out:
+        skipped += ", without what it masked"
+    if comparison.family == "values" and comparison.target.history.computed:
+        skipped += ". The step transformed that target, so widths are in the transformed units"
     return f"{made} and {truth}, as the step compared them in {comparison.name}{skipped}."

@@ -1,15 +1,18 @@
-"""Weigh what the losses read with what the step returned, what forward gave and the batch holds.
+"""Choose the outputs and the target, from the step's comparisons and what it returned.
 
-Where the evidence agrees, report. Where it is ambiguous, refuse and list the candidates. Where
-nothing confirms a guess and something speaks against it, warn.
+A reading is silent only if it is confirmed. An ambiguous step is refused with a list of the
+candidates, and anything that cannot be accounted for becomes a doubt.
 """
 
 from dataclasses import replace
 
-from lightning_econformal._capture import conventions, fallback, heads, recipes
+from torch import Tensor
+
+from lightning_econformal._capture import conventions, doubts, fallback, heads, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, has_cells, has_labels
 from lightning_econformal._capture.losses import Comparison, Priority
+from lightning_econformal._capture.masks import UNKNOWN_DATA
 from lightning_econformal._capture.operations import Effect
 from lightning_econformal._capture.recipes import Located
 from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
@@ -55,11 +58,11 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
         return _label_free(strong[-1], step, spec)
     if suited:
         head = heads.only_head(suited, step, spec)
-        return heads.with_other_rows(_from_head(head, step, spec), head, suited, step, spec)
+        located = heads.with_other_rows(_from_head(head, step, spec), head, suited, step, spec)
+        found = doubts.about_comparison(head, suited, located.captured, step, spec)
+        return Located(located.captured.with_doubts(*found), located.recipe)
     truth_at = conventions.guess_target(step, spec)
-    _refuse_other_task(
-        [r for r in label_free if r.priority > Priority.ARITHMETIC], truth_at, step, spec
-    )
+    _refuse_other_task(label_free, truth_at, step, spec)
     return fallback.guess(step, spec, truth_at)
 
 
@@ -78,7 +81,7 @@ def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
                 before = stage.chain([Effect.SIGMOID, Effect.LOG_SIGMOID])[-1]
                 inputs = comparison.inputs if before is outputs else None
                 return replace(
-                    comparison,
+                    _with_mask_by_row(comparison, stage.tensor, axis),
                     family="classes",
                     outputs=before,
                     target=labels,
@@ -86,6 +89,18 @@ def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
                     inputs=inputs,
                 )
     return comparison
+
+
+def _with_mask_by_row(comparison: Comparison, outputs: Tensor, axis: int) -> Comparison:
+    """Return the comparison with its mask of one-hot cells turned into a mask of rows."""
+    mask = comparison.mask
+    if mask is None:
+        return replace(comparison, zeroed=None)
+    is_moved = any(s.effect is Effect.PERMUTE for s in comparison.outputs.chain(Effect))
+    is_in_order = outputs is comparison.outputs.tensor or not is_moved
+    if is_in_order and mask.numel() == outputs.numel():
+        return replace(comparison, mask=mask.view(outputs.shape).any(dim=axis).flatten())
+    return replace(comparison, mask=None, unplaced=comparison.unplaced | {UNKNOWN_DATA})
 
 
 def _is_paired(comparison: Comparison, spec: OutputSpec) -> bool:
@@ -138,6 +153,10 @@ def _returned_by_name(
     if same_layer and not paired and name not in conventions.OWN_KEYS[spec.inputs]:
         return None
     captured, recipe = fallback.take(outputs_at, truth_at, step, spec)
+    if not paired and not same_truth and truth_at is not None:
+        captured = captured.with_doubts(
+            *doubts.about_guess(outputs.history, truth_at, captured, step, spec)
+        )
     ignored = next((r.ignore_index for r in same_truth if r.ignore_index is not None), None)
     return Located(
         replace(captured, skip_label=ignored), recipe and replace(recipe, skip_label=ignored)
@@ -199,8 +218,12 @@ def _refuse_other_task(
 ) -> None:
     guessed = None if truth_at is None else fallback.as_target(step.at(truth_at))
     sources = None if guessed is None else step.provenance.of(guessed).history.sources
-    for comparison in comparisons:
-        if sources is None or comparison.target.history.sources & sources:
+    for comparison in sorted(comparisons, key=lambda one: -one.priority):
+        # The part of the batch that was taken for the target may be an input, such as an item's id.
+        made = comparison.outputs.history
+        is_unusable = sources is None or bool(sources & (made.origins | made.loose_origins))
+        is_scored = sources is not None and bool(comparison.target.history.sources & sources)
+        if is_unusable or (is_scored and comparison.priority > Priority.ARITHMETIC):
             task = "regression" if comparison.family == "values" else "classification"
             raise InputError(
                 f"The step scores its outputs with {comparison.name}, which is for {task}, but the "

@@ -52,6 +52,10 @@ class Step:
         context: makes a further call of the model run as the step's own did.
         items: how many entries of the data set the batch holds, if the loader says.
         second_pass: holds the result of such a call, once one was made.
+        passed_over: the losses against a constant or against other outputs.
+        error: what went wrong while the step was recorded, if anything.
+        is_first: whether it is the first batch of its loader, whose values are worth a look.
+        id_fields: the keys or positions of the batch that the user named as groups or strata.
     """
 
     module: nn.Module
@@ -64,6 +68,10 @@ class Step:
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     items: int | None = None
     second_pass: list[Any] = field(default_factory=list)
+    passed_over: list[Comparison] = field(default_factory=list)
+    error: Exception | None = None
+    is_first: bool = False
+    id_fields: frozenset[object] = frozenset()
 
     def calls_of(self, name: str) -> list[ModuleCall]:
         return [call for call in self.calls if call.name == name]

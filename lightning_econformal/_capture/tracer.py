@@ -3,49 +3,71 @@
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import replace
+from types import FrameType
 from typing import Any
 
 from torch import Tensor, nn
 from torch.overrides import TorchFunctionMode
 
+from lightning_econformal._capture import callers, operations
 from lightning_econformal._capture.losses import READERS, Call, Comparison, Priority, read_metric
-from lightning_econformal._capture.masks import RowLosses
-from lightning_econformal._capture.operations import name_of
+from lightning_econformal._capture.masks import (
+    UNKNOWN_DATA,
+    RowLosses,
+    with_entering_mask,
+    with_mask,
+)
 from lightning_econformal._capture.provenance import Provenance, Traced, tensor_arguments
 
 
 class OperationTracer(TorchFunctionMode):
-    """Records each operation of a step. Every operation runs unchanged, and no value is read.
+    """Records each operation of a step. Every operation runs unchanged.
 
     Attributes:
         weight_writes: how often the step has written to a parameter.
+        passed_over: the losses against a constant or against other outputs, such as a teacher's.
+        error: what went wrong in the recording, which then stops. The step itself goes on.
     """
 
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.provenance = Provenance(module)
         self.weight_writes = 0
+        self.passed_over: list[Comparison] = []
+        self.error: Exception | None = None
         self._comparisons: list[Comparison] = []
         self._row_losses = RowLosses()
         self._paused = False
         self._highest_priority = Priority.LOSS
+        self._reads_losses = True
+        self._in_metric = False
+        self._last_functional_metric: FrameType | None = None
+        self._has_read_functional_metric = False
+        # For the comparison of each user's own metric, the comparisons that its update made.
+        self._inner: dict[int, range] = {}
 
-    @property
     def comparisons(self) -> list[Comparison]:
-        """The step's comparisons, without arithmetic whose result went on through the network."""
-        inner = self.provenance.fed_to_weights
+        """Return the step's comparisons, each with the mask that the step put on its losses."""
+        masked = [self._row_losses.applied_to(*pair) for pair in enumerate(self._comparisons)]
+        for outer, inner in self._inner.items():
+            masked[outer] = [_with_own_mask(masked[outer][0], [masked[i][0] for i in inner])]
+        # Arithmetic whose result went on through the network was no loss.
         return [
-            replace(comparison, mask=self._row_losses.mask(number))
-            for number, comparison in enumerate(self._comparisons)
-            if comparison.priority > Priority.ARITHMETIC or number not in inner
+            comparison
+            for number, forms in enumerate(masked)
+            for comparison in forms
+            if forms[0].priority > Priority.ARITHMETIC
+            or number not in self.provenance.fed_to_weights
         ]
 
     @contextmanager
     def paused(self) -> Iterator[None]:
-        before = self._paused
-        self._paused = True
+        """Do work of our own inside the step. It is not recorded, and an error is only kept."""
+        before, self._paused = self._paused, True
         try:
             yield
+        except Exception as error:
+            self.error = self.error or error
         finally:
             self._paused = before
 
@@ -54,16 +76,23 @@ class OperationTracer(TorchFunctionMode):
         self, metric: object, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Iterator[None]:
         """Record a metric's update. A loss that is worked out inside it ranks as a metric."""
+        kind, first = type(metric), len(self._comparisons)
         with self.paused():
-            self._keep(
-                read_metric(metric, Call(type(metric).__name__, args, kwargs, self.provenance))
-            )
-        before = self._highest_priority
+            home = " ".join(f"{base.__module__}.{base.__name__}" for base in kind.__mro__)
+            call = Call(kind.__name__, args, kwargs, self.provenance)
+            self._keep(read_metric(call, home, getattr(metric, "ignore_index", None)))
+        was_read = len(self._comparisons) > first
+        is_stock = kind.__module__.startswith("torchmetrics.")
+        before = self._highest_priority, self._reads_losses, self._in_metric
         self._highest_priority = Priority.METRIC
+        self._reads_losses = not (was_read and is_stock)
+        self._in_metric = is_stock
         try:
             yield
         finally:
-            self._highest_priority = before
+            self._highest_priority, self._reads_losses, self._in_metric = before
+        if was_read and not is_stock:
+            self._inner[first] = range(first + 1, len(self._comparisons))
 
     def __torch_function__(
         self,
@@ -73,35 +102,70 @@ class OperationTracer(TorchFunctionMode):
         kwargs: dict[str, Any] | None = None,
     ) -> Any:
         kwargs = kwargs or {}
-        if self._paused:
+        if self._paused or self.error is not None:
             return function(*args, **kwargs)
-        name, in_place = name_of(function)
+        name, in_place = operations.name_of(function)
         written = tensor_arguments(args[:1], {}) if in_place else []
-        for tensor in written:
-            self._before_writing(self.provenance.of(tensor))
+        with self.paused():
+            reads_losses = self._reads_losses and not self._is_in_functional_metric()
+            for tensor in written:
+                self._before_writing(self.provenance.of(tensor))
         result = function(*args, **kwargs)
-        made = written or tensor_arguments([result], {})
-        if made and not any(tensor.is_nested for tensor in made):
-            reader = None if in_place else READERS.get(name)
-            comparison = reader and reader(Call(name, args, kwargs, self.provenance))
-            compared = self._keep(comparison)
-            self._row_losses.note_use(Call(name, args, kwargs, self.provenance))
-            self.provenance.note_operation(function, args, kwargs, made, compared)
-            if comparison and compared and comparison.priority == Priority.LOSS:
-                self._row_losses.add(len(self._comparisons) - 1, comparison, made[0])
+        with self.paused():
+            call = Call(name, args, kwargs, self.provenance)
+            made = written or tensor_arguments([result], {})
+            if made and not any(tensor.is_nested for tensor in made):
+                self._record(function, call, made, reads_losses and not in_place)
+            elif name in operations.TO_PYTHON and (read := call.traced(0)) is not None:
+                self._note_read_in_python(read)
         return result
+
+    def _record(
+        self, function: Callable[..., Any], call: Call, made: list[Tensor], reads_losses: bool
+    ) -> None:
+        reader = READERS.get(call.name) if reads_losses else None
+        comparison = reader and reader(call)
+        if comparison is not None:
+            comparison = callers.in_units_of_the_target(comparison, self.provenance)
+            self._note_reuse(comparison)
+        compared = self._keep(comparison)
+        self.provenance.note_operation(function, call.args, call.kwargs, made, compared)
+        self._row_losses.follow(call, made)
+        for number in compared:
+            self._row_losses.add(number, self._comparisons[number], made[0])
+
+    def _is_in_functional_metric(self) -> bool:
+        """Read a functional metric at its first operation. Return whether one was read and runs."""
+        frame = None if self._in_metric else callers.functional_metric()
+        if frame is not None and frame is not self._last_functional_metric:
+            comparison = callers.read_functional_metric(frame, self.provenance)
+            self._has_read_functional_metric = bool(self._keep(comparison))
+        self._last_functional_metric = frame
+        return frame is not None and self._has_read_functional_metric
+
+    def _note_read_in_python(self, read: Traced) -> None:
+        if not read.history.learned:
+            self.provenance.read_in_python |= read.history.sources
+        elif read.tensor.ndim > 1:
+            self._row_losses.note_read_in_python(read.tensor)
+
+    def _note_reuse(self, comparison: Comparison) -> None:
+        """Picking one column of each row is no loss if a real loss then scores what was picked."""
+        for number in comparison.outputs.history.compared:
+            earlier = self._comparisons[number]
+            if comparison.priority > earlier.priority and earlier.axis is not None:
+                self._comparisons[number] = replace(earlier, is_reused=True)
 
     def _keep(self, comparison: Comparison | None) -> frozenset[int]:
         """Keep a comparison if its truth is data, and not a teacher's outputs or a constant."""
-        if (
-            comparison is None
-            or comparison.target.history.learned
-            or not comparison.target.history.sources
-        ):
+        if comparison is None:
             return frozenset()
-        self._comparisons.append(
-            replace(comparison, priority=min(comparison.priority, self._highest_priority))
-        )
+        if comparison.target.history.learned or not comparison.target.history.sources:
+            if comparison.priority == Priority.LOSS:
+                self.passed_over.append(comparison)
+            return frozenset()
+        priority = min(comparison.priority, self._highest_priority)
+        self._comparisons.append(replace(with_entering_mask(comparison), priority=priority))
         return frozenset({len(self._comparisons) - 1})
 
     def _before_writing(self, written: Traced) -> None:
@@ -112,6 +176,21 @@ class OperationTracer(TorchFunctionMode):
                 outputs, target = _copied(comparison.outputs), _copied(comparison.target)
                 copy = replace(comparison, outputs=outputs, target=target, overwritten=True)
                 self._comparisons[number] = copy
+
+
+def _with_own_mask(metric: Comparison, inner: list[Comparison]) -> Comparison:
+    """Return a metric's comparison, or the one inside its update if that leaves rows out."""
+    alike = [one for one in inner if one.outputs.history.layer == metric.outputs.history.layer]
+    for one in alike:
+        if one.leaves_rows_out and one.outputs.root is metric.outputs.root:
+            return replace(one, name=metric.name, priority=metric.priority)
+    unplaced = metric.unplaced.union(*(one.unplaced for one in alike))
+    for one in alike:
+        if one.mask is not None and one.mask.numel() == metric.target.tensor.numel():
+            return with_mask(metric, one.mask)
+        if one.leaves_rows_out:
+            unplaced |= {UNKNOWN_DATA}
+    return replace(metric, unplaced=unplaced)
 
 
 def _copied(traced: Traced) -> Traced:

@@ -56,10 +56,12 @@ class Captured:
     Attributes:
         inputs: whether the outputs are "logits" or "probs".
         source: in words, where they came from.
-        counted: (N, ...) which positions the step scored, or None for all.
+        counted: (N, ...) which positions the step scored, or None for all. For several real
+            targets it may be shaped like the target, and mark each of them.
         skip_label: a label that the step's own loss ignores.
         call: the number of the step's module call that made the outputs, if one did.
         warnings: what the user should be warned of.
+        doubts: what keeps the reading from being confirmed, a sentence for each.
         family: as in `Comparison`, if a loss or a metric showed it.
     """
 
@@ -74,6 +76,7 @@ class Captured:
     call: int | None = None
     warnings: tuple[str, ...] = ()
     family: str | None = None
+    doubts: tuple[str, ...] = ()
 
     def as_inputs(self, inputs: str, target_kind: str | None) -> "Captured":
         """Return the outputs as "logits" or as "probs", converting them if they are the other."""
@@ -88,3 +91,6 @@ class Captured:
 
     def with_warnings(self, *warnings: str) -> "Captured":
         return replace(self, warnings=(*self.warnings, *warnings)) if warnings else self
+
+    def with_doubts(self, *doubts: str) -> "Captured":
+        return replace(self, doubts=(*self.doubts, *doubts)) if doubts else self

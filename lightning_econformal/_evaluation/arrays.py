@@ -38,7 +38,10 @@ def evaluate_arrays(
     """
     check_shapes(preds, target, settings.scoring)  # so that errors show the arrays' own shapes
     check_ids(settings.scoring, groups, strata)
-    if counted is not None and counted.shape != (len(preds), *preds.shape[2:]):
+    shapes = [(len(preds), *preds.shape[2:])]
+    if not settings.scoring.task_rules.has_classes:
+        shapes.append(target.shape)
+    if counted is not None and counted.shape not in shapes:
         raise InputError(
             f"Expected `counted` to mark each row or position, but it is shaped {counted.shape}."
         )

@@ -17,6 +17,7 @@ from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import _value_checks
 from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional.settings import ScoreSettings, SetSettings
 from lightning_econformal.report import Report, fields
 
 
@@ -88,16 +89,7 @@ def blank_report(
     """Return a report that has its header and its guarantees, and no evaluated examples."""
     sets = settings.sets
     scoring = state.settings
-    setup = fields.ComparedSettings(
-        alpha=sets.alpha,
-        method=sets.method,
-        score=str(scoring.score),
-        task=scoring.task,
-        target_type=scoring.target_type,
-        class_conditional=scoring.class_conditional,
-        keep_top=sets.keep_top,
-        num_classes=state.num_classes,
-    )
+    setup = _compared_settings(sets, scoring, state.num_classes)
     methods = [
         fields.MethodResult(method, state.guarantee(sets.alpha, method), math.nan, math.nan, [])
         for method in settings.methods
@@ -115,4 +107,27 @@ def blank_report(
         pooled_votes=state.pooled_votes,
         stratum_conditional=scoring.stratum_conditional,
         levels=list(state.tight.levels),
+    )
+
+
+def failed_report(settings: EvaluationSettings, epoch: int, failure: str) -> Report:
+    """Return the report of a validation that could not be evaluated. It fails any gate."""
+    setup = _compared_settings(settings.sets, settings.scoring, 0)
+    methods = [fields.MethodResult(name, 0.0, math.nan, math.nan, []) for name in settings.methods]
+    unit = settings.scoring.unit
+    return Report(setup, "val", epoch, 0, 0, methods, diverged=True, unit=unit, failure=failure)
+
+
+def _compared_settings(
+    sets: SetSettings, scoring: ScoreSettings, num_classes: int
+) -> fields.ComparedSettings:
+    return fields.ComparedSettings(
+        alpha=sets.alpha,
+        method=sets.method,
+        score=str(scoring.score),
+        task=scoring.task,
+        target_type=scoring.target_type,
+        class_conditional=scoring.class_conditional,
+        keep_top=sets.keep_top,
+        num_classes=num_classes,
     )

@@ -23,7 +23,7 @@ from lightning_econformal._storage.files import MIB, PathLike, check_format, che
 from lightning_econformal._storage.text import decode_text
 
 DEFAULT_MAX_MB = 4096.0
-OUTPUTS_VERSION = 2
+OUTPUTS_VERSION = 3
 _RAISE_LIMIT = " Raise it with --max-mb."
 _DELIMITED = (".csv", ".tsv", ".txt", ".tab")
 _DECOMPRESSORS: dict[str, Callable[..., Any]] = {

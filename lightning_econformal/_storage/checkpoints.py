@@ -12,7 +12,7 @@ from lightning_econformal._storage.files import PathLike, check_format, is_folde
 from lightning_econformal._storage.fingerprints import fingerprints, same_weights
 from lightning_econformal._storage.state_file import reading
 
-FORMAT, VERSION = "checkpoint state", 2
+FORMAT, VERSION = "checkpoint state", 3
 RECALIBRATE = (
     "Calibrate these weights with trainer.validate(model, dataloaders, ckpt_path=...) and an "
     "EConformalCallback attached, then use the callback's `calibration`."

@@ -9,7 +9,7 @@ from lightning.pytorch import Callback, LightningModule, Trainer
 
 from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, check_extract
 from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import warn
+from lightning_econformal._errors import InputError, warn
 from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
 from lightning_econformal.callbacks._shared_state import SharedCallbackState, shared_state_of
 from lightning_econformal.functional.settings import ScoreSettings
@@ -58,15 +58,25 @@ class OutputCallback(Callback, _LegacyCallback):
         self._loaders = Loaders()
         self._warnings: list[str] = []
         self._warned: set[str] = set()
+        self._first_step: int | None = None
+        # What went wrong in this epoch of a fit, once every rank knows of it.
+        self._failure: str | None = None
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._shared = shared_state_of(trainer, first=self._is_first(trainer, OutputCallback))
+        self._first_step = None
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._first_step = trainer.global_step
 
     def on_validation_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._ranks = Ranks(trainer.global_rank, trainer.world_size, trainer.strategy.root_device)
-        self._loaders = Loaders(trainer)
+        self._ranks.always_keeps_errors = self._has_trained(trainer)
         self._warnings = []
-        self._start_epoch(trainer, pl_module)
+        self._failure = None
+        with self._sparing_the_run(trainer):
+            self._loaders = Loaders(trainer)
+            self._start_epoch(trainer, pl_module)
 
     def on_validation_batch_start(
         self,
@@ -76,11 +86,14 @@ class OutputCallback(Callback, _LegacyCallback):
         batch_idx: int,
         dataloader_idx: int | None = None,
     ) -> None:
+        if self._failure is not None or self._ranks.error is not None:
+            return
         loader = dataloader_idx or 0
         loaders = self._loaders
-        self._shared.finder.begin(
-            pl_module, loaders.step_name, self._spec, loader, batch_idx, loaders.batches[loader]
-        )
+        with self._ranks.guard():
+            self._shared.finder.begin(
+                pl_module, loaders.step_name, self._spec, loader, batch_idx, loaders.batches[loader]
+            )
 
     def on_validation_batch_end(
         self,
@@ -91,33 +104,27 @@ class OutputCallback(Callback, _LegacyCallback):
         batch_idx: int,
         dataloader_idx: int | None = None,
     ) -> None:
-        loader = dataloader_idx or 0
-        finder = self._shared.finder
-        items = self._loaders.items(dataloader_idx, batch_idx)
-        finder.end(pl_module, batch, outputs, partial(_as_in_the_step, trainer), items)
-        self._on_loader_started(loader)
-        if self._ranks.error is not None or self._loaders.repeats(batch_idx):
+        items = None
+        with self._ranks.guard():  # even after a failure, as this restores the module
+            items = None if self._failure else self._loaders.items(dataloader_idx, batch_idx)
+            context = partial(_as_in_the_step, trainer)
+            self._shared.finder.end(pl_module, batch, outputs, context, items)
+        self._calibrate_if_due(trainer, dataloader_idx or 0)
+        if self._failure or self._ranks.error is not None or self._loaders.repeats(batch_idx):
             return
         with self._ranks.guard():
-            self._loaders.check_none_skipped(loader, batch_idx)
-            captured = finder.find(self._spec)
-            for message in captured.warnings:
-                self._warn_and_note(trainer, message)
-            try:
-                self._add_batch(
-                    trainer, self._loaders.read(captured, batch, batch_idx, dataloader_idx, items)
-                )
-            except ShapeError as error:
-                if self._spec.extract is not None:
-                    raise
-                raise finder.explain(str(error), self._spec) from None
+            self._read_batch(trainer, batch, batch_idx, dataloader_idx, items)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A rank with no batches in later loaders must still meet the others in the same order.
         for collective_call in self._shared.before_finishing:
             collective_call()
         try:
-            self._finish_epoch(trainer, pl_module)
+            if self._failure is None:
+                with self._sparing_the_run(trainer):
+                    self._finish_epoch(trainer, pl_module)
+            if self._failure is not None:
+                self._finish_failed_epoch(trainer, pl_module, self._failure)
         finally:
             self._clear()
 
@@ -140,8 +147,53 @@ class OutputCallback(Callback, _LegacyCallback):
     def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         raise NotImplementedError
 
-    def _on_loader_started(self, loader: int) -> None:
-        """Make any collective calls that are due. Every rank calls this, even after an error."""
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        self._warn_once(
+            trainer, f"{type(self).__name__} failed, and training goes on without it. {failure}"
+        )
+
+    def _on_loader_started(self, loader: int | None) -> None:
+        """Make any collective calls that are due. None stands for the end of the last loader."""
+
+    def _calibrate_if_due(self, trainer: Trainer, loader: int | None) -> None:
+        """Every rank calls this, even one that has kept an error, so that none is left waiting."""
+        if self._failure is None:
+            with self._sparing_the_run(trainer):
+                self._on_loader_started(loader)
+
+    def _read_batch(
+        self, trainer: Trainer, batch: Any, number: int, loader: int | None, items: int | None
+    ) -> None:
+        finder = self._shared.finder
+        self._loaders.check_none_skipped(loader or 0, number)
+        captured = finder.find(self._spec)
+        # An untrained model cannot show which tensor it predicts, so doubts wait for training.
+        for message in () if trainer.sanity_checking and captured.doubts else captured.warnings:
+            self._warn_and_note(trainer, message)
+        try:
+            self._add_batch(trainer, self._loaders.read(captured, batch, number, loader, items))
+        except ShapeError as error:
+            if self._spec.extract is not None:
+                raise
+            raise finder.explain(str(error), self._spec) from None
+
+    def _has_trained(self, trainer: Trainer) -> bool:
+        """Return whether this call of `fit` has taken an optimizer step, which must not be lost."""
+        return self._first_step is not None and trainer.global_step > self._first_step
+
+    @contextmanager
+    def _sparing_the_run(self, trainer: Trainer) -> Iterator[None]:
+        """Once there is training to lose, keep an error as `_failure` and do not raise it."""
+        try:
+            yield
+        except Exception as error:
+            if not self._has_trained(trainer):
+                raise
+            kind = "" if isinstance(error, InputError) else f"{type(error).__name__}: "
+            self._failure = f"{kind}{error}" or type(error).__name__
+            self._ranks.error = None
 
     def _clear(self) -> None:
         self._shared.finder.forget()

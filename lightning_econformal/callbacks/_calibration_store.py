@@ -130,7 +130,12 @@ class CalibrationStore:
         else:
             self.history.put(
                 StoredCalibration(
-                    first.calibration, signature, str(trainer.precision), caveat, first.groups
+                    first.calibration,
+                    signature,
+                    str(trainer.precision),
+                    caveat,
+                    first.groups,
+                    first.report.unconfirmed,
                 )
             )
 

@@ -5,7 +5,7 @@ from typing import Any
 
 from lightning.pytorch import Trainer
 
-from lightning_econformal._capture import Field, Signature
+from lightning_econformal._capture import SECOND_PASS, Field, Signature
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
@@ -18,6 +18,9 @@ _MORE_ROWS = (
     "The step scores more rows than its batch has entries, and each is taken for an example. Rows "
     "of one entry, such as its tokens or nodes, are not exchangeable with others, so the guarantee "
     "is only approximate. Keep them shaped (N, K, ...), or pass unit='group' with `groups`."
+)
+_CALIBRATION_UNCONFIRMED = (
+    "The validation that calibrated could not confirm what its step scored. See its report."
 )
 _OLD_UNIT = (
     "This calibration is from a version 1 checkpoint, which took every token or pixel for an "
@@ -67,7 +70,9 @@ class EvaluationEpoch:
         self.signature = Signature()
         self._fields = fields
         self._given = given
+        self._calibration_loader = calibration_loader
         self._sources: dict[int, str] = {}
+        self._unconfirmed: set[int] = set()
 
     def add(self, found: CapturedBatch) -> None:
         captured = found.captured
@@ -75,6 +80,8 @@ class EvaluationEpoch:
             self.signature = captured.signature
             if self._given is None:
                 self.evaluator.read_as(captured.inputs)
+        if captured.warnings and set(captured.warnings) != {SECOND_PASS}:
+            self._unconfirmed.add(found.loader)
         scoring = self.evaluator.settings.scoring
         by_group = scoring.unit == "group"
         groups = found.id_field(self._fields.groups, "groups") if by_group else None
@@ -84,8 +91,11 @@ class EvaluationEpoch:
             self._sources[found.loader] = captured.source
             check_ids(scoring, groups, strata)
             has_more_rows = found.items is not None and len(found.ids) > found.items
-            if has_more_rows and captured.counted is None and scoring.unit == "example":
+            # The chosen nodes of one graph are examples, though the loader has only one entry.
+            are_chosen = captured.counted is not None and captured.target.ndim == 1
+            if has_more_rows and not are_chosen and scoring.unit == "example":
                 self.evaluator.notes.append(_MORE_ROWS)
+                self._unconfirmed.add(found.loader)
             if (
                 self._given
                 and self._given.calibration.rules.first_version == 1
@@ -96,18 +106,31 @@ class EvaluationEpoch:
 
     def finish(self, stage: str, epoch: int | None, notes: list[str]) -> dict[int, Outcome]:
         """Return each loader's outcome, with `notes` added. Every rank must call this."""
-        own = [list(self._sources.items()), asdict(self.signature), self.evaluator.notes]
-        for sources, signature, own_notes in reversed(self.evaluator.ranks.share(own)):
+        notes = [*notes]
+        own = [
+            list(self._sources.items()),
+            asdict(self.signature),
+            self.evaluator.notes,
+            sorted(self._unconfirmed),
+        ]
+        for sources, signature, own_notes, doubted in reversed(self.evaluator.ranks.share(own)):
             self._sources |= dict(sources)
             self.signature = Signature(**signature) if sources else self.signature
+            self._unconfirmed.update(doubted)
             notes = [*own_notes, *notes]
+        doubts_all = self._given is None and self._calibration_loader in self._unconfirmed
+        if self._given is not None and self._given.unconfirmed:
+            doubts_all = True
+            if not self._unconfirmed:
+                notes.append(_CALIBRATION_UNCONFIRMED)
         self.evaluator.notes[:] = dict.fromkeys(notes)
-        return {
-            loader: outcome._replace(
-                report=replace(outcome.report, source=self._sources.get(loader, ""))
-            )
-            for loader, outcome in self.evaluator.finish(stage, epoch).items()
-        }
+        outcomes = self.evaluator.finish(stage, epoch)
+        for loader, outcome in outcomes.items():
+            source = self._sources.get(loader, "")
+            unconfirmed = doubts_all or loader in self._unconfirmed
+            report = replace(outcome.report, source=source, unconfirmed=unconfirmed)
+            outcomes[loader] = outcome._replace(report=report)
+        return outcomes
 
 
 def selection_note(trainer: Trainer, calibration_loader: int | None, prefix: str) -> str | None:

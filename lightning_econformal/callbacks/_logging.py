@@ -11,6 +11,8 @@ from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import AnytimeReport, Report
 
+ANYTIME_KEYS = ("log_martingale", "set_size", "all_covered", "first_miss", "batches")
+
 
 def conformal_scalars(
     report: Report, settings: EvaluationSettings, by_strata: bool

@@ -8,6 +8,7 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks._base import OutputCallback
+from lightning_econformal.callbacks._monitors import EarlyStoppingPause, unmonitored_checkpoint
 from lightning_econformal.callbacks._spawn import SpawnResultFile
 from lightning_econformal.functional._value_checks import NON_FINITE
 
@@ -30,6 +31,7 @@ class ReportingCallback(OutputCallback):
         self._validations = 0
         self._drawing_has_failed = False
         self._spawn_file = SpawnResultFile()
+        self._early_stopping = EarlyStoppingPause()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
@@ -40,7 +42,11 @@ class ReportingCallback(OutputCallback):
             *([self._given_name] if self._given_name else defaults)
         )
 
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._early_stopping.end()
+
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self._early_stopping.end()
         if self._spawn_file.in_worker and trainer.is_global_zero:
             self._spawn_file.send(self._dump_results())
 
@@ -58,6 +64,24 @@ class ReportingCallback(OutputCallback):
 
     def _load_results(self, results: dict[str, Any]) -> None:
         raise NotImplementedError
+
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        prefix = self._prefix(trainer)
+        self._early_stopping.begin(trainer, prefix)
+        path = unmonitored_checkpoint(trainer, prefix)
+        saved = "" if path is None else f" The latest such weights are saved as {path}."
+        self._warn_once(
+            trainer,
+            f"This validation could not be reported on, so the keys under {prefix} are NaN, and "
+            f"training goes on.{saved} The cause: {failure}",
+        )
+
+    def _save_weights_if_failed(self, trainer: Trainer) -> None:
+        """Call this when validation has ended, as Lightning saves its own checkpoints then."""
+        if self._failure and (path := unmonitored_checkpoint(trainer, self._prefix(trainer))):
+            trainer.save_checkpoint(path)
 
     def _prefix(self, trainer: Trainer) -> str:
         return f"{stage_of(trainer)}/{self._name}"

@@ -43,6 +43,7 @@ class StoredCalibration:
     Attributes:
         caveat: a note that the calibration rows also chose the weights, if they may have.
         groups: with unit="group", the ids of the groups that calibrated.
+        unconfirmed: whether it is in doubt that the step's outputs were read correctly.
     """
 
     calibration: Calibration
@@ -50,6 +51,7 @@ class StoredCalibration:
     precision: str
     caveat: str | None = None
     groups: Tensor | None = None
+    unconfirmed: bool = False
 
     def fits(self, forms: list[Fingerprint]) -> bool:
         return _fits(self.calibration.fingerprint, forms)
@@ -73,6 +75,7 @@ class StoredCalibration:
             "precision": self.precision,
             "caveat": self.caveat,
             "groups": self.groups,
+            "unconfirmed": self.unconfirmed,
             "calibration": calibration_state(self.calibration.rules, self.calibration.fingerprint),
         }
 
@@ -92,7 +95,12 @@ class StoredCalibration:
             )
             calibration = Calibration(rules, fingerprint=fingerprint)
             return cls(
-                calibration, signature, state["precision"], state.get("caveat"), state.get("groups")
+                calibration,
+                signature,
+                state["precision"],
+                state.get("caveat"),
+                state.get("groups"),
+                state.get("unconfirmed", False),
             )
 
 

@@ -1,5 +1,6 @@
 """The callback for batch anytime-valid sets."""
 
+import math
 from collections.abc import Callable
 from functools import cached_property, partial
 from typing import Any
@@ -114,9 +115,14 @@ class AnytimeCallback(ReportingCallback):
         choices = {key: self._options[key] for key in ("alpha", "strategy", "horizon", "seed")}
         return self._generate_state_key(name=self._given_name, **choices)
 
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._shared.finder.id_fields.add(self._groups)
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
             return
+        self._save_weights_if_failed(trainer)
         with self._ranks.guard():
             if self._plots_due() and trainer.is_global_zero:
                 prefix = self._prefix(trainer)
@@ -150,6 +156,17 @@ class AnytimeCallback(ReportingCallback):
         if any(report.diverged for report in reports.values()):
             self._diverged(trainer)
         scalars = {loader: _logging.anytime_scalars(report) for loader, report in reports.items()}
+        _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
+
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        super()._finish_failed_epoch(trainer, pl_module, failure)
+        self._reports = {}
+        if self._is_first(trainer, AnytimeCallback):
+            self._shared.anytime_reports = {}
+        loaders = range(len(trainer.num_val_batches))
+        scalars = dict.fromkeys(loaders, dict.fromkeys(_logging.ANYTIME_KEYS, math.nan))
         _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
 
     def _clear(self) -> None:

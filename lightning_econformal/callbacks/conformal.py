@@ -1,5 +1,6 @@
 """The callback that calibrates, evaluates and predicts."""
 
+import weakref
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
@@ -10,6 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import check_whole
+from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
@@ -227,16 +229,21 @@ class EConformalCallback(ReportingCallback):
         super().setup(trainer, pl_module, stage)
         self._store.follow(pl_module)
         self._folder.claim(self._shared)
-        self._shared.before_finishing.append(partial(self._on_loader_started, None))
+        self._shared.finder.id_fields |= {self._fields.groups, self._fields.strata}
+        self._shared.before_finishing.append(
+            partial(self._calibrate_if_due, weakref.proxy(trainer), None)
+        )
 
     def on_validation_batch_start(self, *args: Any, **kwargs: Any) -> None:
         super().on_validation_batch_start(*args, **kwargs)
-        self._store.watch_weights(self._shared.finder.recorder)
+        if self._failure is None and self._ranks.error is None:
+            self._store.watch_weights(self._shared.finder.recorder)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
         if trainer.sanity_checking:
             return
+        self._save_weights_if_failed(trainer)
         paths = self._shared.anytime_reports
         self._reports = {i: replace(r, anytime=paths.get(i)) for i, r in self._reports.items()}
         due = self._plots_due()
@@ -339,6 +346,21 @@ class EConformalCallback(ReportingCallback):
         for outcome in outcomes.values():
             for note in () if outcome.report.diverged else outcome.report.notes:
                 self._warn_once(trainer, note)
+        self._log(trainer, pl_module)
+
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        super()._finish_failed_epoch(trainer, pl_module, failure)
+        self._store.history.put(None)
+        report = failed_report(self._settings, trainer.current_epoch, failure)
+        loaders = [i for i in range(len(trainer.num_val_batches)) if i != self._calibration_loader]
+        self._reports = dict.fromkeys(loaders or [0], report)
+        self._folder.expect(dict.fromkeys(self._reports))
+        self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
+        self._log(trainer, pl_module)
+
+    def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
         scalars = {
             loader: _logging.conformal_scalars(
                 report, self._settings, self._fields.strata is not None
@@ -354,7 +376,14 @@ class EConformalCallback(ReportingCallback):
                 writes = trainer.is_global_zero and not is_fast_dev_run(trainer)
                 for report, folder in self._folder.write_results(self._reports if writes else {}):
                     self._draw(partial(draw_page, report, folder))
-        self._ranks.share()
+        try:
+            self._ranks.share()
+        except Exception as error:
+            if not self._has_trained(trainer):
+                raise
+            self._ranks.error = None
+            place = self._folder.place
+            self._warn_once(trainer, f"Cannot write the report, so {place} is out of date: {error}")
 
     def _clear(self) -> None:
         super()._clear()

@@ -107,7 +107,7 @@ class OutputWriter(OutputCallback):
                 order = np.unique(rows, return_index=True)[1]
                 with atomic_file(self._path) as file:
                     ordered = {name: values[order] for name, values in arrays.items()}
-                    np.savez(file, **ordered, format_version=2 if "counted" in arrays else 1)
+                    np.savez(file, **ordered, format_version=_version_for(arrays))
         self._ranks.share()
 
     def _clear(self) -> None:
@@ -116,10 +116,20 @@ class OutputWriter(OutputCallback):
         self._names = []
 
 
+def _version_for(arrays: dict[str, Any]) -> int:
+    """Return the oldest version of the format that can hold these arrays."""
+    if "counted" not in arrays:
+        return 1
+    outputs = arrays["logits" if "logits" in arrays else "probs"]
+    return 3 if arrays["counted"].ndim == outputs.ndim > 1 else 2
+
+
 def _counted(found: CapturedBatch) -> Tensor:
     captured = found.captured
     preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
     counted = torch.ones(len(preds), *preds.shape[2:], dtype=torch.bool, device=preds.device)
+    if captured.counted is not None and captured.counted.numel() > counted.numel():
+        return captured.counted  # it marks each of several real targets
     if captured.counted is not None:
         counted &= captured.counted.reshape(counted.shape).to(counted.device)
     if captured.skip_label is not None and target.numel() == counted.numel():

@@ -6,6 +6,7 @@ such as tokens or pixels. An *example* is an item, or with unit="group" all the 
 
 import math
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,7 +16,7 @@ from torch import Tensor
 from lightning_econformal._errors import InputError
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._tasks.truth import WeightedTruth
+from lightning_econformal.functional._tasks.truth import WeightedTruth, shares_of
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import flatten_outputs, flatten_rows, read_truth
 from lightning_econformal.functional.tensors import as_tensor, from_host, on_host, to_device
@@ -35,8 +36,9 @@ class Examples(NamedTuple):
         ids: (items,) each item's number in the data set, on the host.
         per_row: optional columns with an entry for each row, on the device of the outputs.
             "target" is (rows, columns), as the user gave it. "scored_mask" marks the rows that
-            the step scored. After positions were sampled, "position_index" holds each row's
-            place in its item, and "position_weight" how many positions the row stands for.
+            the step scored, and "scored_points" single real targets. After positions were
+            sampled, "position_index" holds each row's place in its item, and "position_weight"
+            how many positions the row stands for.
         per_item: optional ids with an entry for each item: "groups" and "strata".
         positions: the number of rows of each item.
         sequential: whether the outputs had an axis of positions, even one of length 1.
@@ -79,7 +81,11 @@ class Examples(NamedTuple):
             has_label = (target != self.skip_label).any(dim=1)
             scored = has_label if scored is None else scored & has_label
         num_classes = settings.task_rules.num_classes(self.outputs.shape[1])
-        return read_truth(self.target, num_classes, settings, scored)
+        if (points := self.per_row.get("scored_points")) is None:
+            return read_truth(self.target, num_classes, settings, scored)
+        truth = read_truth(torch.where(points, self.target, 0), num_classes, settings)
+        weights, keep = shares_of(points)
+        return replace(truth, weights=weights, keep=keep)
 
     def with_ids(self, **columns: IdColumn | None) -> "Examples":
         """Return these examples with id columns replaced, or dropped where None is given."""
@@ -164,7 +170,9 @@ def make_examples(
         target, skips_rows = settings.task_rules.skip_label(target, skip_label, settings)
         skip_label = skip_label if skips_rows else None
     per_row = {"target": target}
-    if scored_mask is not None:
+    if scored_mask is not None and scored_mask.numel() == target.numel() > len(target):
+        per_row["scored_points"] = to_device(flatten_outputs(scored_mask), outputs.device)
+    elif scored_mask is not None:
         per_row["scored_mask"] = to_device(scored_mask.flatten(), outputs.device)
     per_item: dict[str, IdColumn] = {}
     for name, column in (("groups", groups), ("strata", strata)):

@@ -130,7 +130,11 @@ def check_now(faults: InputFaults, num_classes: int) -> None:
 
 def class_count_changed(earlier: int, now: int) -> InputError:
     """Return the error for batches that differ in their number of classes."""
-    return InputError(f"The class count changed between batches: {earlier} classes, then {now}.")
+    return InputError(
+        f"The class count changed between batches: {earlier} classes, then {now}. If the classes "
+        "are positions or candidates, pad the logits of every batch to one width with -inf, in "
+        "the step or in an `extract`."
+    )
 
 
 def _check_labels(lowest: int, highest: int, num_classes: int) -> None:

@@ -23,6 +23,8 @@ _SHIFTED = "but the classes' shares differ from the baseline's, which could expl
 
 
 def check_comparable(report: Results, baseline: Results) -> None:
+    if baseline.failure is not None:
+        raise InputError("The baseline's validation failed, so nothing can be compared with it.")
     own, other = (
         asdict(one.setup) | {"stratum_conditional": one.stratum_conditional}
         for one in (report, baseline)

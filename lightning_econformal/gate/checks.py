@@ -42,9 +42,13 @@ def check(
         rules = Rules() if rules is None else Rules.load(rules)
     report = _read(report)
     baseline = None if baseline is None else _read(baseline)
+    rate = rules.false_alarm_rate
+    if report.failure is not None:
+        first_line = report.failure.partition("\n")[0]
+        reason = f"the validation could not be evaluated: {first_line}"
+        return GateResult([Verdict("outputs", FAIL, reason)], rate)
     if baseline is not None:
         check_comparable(report, baseline)
-    rate = rules.false_alarm_rate
     if report.diverged:
         return GateResult(
             [Verdict("outputs", FAIL, "the model's outputs held NaN or infinity")], rate

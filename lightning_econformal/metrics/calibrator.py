@@ -135,7 +135,8 @@ class Calibrator(OutputMetric):
         columns = examples.num_columns(settings)
         if self._form and self._form[0] != columns and not settings.task_rules.has_classes:
             raise InputError(
-                f"The columns changed between batches: {self._form[0]}, then {columns}."
+                f"The columns changed between batches: {self._form[0]}, then {columns}. If they "
+                "are positions of a sequence, shape the outputs and the target (N, 1, T)."
             )
         kept, faults = score_items(examples, settings, self._tight.max_size, self._seed)
         is_new_form = self._form is None or examples.sequential > self._form[1]

@@ -4,6 +4,8 @@ from lightning_econformal.report._numbers import promised
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, Results
 
+UNCONFIRMED = "only if the step was read correctly, which is unconfirmed (see the note)"
+
 
 def examples_word(report: Results) -> str:
     if report.unit == "group":
@@ -44,11 +46,14 @@ def _scope(report: Results) -> str:
 
 
 def guarantee_sentence(report: Results) -> str:
+    if report.failure is not None:
+        return f"Nothing is guaranteed, as the validation could not be evaluated: {report.failure}"
     if report.diverged:
         return "Nothing is guaranteed: the model's outputs held NaN or infinity."
     new = {"group": "group", "position": "position"}.get(report.unit or "", "example")
+    doubt = f" {UNCONFIRMED}" if report.unconfirmed else ""
     sentence = (
-        f"{standing(report, report.setup.method).capitalize()}: if a new {new} is "
+        f"{standing(report, report.setup.method).capitalize()}{doubt}: if a new {new} is "
         f"exchangeable with the {report.calibration_rows:,} calibration {examples_word(report)}, "
         f"{_claim(report)}{_scope(report)}, on average over examples and calibrations."
     )

@@ -15,7 +15,7 @@ from lightning_econformal.report.packing import unpack_sample
 if TYPE_CHECKING:
     from lightning_econformal.calibration import Calibration
 
-_FORMAT, _VERSION = "report", 2
+_FORMAT, _VERSION = "report", 3
 _MAX_BYTES = 64 * files.MIB
 _Kind = TypeVar("_Kind", bound=Results)
 

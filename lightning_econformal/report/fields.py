@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 SHOWN_KINDS = ("miss", "largest", "typical")
 # Marks the format version that added a field. An older file gets the field's default.
 _SINCE_2 = {"since": 2}
+_SINCE_3 = {"since": 3}
 
 
 @dataclass(frozen=True)
@@ -214,6 +215,9 @@ class Results:
     are approximate standard errors over the draw of both calibration and evaluation rows.
     `methods[0]` is the chosen method, to which the other fields belong. The counts of rows are
     of examples. `unit` is None in a version 1 report, which did not record it.
+
+    `diverged` marks a report with no figures: the outputs held NaN, or `failure` says what went
+    wrong. `unconfirmed` is true if a note doubts that the right outputs and target were read.
     """
 
     setup: ComparedSettings
@@ -244,6 +248,8 @@ class Results:
     paired: PairedSample | None = field(default=None, metadata=_SINCE_2)
     shown: list[ShownRow] = field(default_factory=list, metadata=_SINCE_2)
     drift: DriftResults | None = field(default=None, metadata=_SINCE_2)
+    failure: str | None = field(default=None, metadata=_SINCE_3)
+    unconfirmed: bool = field(default=False, metadata=_SINCE_3)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

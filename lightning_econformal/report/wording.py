@@ -85,6 +85,8 @@ def method_rows(report: Results) -> list[list[str]]:
     """Return the methods side by side, under a header row."""
     shapes = {"empty": 0, "single": 1, "full": -1} if words_of(report).has_classes else {}
     promise = "approximate" if report.unit == "position" else "guaranteed"
+    if report.unconfirmed:
+        promise += " (unconfirmed)"
     rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
     for index, result in enumerate(report.methods):
         bound = ">=" if standing(report, result.method) == "guaranteed" else "about"

@@ -18,7 +18,7 @@ def test_layers_are_numbered_by_the_last_weights_that_data_met():
         tensors = x * 2, hidden, logits, logits.softmax(1)
     histories = [tracer.provenance.of(tensor).history for tensor in tensors]
     assert [history.layer for history in histories] == [0, 1, 2, 2]
-    assert [history.probabilities for history in histories] == [False, False, False, True]
+    assert [bool(history.activation) for history in histories] == [False, False, False, True]
     assert histories[3].lineage == "1.weight"
 
 

@@ -9,6 +9,7 @@ from pathlib import Path
 
 import numpy as np
 import torch
+from lightning.pytorch.callbacks import LambdaCallback
 from lightning.pytorch.strategies import DDPStrategy, ModelParallelStrategy
 from safetensors.torch import load_file
 from torch import nn
@@ -257,6 +258,31 @@ def errors_reach_every_rank():
     return reached
 
 
+def a_fault_on_one_rank_spares_the_run():
+    """Only the last rank fails, in the first of two epochs, before the calibration loader ends."""
+
+    def extract(module, outputs, batch):
+        if RANK == SIZE - 1 and module.current_epoch == 0:
+            raise RuntimeError("broken")
+        return module(batch[0]), batch[1]
+
+    conformal = EConformalCallback(extract=extract, calibration_loader_idx=0)
+    seen = []
+    noting = LambdaCallback(
+        on_train_epoch_end=lambda run, _: seen.append(
+            [
+                bool(run.callback_metrics["val/conformal/coverage"].isnan()),
+                "broken" in (conformal.report.failure or ""),
+                conformal.calibration is None,
+            ]
+        )
+    )
+    callbacks = conformal, AnytimeCallback(extract=extract), noting
+    run = trainer(*callbacks, max_epochs=2, num_sanity_val_steps=0)
+    run.fit(Scaled(), rows(), [rows(), rows(*OTHER)])
+    return seen
+
+
 def traffic():
     """Whether collectives wait for the last batch, and send far less than the outputs."""
     logits, labels = synthetic(499, 2000)
@@ -293,6 +319,7 @@ SCENARIOS = [
     loader_batches_in_order,
     copies_on_every_rank,
     errors_reach_every_rank,
+    a_fault_on_one_rank_spares_the_run,
     traffic,
 ]
 if hasattr(torch.cpu.Stream, "record_event"):  # without it, FSDP2 does not run on a CPU

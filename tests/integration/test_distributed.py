@@ -85,6 +85,7 @@ def test_padding_is_dropped(results):
         ("loader_batches_in_order", True),
         ("copies_on_every_rank", [499, True]),
         ("errors_reach_every_rank", [True] * 5),
+        ("a_fault_on_one_rank_spares_the_run", [[True] * 3, [False] * 3]),
         ("traffic", [True, True]),
         pytest.param(
             "sharded_weights",

@@ -113,7 +113,9 @@ def asks_which_device(node):
 
 def test_only_one_file_asks_which_device_it_is():
     """The stand-in accelerator answers there. `doctor` has to name the real device."""
-    assert found_outside(("functional.tensors", "cli.doctor", "cli._trial"), asks_which_device) == []
+    assert (
+        found_outside(("functional.tensors", "cli.doctor", "cli._trial"), asks_which_device) == []
+    )
 
 
 def built_by_own_class(tree):

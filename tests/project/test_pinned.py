@@ -39,4 +39,7 @@ def test_released_names_keep_their_signatures(module):
 
 @pytest.mark.parametrize(("case", "method"), pin.RUNS)
 def test_released_results_stay(case, method):
-    assert_alike(pin.results(case, method), RESULTS[f"{case}, {method}"], rel=1e-5)
+    now, released = pin.results(case, method), RESULTS[f"{case}, {method}"]
+    # A later format may add fields.
+    now["report"] = {name: now["report"][name] for name in released["report"]}
+    assert_alike(now, released, rel=1e-5)
