@@ -1,6 +1,7 @@
 """How often the gate fails a sound model, and a worse one, on real outputs of every kind."""
 
 import sys
+from itertools import product
 from typing import NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from lightning_econformal._evaluation.arrays import evaluate_arrays
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal.functional.settings import make_settings
 
-ROWS, CHECKS = 20_000, 200
+ROWS, CHECKS, RETRAIN_DRAWS = 20_000, 200, 10
 SCORING = ("task", "ignore_index", "unit", "class_conditional", "stratum_conditional")
 
 
@@ -87,6 +88,12 @@ def sources():
             2077,
             {"ignore_index": -100},
         ),
+        "tokens by class": Source(
+            np.moveaxis(tags["logits"], -1, 1).astype(np.float32),
+            tags["labels"],
+            2077,
+            {"ignore_index": -100, "class_conditional": True},
+        ),
         "pixels": Source(
             roads["logits"][..., ::2, ::2].astype(np.float32),
             roads["labels"][..., ::2, ::2],
@@ -159,6 +166,36 @@ def smallest_loss():
     show(f"Paired checks on {ROWS:,} FEMNIST rows", table)
 
 
+def retrained():
+    """Four models that differ only in their seed, and two narrower ones, on the same rows."""
+    models, rng = load("retrained_outputs.npz"), np.random.default_rng(0)
+    labels = models.pop("labels")
+    seeds = [name for name in models if name.startswith("seed")]
+    table = [
+        ["rows", "method", "itself passes", "a retrain passes", "-3 fails", "-5 fails", "-7 fails"]
+    ]
+    # Two thirds of the way from a retrained model to the narrowest one loses five points.
+    is_narrowest = (rng.random(len(labels)) < 2 / 3)[:, None]
+    models["mixed"] = np.where(is_narrowest, models["narrowest"], models["seed_0"])
+    for rows, method in product((800, 1000, 3000, 10_000), ("e", "tight_e", "p")):
+        outcomes = [[] for _ in range(5)]
+        for draw in range(RETRAIN_DRAWS):
+            chosen = rng.permutation(len(labels))[:rows]
+            reports = {
+                name: report_for(logits[chosen].astype(np.float32), labels[chosen], draw, method)
+                for name, logits in models.items()
+            }
+            for new, old in product(seeds, seeds):
+                outcomes[new != old].append(check(reports[new], reports[old]).exit_code == 0)
+            for column, new in enumerate(("narrower", "mixed", "narrowest"), start=2):
+                outcomes[column] += [
+                    check(reports[new], reports[old]).exit_code == 1 for old in seeds
+                ]
+        table.append([rows, method, *(f"{np.mean(column):.0%}" for column in outcomes)])
+    show("Retrained models, and models that lost about 3, 5 and 7 points of accuracy", table)
+    print({name: float(np.mean(one.argmax(1) == labels)) for name, one in models.items()})
+
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("rates", "loss"):
-        {"rates": error_rates, "loss": smallest_loss}[part]()
+    for part in sys.argv[1:] or ("rates", "loss", "retrained"):
+        {"rates": error_rates, "loss": smallest_loss, "retrained": retrained}[part]()

@@ -106,6 +106,7 @@ def gluonts_feed_forward():
 @case("neuralforecast", "`NHITS`", task="regression")
 def neuralforecast_nhits():
     from neuralforecast import NeuralForecast
+    from neuralforecast.losses.pytorch import MAE
     from neuralforecast.models import NHITS
 
     values = 50 + 10 * noisy_wave(30 * ROWS)
@@ -114,14 +115,17 @@ def neuralforecast_nhits():
     )
     scored = []
 
+    class NotingMAE(MAE):
+        """The step cuts its own windows, so the `extract` takes what its loss was given."""
+
+        def __call__(self, **given):
+            scored.append(given)
+            return super().__call__(**given)
+
     def run(callback):
         quiet = {key: value for key, value in QUIET.items() if key != "enable_checkpointing"}
-        model = NHITS(4, 12, max_steps=1, mlp_units=[[16, 16]] * 3, callbacks=[callback], **quiet)
-        forecaster = NeuralForecast([model], freq=1)
-        # The step cuts its own windows, so the `extract` takes what its loss was given.
-        forecaster.models[0].valid_loss.register_forward_pre_hook(
-            lambda _, args, given: scored.append(given), with_kwargs=True
-        )
+        options = {"mlp_units": [[16, 16]] * 3, "valid_loss": NotingMAE(), "callbacks": [callback]}
+        forecaster = NeuralForecast([NHITS(4, 12, max_steps=1, **options, **quiet)], freq=1)
         forecaster.fit(table, val_size=4)
         attached = forecaster.models[0].trainer_kwargs["callbacks"]
         return next(one for one in attached if type(one) is type(callback))

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from lightning_econformal._errors import StateError, warn
 from lightning_econformal._storage.fingerprints import fingerprints, same_weights, weights_of
-from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
 from lightning_econformal.calibration._warnings import too_few_examples
 from lightning_econformal.functional._examples import new_examples
@@ -135,7 +135,8 @@ class ConformalModel(nn.Module):
     Args:
         model: returns the outputs that were calibrated, or an object with them as `.logits`.
             It is put in evaluation mode.
-        calibration: of this model.
+        calibration: of this model. Pass `calibration.as_reported()` to serve the very sets that
+            its report measured.
         alpha: the level of "sets".
         method: "e", "tight_e", "rank_e" or "p".
         max_size: the size of "fixed_size_sets", or None to leave them out.
@@ -158,11 +159,11 @@ class ConformalModel(nn.Module):
         model: nn.Module,
         calibration: Calibration,
         *,
-        alpha: float = 0.1,
-        method: str = "e",
+        alpha: float = _reported.ALPHA,
+        method: str = _reported.METHOD,
         max_size: float | None = None,
         grid: Sequence[float] | None = None,
-        keep_top: bool = False,
+        keep_top: bool = _reported.KEEP_TOP,
         check_weights: bool = True,
         class_axis: int = 1,
     ) -> None:
@@ -177,8 +178,12 @@ class ConformalModel(nn.Module):
             )
         self.model = model
         self.class_axis = class_axis
-        self.head = ConformalHead(calibration, alpha, method, max_size, grid, keep_top)
-        if shortfall := too_few_examples(calibration.rules, self.head.sets.alpha, method):
+        choices = calibration.fill_in(
+            alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+        )
+        self.head = ConformalHead(calibration, **choices)
+        sets = self.head.sets
+        if shortfall := too_few_examples(calibration.rules, sets.alpha, sets.method):
             warn(shortfall)
         if weights:
             self.head.to(weights[0].device)

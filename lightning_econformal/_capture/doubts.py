@@ -45,7 +45,7 @@ def about_comparison(
             yield AXIS_UNKNOWN
     if not step.is_first or head.leaves_rows_out:
         return
-    if head.zeroed is not None and not head.zeroed.all():
+    if head.zeroed is not None and _any_count(~head.zeroed, head.target.tensor, captured, spec):
         yield (
             "A mask zeroes some outputs before the loss, but not their targets. If those are "
             "padding, the padding is counted here."
@@ -73,11 +73,15 @@ def _others_leave_out_more(
         if counted is not None and counted.numel() == target.numel():
             left_out = ~counted.view(target.shape).to(target.device)
             unused = left_out if unused is None else unused & left_out
-    if unused is None:
-        return False
+    return unused is not None and _any_count(unused, target, captured, spec)
+
+
+def _any_count(marked: Tensor, target: Tensor, captured: Captured, spec: OutputSpec) -> bool:
+    """Return whether any of the marked targets has a label that is not ignored."""
+    marked = marked.to(target.device).reshape(target.shape)
     for label in {captured.skip_label, spec.ignore_index} - {None}:
-        unused = unused & (target.long() != label)
-    return bool(unused.any())
+        marked = marked & (target.long() != label)
+    return bool(marked.any())
 
 
 def about_guess(

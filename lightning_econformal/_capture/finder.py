@@ -130,8 +130,12 @@ class OutputFinder:
         return self._answers[spec]
 
     def explain(self, problem: str, spec: OutputSpec) -> InputError:
+        """Return the error for tensors that do not fit. It says first how they were chosen."""
         assert self._step is not None
-        return cannot_tell(problem, self._step, spec)
+        taken = f"The callback took {self._answers[spec].source}"
+        if not self._step.comparisons and self._answers[spec].family is None:
+            taken += " The step was not seen to compare them, so they may be the wrong ones."
+        return cannot_tell(f"{taken}\n{problem}", self._step, spec)
 
     def forget(self) -> None:
         """End an epoch."""

@@ -99,8 +99,12 @@ def _with_mask_by_row(comparison: Comparison, outputs: Tensor, axis: int) -> Com
     is_moved = any(s.effect is Effect.PERMUTE for s in comparison.outputs.chain(Effect))
     is_in_order = outputs is comparison.outputs.tensor or not is_moved
     if is_in_order and mask.numel() == outputs.numel():
-        return replace(comparison, mask=mask.view(outputs.shape).any(dim=axis).flatten())
-    return replace(comparison, mask=None, unplaced=comparison.unplaced | {UNKNOWN_DATA})
+        return replace(
+            comparison, mask=mask.view(outputs.shape).any(dim=axis).flatten(), zeroed=None
+        )
+    return replace(
+        comparison, mask=None, zeroed=None, unplaced=comparison.unplaced | {UNKNOWN_DATA}
+    )
 
 
 def _is_paired(comparison: Comparison, spec: OutputSpec) -> bool:

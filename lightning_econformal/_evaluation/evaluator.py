@@ -16,6 +16,7 @@ from lightning_econformal._evaluation.intake import Intake
 from lightning_econformal._evaluation.loader_evaluation import LoaderEvaluation, blank_report
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._reported import Reported
 from lightning_econformal.functional import _draws, _value_checks
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._pooling import join_column
@@ -253,6 +254,8 @@ class Evaluator(Intake):
             groups = None
             if calibrator.groups:
                 groups = join_column("groups", calibrator.groups).cpu().unique()
+        calibration.reported = Reported.of(self.settings.sets)
+        calibration.class_names = self.settings.class_names or calibration.class_names
         report = evaluation.fill_report(blank, state, self.ranks)
         found = [*self.notes, *filter(None, [sampled])]
         means = evaluation.headline.means

@@ -107,6 +107,7 @@ def blank_report(
         pooled_votes=state.pooled_votes,
         stratum_conditional=scoring.stratum_conditional,
         levels=list(state.tight.levels),
+        by_cell_only=state.by_cell_only,
     )
 
 

@@ -101,15 +101,13 @@ def choose_target(arrays: Arrays, asked: str | None, *, alone: bool = False) -> 
     if asked is not None:
         return as_asked(arrays, asked)
     found = [name for stem in TARGET_NAMES if (name := named(arrays, stem)) is not None]
-    if (
-        len(found) > 1
-        and found[0] != "labels"
-        and not np.array_equal(arrays[found[0]], arrays[found[1]])
-    ):
-        raise InputError(
-            f"In {arrays.path}, either {found[0]!r} or {found[1]!r} could be the target. "
-            "Choose with --target."
-        )
+    # An archive's `labels` is what `OutputWriter` saves, beside any extras.
+    for other in found[1:] if arrays.is_table or found[:1] != ["labels"] else ():
+        if not np.array_equal(arrays[found[0]], arrays[other]):
+            raise InputError(
+                f"In {arrays.path}, either {found[0]!r} or {other!r} could be the target. "
+                "Choose with --target."
+            )
     if found:
         return Choice(arrays, found[:1])
     for stem in ("labels", "label", "y_true", "targets", "target"):
@@ -182,7 +180,7 @@ def _are_probabilities(values: NDArray[Any]) -> bool:
     if values.ndim < 2 or values.shape[1] < 2 or (values < 0).any():
         return False
     return bool(
-        (abs(values.sum(axis=1, dtype=np.float64) - 1) <= _ROUNDING * values.shape[1]).all()
+        (abs(values.sum(axis=1, dtype=np.float64) - 1) <= _ROUNDING * (values.shape[1] + 2)).all()
     )
 
 

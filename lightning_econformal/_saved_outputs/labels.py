@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs import mistakes
 from lightning_econformal._saved_outputs.columns import (
     Choice,
     choose_outputs,
@@ -84,10 +85,13 @@ def load_saved_outputs(
     class_names: list[str] | None,
     ignore_index: int | None,
     reserved: Sequence[str],
+    are_quantiles: bool = False,
+    usual_names: list[str] | None = None,
 ) -> SavedOutputs:
     """Return the outputs and the target of `arrays`, or with the target from `labels`.
 
     `preds` and `target` are the user's names for them. `reserved` names columns that are neither.
+    `usual_names` are the class names to use if neither the user nor the file gives any.
     """
     truth = choose_target(labels or arrays, target, alone=labels is not None)
     taken = [
@@ -111,7 +115,21 @@ def load_saved_outputs(
     kind = inputs or ("logits" if real_valued else kind_of(outputs, values))
     are_names = titles is not None and not all(title.isdecimal() for title in titles)
     names = class_names or (titles if are_names else None)
+    if class_names is None and not real_valued and _names_whole_columns(truth, outputs):
+        names = outputs.names
+    elif names is None and titles is None:
+        names = usual_names
     answers = truth.values() if real_valued else _labels(truth, names, titles, ignore_index)
+    if real_valued and values.shape != answers.shape:  # the columns are no targets of their own
+        names = None
+    if are_quantiles and len(outputs.names) == 2 and np.mean(values[:, 0] > values[:, 1]) > 0.5:
+        outputs = outputs._replace(names=outputs.names[::-1])
+        values = values[:, ::-1]
+    if not real_valued and target is None:
+        used = [*taken, *truth.names, *outputs.names]
+        mistakes.check_is_no_prediction(truth, answers, values, kind, used)
+    if not real_valued and preds is None and kind == "probs" and arrays.is_table:
+        mistakes.check_is_no_confidence(outputs, values, answers)
     if arrays.text is not None and named(arrays, "counted") is None:
         if ignore_index is None:  # a row that is skipped may hold anything
             _refuse_cells(outputs, values == np.inf, "is infinite")
@@ -123,6 +141,13 @@ def load_saved_outputs(
     return SavedOutputs(
         values, answers, kind, None if real_valued and values.ndim < 2 else names, source
     )
+
+
+def _names_whole_columns(truth: Choice, outputs: Choice) -> bool:
+    """Return whether the labels are the outputs' whole column names, as "Class1" may be."""
+    if len(truth.names) > 1 or len(outputs.names) < 2 or truth.arrays.is_numeric(truth.names[0]):
+        return False
+    return set(map(str, truth.values().ravel().tolist())) <= set(outputs.names)
 
 
 def _refuse_cells(choice: Choice, bad: NDArray[np.bool_], problem: str) -> None:
@@ -175,6 +200,9 @@ def _labels(
     values = _whole_if_possible(truth.values())
     if values.dtype.kind in "USO":
         return _looked_up(values, names, truth)
+    are_truth_values = sorted(map(plain_name, names or ())) == ["false", "true"]
+    if are_truth_values and values.ndim == 1 and set(np.unique(values).tolist()) <= {0, 1}:
+        return _looked_up(values.astype(bool), names, truth)
     if (
         titles is None
         or values.ndim > 1

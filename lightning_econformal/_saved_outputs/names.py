@@ -10,7 +10,8 @@ def _names(text: str) -> tuple[str, ...]:
 
 TARGET_NAMES = _names(
     "labels label y_true target targets label_ids true_label true_labels truth ground_truth "
-    "y y_test y_val class true_class gt gold actual observed"
+    "y y_test y_val class true_class gt gold actual observed groundtruth ytrue truelabel "
+    "gold_label gt_label actual_label ground_truth_label"
 )
 KIND_NAMES = {
     "logits": _names("logits logit y_logits y_logit log_probs log_prob logprobs log_proba"),

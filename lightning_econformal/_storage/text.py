@@ -1,6 +1,7 @@
 """Read a text file that a person wrote, however their editor saved it."""
 
 import codecs
+import re
 import unicodedata
 
 from lightning_econformal._errors import InputError
@@ -14,6 +15,12 @@ _MARKS = (
 )
 _PLAIN_MARKS = str.maketrans(
     "\u2018\u2019\u201c\u201d\u2013\u2212", "''\"\"--", "\u200b\u2060\ufeff"
+)
+
+
+_INVISIBLE = "\u200b\u2060\ufeff"
+_QUOTED_OR_SPACES = re.compile(
+    rf"""(?<!\w)(?:"[^"\n]*"|'[^'\n]*')|[ \u00a0\u2000-\u200a\u202f\u3000{_INVISIBLE}]+"""
 )
 
 
@@ -39,3 +46,18 @@ def decode_text(content: bytes, source: object) -> str:
 def with_plain_marks(text: str) -> str:
     """Undo what a word processor or a web page does to spaces, quotes and minus signs."""
     return unicodedata.normalize("NFKC", text).translate(_PLAIN_MARKS)
+
+
+def with_plain_spaces(yaml: str) -> str:
+    """Turn unusual spaces into plain ones where YAML gives them a meaning, not inside values."""
+
+    def plain(found: re.Match[str]) -> str:
+        run = found[0]
+        if run[0] in "'\"":
+            return run
+        before = yaml[found.start() - 1] if found.start() else "\n"
+        after = yaml[found.end() : found.end() + 1] or "\n"
+        is_layout = before in "\n:-,[{" or after in "\n:#,]}"
+        return "".join(" " for char in run if char not in _INVISIBLE) if is_layout else run
+
+    return _QUOTED_OR_SPACES.sub(plain, yaml)

@@ -45,5 +45,17 @@ def upgrade_report(document: dict[str, Any], version: int) -> dict[str, Any]:
     A field that is merely new needs nothing here, as `decode` gives it its default.
     """
     if version == 1 and isinstance(document.get("anytime"), dict):
-        return document | {"anytime": document["anytime"] | {"drawn": "unknown"}}
+        document = document | {"anytime": document["anytime"] | {"drawn": "unknown"}}
+    if version == 2 and isinstance(document.get("setup"), dict):
+        document = document | {"by_cell_only": _may_span_cells(document)}
     return document
+
+
+def _may_span_cells(report: Mapping[str, Any]) -> bool:
+    """Return whether an example of a version 2 report could lie in several classes or strata."""
+    setup, unit = report["setup"], report.get("unit")
+    has_many_labels = setup.get("task") == "multilabel" or setup.get("target_type") != "labels"
+    has_many_rows = unit == "group" or (report.get("sequential") and unit != "position")
+    if setup.get("class_conditional") and (has_many_labels or has_many_rows):
+        return True
+    return bool(report.get("stratum_conditional") and unit == "group")

@@ -1,17 +1,18 @@
 """`Calibration`, the object that users keep, save and serve."""
 
-from collections.abc import Sequence
+import copy
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, check_choice, check_number, warn
+from lightning_econformal._errors import InputError, StateError, check_choice, check_number, warn
 from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.fingerprints import Fingerprint
-from lightning_econformal._storage.state_file import load_state, save_state
-from lightning_econformal.calibration import _stored, _warnings
+from lightning_econformal._storage.state_file import load_state, reading, save_state
+from lightning_econformal.calibration import _reported, _stored, _warnings
 from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
@@ -39,6 +40,9 @@ class Calibration:
         fingerprint: of the weights that the callback calibrated, or None.
 
     Attributes:
+        class_names: those of its report, in the order of the outputs' columns, or None.
+        reported: the `alpha`, `method` and other choices of its report, or None if it had none.
+        follows_report: whether omitted arguments take those choices, as after `as_reported`.
         rules: the calibration's state, for the package's own use.
 
     Example:
@@ -61,6 +65,10 @@ class Calibration:
             summary = CalibrationState(summary, settings, num_classes, len(summary.scores))
         self.rules = summary
         self.fingerprint = fingerprint
+        self.class_names: list[str] | None = None
+        self.reported: _reported.Reported | None = None
+        self.follows_report = False
+        self._warned: set[str] = set()
         self._checked_levels: set[tuple[float, str]] = set()
 
     @property
@@ -95,6 +103,8 @@ class Calibration:
         caveat = ""
         if not self.rules.pooled_votes:
             caveat = "; from version 1, so 'e' is approximate unless the annotators are alike"
+        elif self.rules.by_cell_only:
+            caveat = "; guaranteed in each cell, and not overall"
         elif self.rules.settings.unit == "position":
             caveat = "; approximate on tokens or pixels"
         return (
@@ -102,9 +112,43 @@ class Calibration:
             f"{choices}{caveat})"
         )
 
+    def as_reported(self) -> "Calibration":
+        """Return a copy whose calls default to the α, method and other choices of its report.
+
+        `predict`, `predict_fixed_size` and `ConformalModel` then give the sets that the report
+        measured. Only the callback and `econformal evaluate` store such choices.
+        """
+        if self.reported is None:
+            raise StateError(
+                "This calibration holds no report's choices: it is from `calibrate`, a metric or "
+                "an earlier release. Pass `alpha` and `method` yourself."
+            )
+        following = copy.copy(self)
+        following.follows_report = True
+        return following
+
+    def fill_in(self, *, fixed_size: bool = False, **given: Any) -> dict[str, Any]:
+        """Return the arguments of a call that makes sets. This is for the package's own use."""
+        reported = {} if self.reported is None else self.reported._asdict()
+        if fixed_size and reported:
+            reported["method"] = reported["fixed_size_method"]
+            reported = {} if reported["max_size"] is None else reported
+        filled, message = _reported.fill_in(given, reported, follow=self.follows_report)
+        if message is not None and message not in self._warned:
+            self._warned.add(message)
+            warn(message)
+        if self.follows_report:
+            unset = [name for name in ("max_size", "grid") if given.get(name, 0) is None]
+            filled |= {name: reported.get(name) for name in unset}
+            if "grid" in unset and filled["method"] != "e":
+                filled["grid"] = None
+        return filled
+
     def guarantee(self, alpha: float = 0.1, method: str = "e") -> float:
         """Return the coverage that `predict` guarantees, which is 1 − α.
 
+        It holds within each class, column or stratum that has a threshold of its own. If an
+        example can lie in several of those, it does not hold over all of them together.
         With unit="position" it is only approximate. A version 1 file that may have filled in
         missing votes guarantees 1 − 2α by the methods that use ranks.
         """
@@ -152,11 +196,11 @@ class Calibration:
     def predict(
         self,
         preds: Any,
-        alpha: float | Sequence[float] = 0.1,
-        method: str = "e",
+        alpha: float | Sequence[float] = _reported.ALPHA,
+        method: str = _reported.METHOD,
         *,
         strata: Any = None,
-        keep_top: bool = False,
+        keep_top: bool = _reported.KEEP_TOP,
         validate_args: bool = True,
     ) -> Tensor:
         """Return bool sets (N, K) at level `alpha`; for regression, ends (N, 2) or (N, D, 2).
@@ -170,6 +214,9 @@ class Calibration:
             keep_top: put the top label in a set that would be empty.
             validate_args: check the values of `preds`.
         """
+        alpha, method, keep_top = self.fill_in(
+            alpha=alpha, method=method, keep_top=keep_top
+        ).values()
         several = isinstance(alpha, (list, tuple)) or getattr(alpha, "ndim", 0) > 0
         wanted: Any = alpha if several else [alpha]
         if len(wanted) == 0:
@@ -183,12 +230,12 @@ class Calibration:
     def predict_fixed_size(
         self,
         preds: Any,
-        max_size: float = 3,
-        method: str = "e",
+        max_size: float = _reported.MAX_SIZE,
+        method: str = _reported.METHOD,
         *,
         strata: Any = None,
         grid: Sequence[float] | None = None,
-        keep_top: bool = False,
+        keep_top: bool = _reported.KEEP_TOP,
         validate_args: bool = True,
     ) -> tuple[Tensor, Tensor]:
         """Return sets of at most `max_size` labels, or intervals of that width, and their α̃, (N,).
@@ -205,6 +252,9 @@ class Calibration:
             keep_top: put the top label in a set that would be empty.
             validate_args: check the values of `preds`.
         """
+        max_size, method, grid, keep_top = self.fill_in(
+            fixed_size=True, max_size=max_size, method=method, grid=grid, keep_top=keep_top
+        ).values()
         check_fixed_size_method(method, grid)
         max_size = self.rules.settings.check_max_size(max_size)
         preds = as_tensor(preds, "preds")
@@ -215,14 +265,31 @@ class Calibration:
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file, atomically."""
-        save_state(path, _stored.calibration_state(self.rules, self.fingerprint))
+        save_state(path, self.to_state())
+
+    def to_state(self) -> dict[str, Any]:
+        """Return JSON values and host tensors, as files and checkpoints hold them."""
+        reported = None if self.reported is None else self.reported._asdict()
+        state = _stored.calibration_state(self.rules, self.fingerprint)
+        return state | {"reported": reported, "class_names": self.class_names}
+
+    @classmethod
+    def from_state(
+        cls, state: Mapping[str, Any], score: ScoreLike | None, source: object
+    ) -> "Calibration":
+        """Undo `to_state`. `source` names the file in errors."""
+        rules, fingerprint = _stored.restore_calibration(state, score, source)
+        calibration = cls(rules, fingerprint=fingerprint)
+        with reading(source):
+            calibration.class_names = state.get("class_names")
+            if state.get("reported") is not None:
+                calibration.reported = _reported.Reported(**state["reported"])
+        return calibration
 
     @classmethod
     def load(cls, path: PathLike, *, score: ScoreLike | None = None) -> "Calibration":
         """Read a saved calibration. A custom `score` function has to be given again."""
-        state = load_state(path, _stored.FORMAT, _stored.VERSION)
-        rules, fingerprint = _stored.restore_calibration(state, score, path)
-        return cls(rules, fingerprint=fingerprint)
+        return cls.from_state(load_state(path, _stored.FORMAT, _stored.VERSION), score, path)
 
     @classmethod
     def from_checkpoint(
@@ -235,9 +302,7 @@ class Calibration:
             name: which callback's, if there were several: the middle part of its logged keys.
             score: the custom score function, if one was used.
         """
-        state = read_calibration_state(path, name)
-        rules, fingerprint = _stored.restore_calibration(state, score, path)
-        return cls(rules, fingerprint=fingerprint)
+        return cls.from_state(read_calibration_state(path, name), score, path)
 
     def _read(
         self, preds: Tensor, strata: Any, validate: bool, values: Any = None, keep_top: bool = False

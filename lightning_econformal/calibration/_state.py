@@ -86,6 +86,16 @@ class CalibrationState:
         """The number of cells in each stratum."""
         return self.summary.columns
 
+    @property
+    def by_cell_only(self) -> bool:
+        """Whether examples span the cells unevenly, so that overall coverage has no guarantee.
+
+        An example counts once in each cell that it reaches, but only once in the overall mean.
+        """
+        counts = self.on(HOST).counts.view(-1, self.columns)
+        per_example = counts.sum() if self.settings.task_rules.has_classes else counts.sum(dim=0)
+        return bool((per_example != int(self.examples)).any())
+
     def guarantee(self, alpha: float, method: str) -> float:
         """Return the coverage that sets at level `alpha` are guaranteed."""
         may_have_filled_votes = not self.pooled_votes and self.settings.ignore_index is not None

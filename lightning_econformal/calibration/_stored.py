@@ -14,7 +14,7 @@ from lightning_econformal.functional.settings import ScoreSettings, TightSetting
 from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.tensors import HOST
 
-FORMAT, VERSION = "calibration", 2
+FORMAT, VERSION = "calibration", 3
 
 
 def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:

@@ -21,6 +21,7 @@ from lightning_econformal.callbacks._stored_calibration import (
     STALE,
     CalibrationHistory,
     StoredCalibration,
+    row_marks_of,
 )
 from lightning_econformal.callbacks._weights import (
     UNSEEN_WEIGHTS,
@@ -127,17 +128,22 @@ class CalibrationStore:
         first = next(iter(outcomes.values()), None)
         if first is None or first.calibration is None:
             self.history.put(None)
-        else:
-            self.history.put(
-                StoredCalibration(
-                    first.calibration,
-                    signature,
-                    str(trainer.precision),
-                    caveat,
-                    first.groups,
-                    first.report.unconfirmed,
-                )
-            )
+            return
+        stored = StoredCalibration(
+            first.calibration,
+            signature,
+            str(trainer.precision),
+            caveat,
+            first.groups,
+            first.report.unconfirmed,
+            row_marks_of(first.report) if caveat or trainer.state.fn != "fit" else [],
+        )
+        if trainer.state.fn != "fit" and (forms is None or self.history.recall(forms)):
+            # Validating again does not make the rows that chose these weights fresh.
+            earlier = self.history.current
+            if earlier is not None and earlier.caveat and earlier.has_rows_of(stored):
+                stored = replace(stored, caveat=earlier.caveat)
+        self.history.put(stored)
 
     def with_selection_note(self, report: Report) -> Report:
         """Note if the calibration rows also chose the weights. That is too common to warn of."""

@@ -1,5 +1,6 @@
 """One validation or test epoch of `EConformalCallback`, from its batches to its reports."""
 
+import re
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -133,13 +134,18 @@ class EvaluationEpoch:
         return outcomes
 
 
+def _is_of_training(key: str) -> bool:
+    words = set(re.findall("[a-z]+", key.lower()))
+    return bool(words & {"train", "training"}) and not any(w.startswith("val") for w in words)
+
+
 def selection_note(trainer: Trainer, calibration_loader: int | None, prefix: str) -> str | None:
     """Return a note if a monitored value of the calibration rows may also choose the weights."""
     attached: Any = trainer
     choosers = [*attached.checkpoint_callbacks, *attached.early_stopping_callbacks]
     for chooser in choosers if trainer.state.fn == "fit" else ():
         key = getattr(chooser, "monitor", None)
-        if not key or key in ("epoch", "step") or "train" in key:
+        if not key or key in ("epoch", "step") or _is_of_training(key):
             continue
         loader = key.partition("/dataloader_idx_")[2]
         if key.startswith(prefix) or loader in ("", str(calibration_loader or 0)):

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -17,8 +17,10 @@ from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
 from lightning_econformal._storage.upgrades import settings_asked_for
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._stored import calibration_state, restore_calibration
 from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional.tensors import HOST
+from lightning_econformal.report import Report
+from lightning_econformal.report.packing import unpack_sample
 
 STALE = (
     "The calibration is stale: the weights have changed since it was made. That happens with "
@@ -44,6 +46,7 @@ class StoredCalibration:
         caveat: a note that the calibration rows also chose the weights, if they may have.
         groups: with unit="group", the ids of the groups that calibrated.
         unconfirmed: whether it is in doubt that the step's outputs were read correctly.
+        row_marks: a count and a mean score of all the validated rows, whichever calibrated.
     """
 
     calibration: Calibration
@@ -52,9 +55,15 @@ class StoredCalibration:
     caveat: str | None = None
     groups: Tensor | None = None
     unconfirmed: bool = False
+    row_marks: list[list[float]] = field(default_factory=list)
 
     def fits(self, forms: list[Fingerprint]) -> bool:
         return _fits(self.calibration.fingerprint, forms)
+
+    def has_rows_of(self, other: "StoredCalibration") -> bool:
+        """Return whether both come from the same rows, which one model then scored alike."""
+        own, theirs = ([_mark_of(one.calibration), *one.row_marks] for one in (self, other))
+        return any(a[0] == b[0] and np.isclose(a[1], b[1], 1e-4, 0) for a in own for b in theirs)
 
     def output_spec(self, own: OutputSpec) -> OutputSpec:
         """Return what to look for in a later step: outputs like those that calibrated."""
@@ -76,7 +85,8 @@ class StoredCalibration:
             "caveat": self.caveat,
             "groups": self.groups,
             "unconfirmed": self.unconfirmed,
-            "calibration": calibration_state(self.calibration.rules, self.calibration.fingerprint),
+            "row_marks": self.row_marks,
+            "calibration": self.calibration.to_state(),
         }
 
     @classmethod
@@ -84,16 +94,15 @@ class StoredCalibration:
         source = "The checkpoint's calibration"
         check_format(state, FORMAT, VERSION, source)
         with reading(source):
-            rules, fingerprint = restore_calibration(state["calibration"], settings.score, source)
+            calibration = Calibration.from_state(state["calibration"], settings.score, source)
             if not serves(state, settings):
                 raise InputError(
-                    f"{source} was made with {rules.settings.describe()}, "
+                    f"{source} was made with {calibration.rules.settings.describe()}, "
                     f"but the callback has {settings.describe()}."
                 )
             signature = Signature(
                 state.get("lineage"), state["from_forward"], state.get("classes_last", False)
             )
-            calibration = Calibration(rules, fingerprint=fingerprint)
             return cls(
                 calibration,
                 signature,
@@ -101,7 +110,18 @@ class StoredCalibration:
                 state.get("caveat"),
                 state.get("groups"),
                 state.get("unconfirmed", False),
+                state.get("row_marks", []),
             )
+
+
+def _mark_of(calibration: Calibration) -> list[float]:
+    return [calibration.n, float(calibration.rules.on(HOST).totals.sum()) / max(calibration.n, 1)]
+
+
+def row_marks_of(report: Report) -> list[list[float]]:
+    """Return the count and the mean score of a report's sample of rows, if it has one."""
+    scores = np.zeros(0) if report.paired is None else unpack_sample(report.paired)[2]
+    return [[len(scores), float(np.mean(scores, dtype=np.float64))]] if len(scores) else []
 
 
 def serves(state: Mapping[str, Any], settings: ScoreSettings) -> bool:

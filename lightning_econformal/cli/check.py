@@ -18,7 +18,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--markdown", metavar="FILE", help="also write them as Markdown")
     parser.add_argument("--html", metavar="FILE", help="also write a page with both reports")
     group = parser.add_argument_group("rules", "Each takes a number, or `off`.")
-    for rule in fields(Rules):
+    group.add_argument(
+        "--strict", action="store_const", const="on", help="exit 3 if any check has too little data"
+    )
+    for rule in filter(lambda rule: rule.metadata, fields(Rules)):
         default = "off" if rule.default is None else rule.default
         meaning = f"{rule.metadata['meaning']} (default {default})"
         group.add_argument(f"--{rule.name.replace('_', '-')}", metavar="X", help=meaning)

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole
+from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole, warn
 from lightning_econformal._evaluation.settings import list_class_names, make_evaluation_settings
 from lightning_econformal._saved_outputs.columns import named
 from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB, Arrays
@@ -17,10 +17,12 @@ from lightning_econformal._saved_outputs.labels import (
     read_class_names,
     read_id_column,
 )
+from lightning_econformal._saved_outputs.matching import as_known_strata, in_order_of
 from lightning_econformal._storage.files import inside
-from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.functional._value_checks import NON_FINITE
 from lightning_econformal.functional.levels import DEFAULT_LEVELS, METHODS
+from lightning_econformal.functional.scores import Quantile
 from lightning_econformal.functional.settings import TASKS, UNITS, ScoreSettings, make_settings
 
 _SCORING = (
@@ -42,8 +44,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="an .npz, .npy, .safetensors, .pt, CSV, TSV or Parquet file",
     )
     add("--out", metavar="DIR", required=True, help="the report folder to write")
-    add("--alpha", type=float, default=0.1, help="the miss rate allowed (default 0.1)")
-    add("--method", choices=METHODS, default="e", help="(default e)")
+    add("--alpha", type=float, default=_reported.ALPHA, help="the miss rate allowed (default 0.1)")
+    add("--method", choices=METHODS, default=None, help="(default e)")
     add("--levels", type=_levels, nargs="+", metavar="X", help="of tight_e (default 0.01 0.05 0.1)")
     add("--max-size", type=_size, default="auto", help="of fixed-size sets, or `none` (default 3)")
     add(
@@ -99,8 +101,14 @@ def run(arguments: argparse.Namespace) -> int:
     arrays = Arrays(arguments.outputs, limit)
     labels = None if arguments.labels is None else Arrays(arguments.labels, limit)
     given = None if arguments.calibration is None else Calibration.load(arguments.calibration)
-    saved = _read(arguments, arrays, labels, _scoring(arguments, None, given))
+    saved = _read(arguments, arrays, labels, _scoring(arguments, None, given), given)
     scoring = _scoring(arguments, saved.inputs, given)
+    choices = {"alpha": arguments.alpha, "method": arguments.method or _reported.METHOD}
+    reported = given.reported._asdict() if given is not None and given.reported else {}
+    choices, differs = _reported.fill_in(choices, reported, follow=False)
+    if differs:
+        flags = f"--alpha {reported['alpha']:g} --method {reported['method']}"
+        warn(f"The report of {arguments.calibration} used {flags}, and this one does not.")
     levels = [level for part in arguments.levels or () for level in part]
     if given is not None and levels and tuple(sorted(levels)) != given.rules.tight.levels:
         raise InputError(
@@ -109,8 +117,7 @@ def run(arguments: argparse.Namespace) -> int:
         )
     settings = make_evaluation_settings(
         scoring,
-        alpha=arguments.alpha,
-        method=arguments.method,
+        **choices,
         max_size=arguments.max_size,
         levels=levels or DEFAULT_LEVELS,
         keep_top=arguments.keep_top,
@@ -136,7 +143,7 @@ def run(arguments: argparse.Namespace) -> int:
         settings,
         given=given,
         groups=groups if scoring.unit == "group" else None,
-        strata=None if arguments.strata is None else _ids(files, arguments.strata, needed=True),
+        strata=_strata(files, arguments.strata, given),
         counted=counted,
         martingale=_martingale(arguments, scoring, saved),
         batches=np.arange(rows) // check_whole("--batch-size", arguments.batch_size, 1)
@@ -181,14 +188,19 @@ def _levels(text: str) -> list[float]:
 
 
 def _read(
-    arguments: argparse.Namespace, arrays: Arrays, labels: Arrays | None, scoring: ScoreSettings
+    arguments: argparse.Namespace,
+    arrays: Arrays,
+    labels: Arrays | None,
+    scoring: ScoreSettings,
+    given: Calibration | None,
 ) -> SavedOutputs:
     names: Any = None
     if arguments.class_names is not None:
         names = read_class_names(arguments.class_names)
     elif (own := named(arrays, "class_names")) is not None and not arrays.is_table:
         names = arrays[own].ravel().tolist()
-    return load_saved_outputs(
+    known_names = None if given is None else given.class_names
+    saved = load_saved_outputs(
         arrays,
         labels,
         preds=arguments.preds,
@@ -198,7 +210,22 @@ def _read(
         class_names=list_class_names(names),
         ignore_index=scoring.ignore_index,
         reserved=list(filter(None, (arguments.groups or "groups", arguments.strata))),
+        are_quantiles=isinstance(scoring.score, Quantile),
+        usual_names=known_names,
     )
+    has_columns = (
+        scoring.target_type == "distribution" or scoring.task_rules.target_kind != "labels"
+    )
+    return in_order_of(known_names, saved, target_has_columns=has_columns)
+
+
+def _strata(
+    files: list[Arrays], name: str | None, given: Calibration | None
+) -> NDArray[Any] | None:
+    ids = None if name is None else _ids(files, name, needed=True)
+    if ids is None or given is None or given.summary.strata is None:
+        return ids
+    return as_known_strata(ids, given.summary.strata.tolist())
 
 
 def _ids(files: list[Arrays], name: str, *, needed: bool) -> NDArray[Any] | None:

@@ -12,7 +12,7 @@ from lightning.pytorch.cli import LightningArgumentParser, LightningCLI
 from lightning_econformal import data, models  # noqa: F401 (a config may then name them briefly)
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import MIB
-from lightning_econformal._storage.text import read_text
+from lightning_econformal._storage.text import read_text, with_plain_spaces
 from lightning_econformal.callbacks import EConformalCallback
 
 _CONFIG_FLAGS = ("--config", "-c")
@@ -54,7 +54,7 @@ def _as_ascii(config: str, copy: Path) -> str:
     """LightningCLI reads in the locale's encoding, so give it a copy that reads alike in all."""
     if not Path(config).is_file():
         return config
-    text = read_text(config, MIB)
+    text = with_plain_spaces(read_text(config, MIB))
     if text.isascii() and text.encode() == Path(config).read_bytes().replace(b"\r\n", b"\n"):
         return config
     try:

@@ -8,9 +8,9 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.gate import verdicts
 from lightning_econformal.gate.differences import Differences
 from lightning_econformal.gate.evidence import Evidence, Measure
-from lightning_econformal.gate.result import FAIL, NOT_MADE, UNSURE
+from lightning_econformal.gate.result import NOT_MADE, UNSURE
 from lightning_econformal.gate.rules import Rules
-from lightning_econformal.gate.verdicts import Check, Finding, at_most
+from lightning_econformal.gate.verdicts import Check, Finding, always, at_most
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.wording import number
@@ -19,6 +19,7 @@ from lightning_econformal.report.wording import number
 _UNORDERED_SCORES = ("aps", "raps", "normalized_residual")
 _NEARLY_ALL = 0.98
 _OLD_FORMAT = "a version 1 report does not hold this figure; evaluate that model again"
+_OTHER_METHOD = "the reports lead with different methods, and hold this figure only for their own"
 _SHIFTED = "but the classes' shares differ from the baseline's, which could explain it"
 
 
@@ -32,7 +33,8 @@ def check_comparable(report: Results, baseline: Results) -> None:
     if report.unit and baseline.unit:
         own["unit"] = report.unit
         other["unit"] = baseline.unit
-    if report.setup.method == "tight_e":
+    del own["method"]  # each report holds the figures of several
+    if report.setup.method == baseline.setup.method == "tight_e":
         own["levels"] = report.levels
         other["levels"] = baseline.levels
     if not report.setup.num_classes:
@@ -56,7 +58,7 @@ def check_comparable(report: Results, baseline: Results) -> None:
 
 def baseline_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
     if not old.report.evaluation_rows:
-        return {"baseline": lambda _: (UNSURE, "the baseline has no evaluation rows")}
+        return {"baseline": always(UNSURE, "the baseline has no evaluation rows")}
     differences = Differences(new, old)
     of_sets = (
         _size_checks(new, old, rules)
@@ -73,27 +75,27 @@ def baseline_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Che
 
 
 def _excused(check: Check, level: float) -> Finding:
-    status, reason = check(level)
-    return (
-        (UNSURE, f"{reason}, {_SHIFTED}")
-        if status == FAIL and "beyond chance" in reason
-        else (status, reason)
-    )
+    finding = check(level)
+    if finding.cause == verdicts.BEYOND_CHANCE:
+        return Finding(UNSURE, f"{finding[1]}, {_SHIFTED}")
+    return finding
 
 
 def _unless_too_noisy(check: Check, level: float) -> Finding:
-    """A figure that is noisy by its nature would make every release undecided."""
-    status, reason = check(level)
-    return (NOT_MADE, reason) if status == UNSURE and "could hide" in reason else (status, reason)
+    """Leave out a figure that is noisy by its nature, even under strict rules."""
+    finding = check(level)
+    return Finding(NOT_MADE, finding[1]) if finding.cause == verdicts.TOO_NOISY else finding
 
 
 def _size_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
     checks: dict[str, Check] = {}
     classes = new.report.setup.num_classes
     if (tolerance := rules.set_size_tolerance) is not None:
-        checks["set size"] = _size_check(
-            new.size, old.size, tolerance, classes, "set_size_tolerance"
-        )
+        checks["set size"] = always(NOT_MADE, _OTHER_METHOD)
+        if (then := _size_by_method_of(new, old)) is not None:
+            checks["set size"] = _size_check(
+                new.size, then, tolerance, classes, "set_size_tolerance"
+            )
     if (tolerance := rules.classical_size_tolerance) is not None and new.report.setup.method != "p":
         sides = [(side, side.report.method("p"), side.report.precision) for side in (new, old)]
         errors = [precision.classical_size_error for *_, precision in sides if precision]
@@ -105,11 +107,26 @@ def _size_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
             if result is not None and errors
         ]
         if len(sizes) < 2:
-            checks["classical set size"] = lambda _: (NOT_MADE, _OLD_FORMAT)
+            checks["classical set size"] = always(NOT_MADE, _OLD_FORMAT)
         else:
             check = _size_check(sizes[0], sizes[1], tolerance, classes, "classical_size_tolerance")
             checks["classical set size"] = partial(_unless_too_noisy, check)
     return checks
+
+
+def _size_by_method_of(new: Evidence, old: Evidence) -> Measure | None:
+    """Return the baseline's set size by the new report's leading method, if it has one."""
+    method = new.report.setup.method
+    if method == old.report.setup.method:
+        return old.size
+    result = old.report.method(method)
+    if result is None or (method == "tight_e" and new.report.levels != old.report.levels):
+        return None
+    if method == "p" and old.report.precision is not None:
+        return old.measure(result.set_size, old.report.precision.classical_size_error)
+    # Only a report's leading method has a standard error, so the new one's stands in for it.
+    rows = new.report.calibration_rows / max(old.report.calibration_rows, 1)
+    return old.measure(result.set_size, new.report.set_size_error * math.sqrt(max(rows, 1)))
 
 
 def _size_check(now: Measure, then: Measure, tolerance: float, classes: int, rule: str) -> Check:
@@ -123,7 +140,7 @@ def _size_check(now: Measure, then: Measure, tolerance: float, classes: int, rul
 
 
 def _saturated(what: str, rule: str) -> Finding:
-    return (
+    return Finding(
         UNSURE,
         f"both models' {what}, which is too little to tell; use another method, or set "
         f"{rule} to off",
@@ -136,13 +153,15 @@ def _level_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check
     shapes = [one and (one.max_size, one.grid) for one in fixed]
     if (tolerance := rules.alpha_tilde_tolerance) is None or not any(shapes):
         return {}
+    if fixed[0] and fixed[1] and fixed[0].method != fixed[1].method:
+        return {"alpha~": always(NOT_MADE, _OTHER_METHOD)}
     if shapes[0] != shapes[1] or fixed[0] is None or fixed[1] is None:
         raise InputError(
             f"The reports were made with different max_size or grid: {shapes[0]} here, and "
             f"{shapes[1]} in the baseline. Match them, or switch alpha_tilde_tolerance off."
         )
     if 0 < report.setup.num_classes <= fixed[0].max_size:
-        return {"alpha~": lambda _: (NOT_MADE, "sets of max_size hold every label")}
+        return {"alpha~": always(NOT_MADE, "sets of max_size hold every label")}
     if fixed[0].no_guarantee >= _NEARLY_ALL <= fixed[1].no_guarantee:
         return {"alpha~": lambda _: _saturated("alpha~ guarantee nothing", "alpha_tilde_tolerance")}
     origin = f" (the baseline's {number(old.alpha_tilde.value)} + {tolerance:g})"
@@ -164,12 +183,14 @@ def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
                 "sets hold everything", "worst_class_tolerance"
             )
     if (tolerance := rules.worst_stratum_tolerance) is not None and (new.strata or old.strata):
-        checks["worst stratum"] = lambda _: (NOT_MADE, "only one of the reports has strata")
+        checks["worst stratum"] = always(NOT_MADE, "only one of the reports has strata")
         if new.strata and old.strata:
             then = verdicts.in_order_of(new.strata, old.strata)
             checks["worst stratum"] = partial(
                 verdicts.worst_part, "stratum", new.strata, then, tolerance
             )
+    if new.report.setup.method != old.report.setup.method:
+        return dict.fromkeys(checks, always(NOT_MADE, _OTHER_METHOD))
     return checks
 
 
@@ -188,9 +209,9 @@ def _model_checks(
         checks["mean score"] = partial(_unless_too_noisy, check)
         if new.setup.score.partition("(")[0] in _UNORDERED_SCORES:
             reason = f"a better model need not have a lower mean of {new.setup.score}"
-            checks["mean score"] = lambda _: (NOT_MADE, reason)
+            checks["mean score"] = always(NOT_MADE, reason)
     if new.quality is None or old.quality is None:
-        return dict.fromkeys(checks, lambda _: (NOT_MADE, _OLD_FORMAT))
+        return dict.fromkeys(checks, always(NOT_MADE, _OLD_FORMAT))
     return verdicts.unless(verdicts.too_few_evaluated(new, old), checks)
 
 

@@ -7,13 +7,31 @@ from lightning_econformal._storage.files import PathLike
 from lightning_econformal.gate import verdicts
 from lightning_econformal.gate.baseline import baseline_checks, check_comparable
 from lightning_econformal.gate.evidence import Evidence
-from lightning_econformal.gate.result import FAIL, NOT_MADE, UNSURE, GateResult, Verdict
+from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE, GateResult, Verdict
 from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Finding, Measure, at_most
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.model import Report
 
 __all__ = ["Check", "Finding", "check"]
 _FIT_RESOLUTION = 0.5
+# Each of these would show a much worse model. The plainest comes first.
+_OF_A_BASELINE = ("accuracy", "error", "classical set size", "set size", "mean score")
+# The checks that are made by default, and the rule behind each.
+_TOLERANCES = {
+    "coverage": "coverage_tolerance",
+    "calibration fit": "fit_tolerance",
+    "accuracy": "accuracy_tolerance",
+    "error": "error_tolerance",
+    "mean score": "score_tolerance",
+    "set size": "set_size_tolerance",
+    "classical set size": "classical_size_tolerance",
+    "alpha~": "alpha_tilde_tolerance",
+    "worst class": "worst_class_tolerance",
+    "worst column": "worst_class_tolerance",
+    "worst stratum": "worst_stratum_tolerance",
+}
+_BY_CELL = "an example has several thresholds here, so nothing is promised of the overall figure"
 
 
 def check(
@@ -59,15 +77,53 @@ def check(
     if baseline is not None:
         checks |= baseline_checks(Evidence(report), Evidence(baseline), rules)
     level = rate / max(len(checks), 1)  # Bonferroni
-    found = [Verdict(name, *run(level)) for name, run in checks.items()]
+    findings = {name: run(level) for name, run in checks.items()}
+    telling = _OF_A_BASELINE if baseline is not None else ("coverage", "calibration fit")
+    passed = [name for name in telling if name in findings and findings[name][0] == PASS]
+    found = []
+    for name, (status, reason) in findings.items():
+        if status == UNSURE and passed and not rules.strict and not _is_users_own(name, rules):
+            status = NOT_MADE
+        found.append(Verdict(name, status, reason))
     made = [verdict for verdict in found if verdict.status != NOT_MADE]
     if not made:
         raise InputError("The rules switch every check off that these reports allow.")
-    return GateResult(made, rate, [verdict for verdict in found if verdict.status == NOT_MADE])
+    not_made = [verdict for verdict in found if verdict.status == NOT_MADE]
+    missed = _could_have_missed(passed[0], findings[passed[0]], rules) if passed else ""
+    return GateResult(made, rate, not_made, missed)
+
+
+def _is_users_own(check: str, rules: Rules) -> bool:
+    """Return whether the user set this check's limit. Such a check is never left out."""
+    rule = _TOLERANCES.get(check)
+    return rule is None or getattr(rules, rule) != getattr(Rules, rule)
+
+
+def _could_have_missed(check: str, finding: Finding, rules: Rules) -> str:
+    """Return, in words, the largest regression that the data of a passed check still allows."""
+    if finding.hidden is None:
+        return ""
+    if check == "accuracy":
+        points = 100 * max(finding.hidden + (rules.accuracy_tolerance or 0), 0)
+        return f"a loss of up to {points:.2g} points of accuracy"
+    return f"the {check} being up to {max(finding.hidden, 0):.2g} past its limit"
 
 
 def _read(report: PathLike | Report) -> Report:
     return report if isinstance(report, Report) else Report.load(report)
+
+
+def _coverage_check(evidence: Evidence, floor: float) -> Check:
+    """Test just what is promised: the overall coverage, or else that of each class or stratum."""
+    report = evidence.report
+    if not report.by_cell_only:
+        return partial(verdicts.coverage, evidence, floor)
+    spans_strata = report.stratum_conditional and report.unit == "group"
+    if evidence.classes is not None and not spans_strata:
+        return partial(verdicts.each_part, words_of(report).column, evidence.classes, floor)
+    if evidence.strata is not None and not report.setup.class_conditional:
+        return partial(verdicts.each_part, "stratum", evidence.strata, floor)
+    return verdicts.always(NOT_MADE, _BY_CELL)
 
 
 def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
@@ -75,12 +131,12 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
     exact: dict[str, Check] = {}
     checks: dict[str, Check] = {}
     if rules.coverage_tolerance is not None:
-        exact["coverage"] = partial(
-            verdicts.coverage, evidence, report.guarantee - rules.coverage_tolerance
-        )
+        exact["coverage"] = _coverage_check(evidence, report.guarantee - rules.coverage_tolerance)
     if rules.min_coverage is not None:
         exact["coverage limit"] = partial(verdicts.coverage, evidence, rules.min_coverage)
-    if rules.fit_tolerance is not None:
+    if rules.fit_tolerance is not None and report.by_cell_only:
+        exact["calibration fit"] = verdicts.always(NOT_MADE, _BY_CELL)
+    elif rules.fit_tolerance is not None:
         fit = evidence.measure(report.mean_e_value, report.mean_e_value_error)
         ceiling = Measure(1 + rules.fit_tolerance)
         checks["calibration fit"] = partial(

@@ -31,11 +31,13 @@ class GateResult:
     """True if every check passed, so that `assert check(...)` works.
 
     `not_made` lists the default checks that these reports do not allow, each with its reason.
+    `could_have_missed` is, in words, the largest regression that a pass still allows.
     """
 
     verdicts: list[Verdict]
     false_alarm_rate: float
     not_made: list[Verdict] = field(default_factory=list)
+    could_have_missed: str = ""
 
     @property
     def exit_code(self) -> int:
@@ -89,9 +91,11 @@ class GateResult:
         return [["check", "verdict", "reason"], *rows]
 
     def summary(self) -> str:
+        is_bounded = self.passed and self.could_have_missed
+        missed = f" It could have missed {self.could_have_missed}." if is_bounded else ""
         return (
-            f"{_OUTCOMES[self.exit_code]}. All checks together have a false-alarm rate of at most "
-            f"about {100 * self.false_alarm_rate:g}%."
+            f"{_OUTCOMES[self.exit_code]}.{missed} All checks together have a false-alarm rate of "
+            f"at most about {100 * self.false_alarm_rate:g}%."
         )
 
 

@@ -5,11 +5,12 @@ import math
 from dataclasses import dataclass, field, fields
 from typing import Any
 
-from lightning_econformal._errors import InputError, check_number
+from lightning_econformal._errors import InputError, check_choice, check_number
 from lightning_econformal._storage.files import MIB, PathLike
 from lightning_econformal._storage.text import read_text, with_plain_marks
 
 _OFF = ("off", "null", "none", "false", "~")
+_ON = ("on", "true", "yes", "1")
 _MAX_BYTES = MIB // 16
 
 
@@ -21,7 +22,8 @@ def _rule(default: float | None, most: float, meaning: str) -> Any:
 class Rules:
     """The limits and tolerances of a release check. None switches a check off.
 
-    The tolerances that name a baseline apply only if there is one.
+    The tolerances that name a baseline apply only if there is one. With `strict`, a default check
+    that has too little data makes the result undecided, and is not merely left out.
 
     Example:
         >>> Rules(max_set_size=3, set_size_tolerance=None).max_set_size
@@ -60,11 +62,13 @@ class Rules:
     max_alpha_tilde: float | None = _rule(None, 1, "a ceiling for the mean alpha~")
     min_class_coverage: float | None = _rule(None, 1, "a floor for every class's coverage")
     min_stratum_coverage: float | None = _rule(None, 1, "a floor for every stratum's coverage")
+    strict: bool = False
 
     def __post_init__(self) -> None:
         check_number("false_alarm_rate", self.false_alarm_rate, 1e-12, 0.5, bounds="[)")
+        check_choice("strict", self.strict, (False, True))
         for rule in fields(self):
-            if (value := getattr(self, rule.name)) is not None:
+            if rule.metadata and (value := getattr(self, rule.name)) is not None:
                 check_number(rule.name, value, 0, rule.metadata["most"], bounds="[)")
 
     @classmethod
@@ -104,7 +108,12 @@ def rule_name(written: str) -> str:
 
 
 def parse_value(name: str, written: str) -> float | None:
-    if written.strip().lower() in _OFF:
+    word = written.strip().lower()
+    if name == "strict":
+        if word not in (*_ON, *_OFF, "no", "0"):
+            raise InputError(f"Expected `strict` to be true or false, but got {written!r}.")
+        return word in _ON
+    if word in _OFF:
         return None
     try:
         return float(written)

@@ -10,7 +10,30 @@ from lightning_econformal.report.fields import ClassResults, Results
 from lightning_econformal.report.wording import number, percent
 
 __all__ = ["Check", "Finding", "Measure", "at_most", "class_floor", "coverage", "worst_class"]
-Finding = tuple[str, str]
+# Why a check failed or could not decide, where that changes what the gate does with it.
+BEYOND_CHANCE, TOO_NOISY = "beyond chance", "too noisy"
+
+
+class Finding(tuple[str, str]):
+    """A check's status and its reason.
+
+    Attributes:
+        cause: BEYOND_CHANCE, TOO_NOISY or None.
+        hidden: for a pass, how far the true figure could still lie past its limit.
+    """
+
+    cause: str | None
+    hidden: float | None
+
+    def __new__(
+        cls, status: str, reason: str, cause: str | None = None, hidden: float | None = None
+    ) -> "Finding":
+        finding = super().__new__(cls, (status, reason))
+        finding.cause = cause
+        finding.hidden = hidden
+        return finding
+
+
 Check = Callable[[float], Finding]
 
 # A check passes only if the data could have shown a regression this far past its limit. That of
@@ -20,8 +43,8 @@ SIZE_RESOLUTION = 0.25
 ALPHA_TILDE_RESOLUTION = 0.05
 _ROWS_FOR_NORMAL_TESTS = 30
 _ROWS_FOR_A_CLASS = 10
-_NAN = FAIL, "a figure that this check needs is NaN"
-_NOT_FINITE = FAIL, "a figure that this check needs is NaN or infinite"
+_NAN = Finding(FAIL, "a figure that this check needs is NaN")
+_NOT_FINITE = Finding(FAIL, "a figure that this check needs is NaN or infinite")
 
 
 def too_thin(report: Results, whose: str) -> Finding | None:
@@ -29,17 +52,20 @@ def too_thin(report: Results, whose: str) -> Finding | None:
     short = (report.calibration_rows + 1) * report.setup.alpha <= 1 + 1e-9
     if short or report.evaluation_rows < _ROWS_FOR_NORMAL_TESTS:
         rows = f"{report.calibration_rows:,} calibration and {report.evaluation_rows:,} evaluation"
-        return UNSURE, f"{whose} has only {rows} rows"
+        return Finding(UNSURE, f"{whose} has only {rows} rows")
     return None
 
 
 def too_few_evaluated(*reports: Results) -> Finding | None:
     fewest = min(report.evaluation_rows for report in reports)
-    return (
-        (UNSURE, f"a report has only {fewest} evaluation rows")
-        if fewest < _ROWS_FOR_NORMAL_TESTS
-        else None
-    )
+    if fewest < _ROWS_FOR_NORMAL_TESTS:
+        return Finding(UNSURE, f"a report has only {fewest} evaluation rows")
+    return None
+
+
+def always(status: str, reason: str) -> Check:
+    """Return a check whose finding does not depend on the level."""
+    return lambda _: Finding(status, reason)
 
 
 def unless(finding: Finding | None, checks: dict[str, Check]) -> dict[str, Check]:
@@ -51,10 +77,15 @@ def _decide(
 ) -> Finding:
     margin = statistics.normal_margin(level) * error
     if p_value <= level:
-        return FAIL, f"{comparison}, worse beyond chance (p = {p_value:.1g})"
+        reason = f"{comparison}, worse beyond chance (p = {p_value:.1g})"
+        return Finding(FAIL, reason, BEYOND_CHANCE)
     if margin > resolution and excess + margin > resolution:
-        return UNSURE, f"{comparison}, but chance alone could hide {number(margin)}"
-    return PASS, comparison if excess <= 0 else f"{comparison}, within chance (p = {p_value:.2g})"
+        reason = f"{comparison}, but chance alone could hide {number(margin)}"
+        return Finding(UNSURE, reason, TOO_NOISY)
+    reason = comparison if excess <= 0 else f"{comparison}, within chance (p = {p_value:.2g})"
+    if error and excess + margin > 0:
+        reason += f"; could have missed {number(excess + margin)} past it"
+    return Finding(PASS, reason, hidden=excess + margin)
 
 
 def coverage(given: Evidence | Results, target: float, level: float) -> Finding:
@@ -116,7 +147,7 @@ def worst_part(
     """A class fails if it is below both its own baseline and the baseline's worst class."""
     tested = [i for i in _testable(classes) if baseline.rows[i] >= _ROWS_FOR_A_CLASS]
     if not tested:
-        return UNSURE, f"no {noun} has {_ROWS_FOR_A_CLASS} rows in both reports"
+        return Finding(UNSURE, f"no {noun} has {_ROWS_FOR_A_CLASS} rows in both reports")
     worst = min(map(baseline.coverage, tested))
 
     def p_value(index: int) -> float:
@@ -134,10 +165,10 @@ def worst_part(
     )
 
 
-def part_floor(noun: str, classes: ClassResults, floor: float, level: float) -> Finding:
-    """The test is exact, so a class is tested however few its rows are."""
+def each_part(noun: str, classes: ClassResults, floor: float, level: float) -> Finding:
+    """Test every class or stratum that has rows against a floor. The test is exact for few rows."""
     if not (tested := classes.worst_first()):
-        return UNSURE, f"no {noun} has any rows"
+        return Finding(UNSURE, f"no {noun} has any rows")
     p_values = {
         i: len(tested)
         * statistics.class_floor_p_value(
@@ -145,18 +176,23 @@ def part_floor(noun: str, classes: ClassResults, floor: float, level: float) -> 
         )
         for i in tested
     }
-    status, reason = _by_class(noun, classes, p_values, floor, "", level)
+    return _by_class(noun, classes, p_values, floor, "", level)
+
+
+def part_floor(noun: str, classes: ClassResults, floor: float, level: float) -> Finding:
+    """As `each_part`, but undecided if a part with few rows is under the floor, or has none."""
+    finding = each_part(noun, classes, floor, level)
     doubtful = [
         i
         for i in range(len(classes.rows))
         if classes.rows[i] < _ROWS_FOR_A_CLASS and not classes.coverage(i) >= floor
     ]
-    if status == FAIL or not doubtful:
-        return status, reason
+    if finding[0] != PASS or not doubtful:
+        return finding
     index = doubtful[0]
     counts = f"{classes.covered[index]:.3g} of its {classes.rows[index]:.3g} rows covered"
     others = f", like {len(doubtful) - 1} more" if len(doubtful) > 1 else ""
-    return (
+    return Finding(
         UNSURE,
         f"{noun} {classes.name(index)} has {counts}: too few to hold it to "
         f"{percent(floor)}{others}",
@@ -183,6 +219,8 @@ def _by_class(
     )
     excess = floor - classes.coverage(index)
     p_value = min(p_values[index], 1)
-    status, reason = _decide(comparison, excess, 0, p_value, level, math.inf)
-    untested = len(classes.rows) - len(p_values)
-    return status, f"{reason}; {untested} more have too few rows to test" if untested else reason
+    finding = _decide(comparison, excess, 0, p_value, level, math.inf)
+    status, reason = finding
+    if untested := len(classes.rows) - len(p_values):
+        reason += f"; {untested} more have too few rows to test"
+    return Finding(status, reason, finding.cause)

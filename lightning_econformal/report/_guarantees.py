@@ -39,10 +39,19 @@ def _claim(report: Results) -> str:
     return f"its {holder} holds {truth} with probability at least {level}"
 
 
+def cells_word(report: Results) -> str:
+    """Return what has a threshold of its own, such as "class and stratum", or ""."""
+    has_columns = report.by_cell_only and not words_of(report).has_classes and report.classes
+    conditional = {
+        "class": report.setup.class_conditional,
+        "column": has_columns,
+        "stratum": report.stratum_conditional,
+    }
+    return " and ".join(name for name, is_set in conditional.items() if is_set)
+
+
 def _scope(report: Results) -> str:
-    conditional = {"class": report.setup.class_conditional, "stratum": report.stratum_conditional}
-    cells = [name for name, is_set in conditional.items() if is_set]
-    return f", within each {' and '.join(cells)}" if cells else ""
+    return f", within each {cells}" if (cells := cells_word(report)) else ""
 
 
 def guarantee_sentence(report: Results) -> str:
@@ -63,6 +72,10 @@ def guarantee_sentence(report: Results) -> str:
 def _limits(report: Results) -> list[str]:
     setup = report.setup
     limits = []
+    if report.by_cell_only:
+        limits.append(
+            "The overall share is not guaranteed, since an example can lie in several of those."
+        )
     if report.unit == "position":
         limits.append(
             "The positions of one sequence or image are not exchangeable, so coverage can be lower."

@@ -218,6 +218,7 @@ class Results:
 
     `diverged` marks a report with no figures: the outputs held NaN, or `failure` says what went
     wrong. `unconfirmed` is true if a note doubts that the right outputs and target were read.
+    `by_cell_only` is true if the guarantee holds in each class, column or stratum, but not overall.
     """
 
     setup: ComparedSettings
@@ -250,6 +251,7 @@ class Results:
     drift: DriftResults | None = field(default=None, metadata=_SINCE_2)
     failure: str | None = field(default=None, metadata=_SINCE_3)
     unconfirmed: bool = field(default=False, metadata=_SINCE_3)
+    by_cell_only: bool = field(default=False, metadata=_SINCE_3)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -125,7 +125,7 @@ def _set_sizes(report: Results) -> Figure:
     rates = np.array(report.coverage_by_size)[rows > 0]
     areas = 8 + 110 * rows[sizes] / rows.max()
     coverage.scatter(sizes, rates, areas, color=COLORS[chosen.method], alpha=0.7, linewidths=0)
-    coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α, overall")
+    coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
     coverage.set(
         xlabel="set size (a larger dot has more rows)", ylabel=f"coverage by {chosen.method}"
     )

@@ -6,6 +6,7 @@ from typing import NamedTuple
 from lightning_econformal.report._advice import advice, has_bounded_score
 from lightning_econformal.report._guarantees import (
     anytime_promise,
+    cells_word,
     examples_word,
     guarantee_sentence,
     miss_sentence,
@@ -88,12 +89,13 @@ def method_rows(report: Results) -> list[list[str]]:
     if report.unconfirmed:
         promise += " (unconfirmed)"
     rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
+    scope = f" in each {cells_word(report)}" if report.by_cell_only else ""
     for index, result in enumerate(report.methods):
         bound = ">=" if standing(report, result.method) == "guaranteed" else "about"
         rows.append(
             [
                 METHOD_NAMES.get(result.method, printable(result.method)),
-                "nothing" if report.diverged else f"{bound} {promised(result.guarantee)}",
+                "nothing" if report.diverged else f"{bound} {promised(result.guarantee)}{scope}",
                 percent(result.coverage),
                 coverage_interval(result.coverage, report.effective_rows(index)),
                 number(result.set_size),
@@ -137,6 +139,9 @@ def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
         ">= 1" if value >= 1 else number(value) for value in (fixed.q05, fixed.median, fixed.q95)
     )
     ratio = f"observed; {'guaranteed' if firm else 'approximately'} at most 1 in expectation"
+    if report.by_cell_only:
+        ratio = f"observed; its bound of 1 holds only within each {cells_word(report)}"
+        bound = "observed; no bound on the overall coverage"
     implied = [Fact(f"1 - mean {level}", percent(max(1 - fixed.alpha_tilde, 0)), bound)]
     return [
         Fact("coverage", percent(fixed.coverage), "observed"),
@@ -174,7 +179,7 @@ def fit_sentence(report: Results) -> str:
             "Under a bounded score such as this one it can stay near 1 however badly the "
             "calibration fits, so go by the coverage."
         )
-    elif standing(report, "e") != "guaranteed":
+    elif standing(report, "e") != "guaranteed" or report.by_cell_only:
         meaning = (
             "A value well above 1 suggests that the model does worse than it did in calibration."
         )

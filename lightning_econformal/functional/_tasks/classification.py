@@ -36,7 +36,9 @@ from lightning_econformal.functional.tensors import (
 
 # Wide enough for a softmax that was rounded to bfloat16.
 _SUM_TOLERANCE = 0.021
-_ROUNDED_SUM_TOLERANCE = 0.25
+_ROUNDED_SUM_TOLERANCE = 0.5
+# The relative rounding error of bfloat16, the coarsest dtype that probabilities are stored in.
+_HALF_PRECISION = 2**-8
 # One logit may lie in [0, 1] by chance, so it takes more than this many to look like a probability.
 _INDEPENDENT_VALUES = 32
 # Fewer rows than this could be logits that sum to 1 by chance.
@@ -413,8 +415,11 @@ def _not_probs(rows: Tensor, independent: bool) -> Tensor:
     off = distance > _SUM_TOLERANCE
     if on_host(off) and not off.any():
         return negative
-    # Probabilities that were printed with two or three decimals each lose up to 0.005.
-    thousandths = rows * 1000
-    rounded = (thousandths.round() - thousandths).abs().amax(dim=1) < 1e-3
-    excused = rounded & (distance <= min(0.005 * rows.shape[1], _ROUNDED_SUM_TOLERANCE))
-    return negative | (off & ~excused)
+    # Probabilities that were printed with two or three decimals each lose up to 0.005, and with
+    # four up to 0.00005. They may have been stored in half precision afterwards.
+    for steps, loss in ((1000, 0.005), (10_000, 0.00005)):
+        scaled = rows * steps
+        rounded = ((scaled.round() - scaled).abs() - scaled * _HALF_PRECISION).amax(dim=1) < 1e-3
+        allowed = min(loss * rows.shape[1] + _SUM_TOLERANCE, _ROUNDED_SUM_TOLERANCE)
+        off = off & ~(rounded & (distance <= allowed))
+    return negative | off
