@@ -26,3 +26,6 @@ max_set_size: off
 max_alpha_tilde: off
 min_class_coverage: off
 min_stratum_coverage: off
+
+# Exit 3 if any check has too little data, and not only a limit of your own.
+strict: false

@@ -6,9 +6,15 @@ from typing import TYPE_CHECKING, Any
 from lightning_econformal._errors import EConformalWarning, InputError, StateError
 
 if TYPE_CHECKING:
+    from lightning_econformal._online import OnlinePredictor
     from lightning_econformal.anytime import AnytimePredictor
     from lightning_econformal.calibration import Calibration, calibrate
-    from lightning_econformal.callbacks import AnytimeCallback, EConformalCallback, OutputWriter
+    from lightning_econformal.callbacks import (
+        AnytimeCallback,
+        EConformalCallback,
+        OnlineCallback,
+        OutputWriter,
+    )
     from lightning_econformal.drift import DriftAlarm
     from lightning_econformal.gate import check
     from lightning_econformal.report import Report
@@ -23,6 +29,8 @@ __all__ = [
     "EConformalCallback",
     "EConformalWarning",
     "InputError",
+    "OnlineCallback",
+    "OnlinePredictor",
     "OutputWriter",
     "Report",
     "StateError",
@@ -38,6 +46,8 @@ _HOMES = {
     "ConformalModel": "serving",
     "DriftAlarm": "drift",
     "EConformalCallback": "callbacks",
+    "OnlineCallback": "callbacks",
+    "OnlinePredictor": "_online",
     "OutputWriter": "callbacks",
     "Report": "report",
     "calibrate": "calibration",

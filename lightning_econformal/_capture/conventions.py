@@ -96,7 +96,8 @@ def called_outputs(
 
 def guess_layout(outputs: Tensor, target: Tensor, spec: OutputSpec) -> Layout:
     """Return a layout with the classes second, unless the labels fit only if they come last."""
-    if outputs.ndim > 2 and spec.target_kind != "values" and spec.target_type == "labels":
+    has_one_truth = spec.paired_columns or spec.target_kind != "values"
+    if outputs.ndim > 2 and has_one_truth and spec.target_type == "labels":
         second = (len(outputs), *outputs.shape[2:])
         if target.shape == outputs.shape[:-1] and target.shape != second:
             return Layout(axis=-1)

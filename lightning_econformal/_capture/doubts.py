@@ -92,7 +92,7 @@ def about_guess(
     if not step.is_first or not outputs.ndim or outputs.shape[:1] != target.shape[:1]:
         return
     truth = step.provenance.of(target).history
-    yield from _about_other_losses(made, captured, step, spec)
+    yield from _about_other_losses(made, truth, captured, step, spec)
     if not candidates.fits(outputs, target, spec):
         return  # the checks of shapes and values say more
     if truth_at.root == BATCH and isinstance(truth_at.path[-1], int):
@@ -124,10 +124,12 @@ def unused_candidates(
 
 
 def _about_other_losses(
-    made: History, captured: Captured, step: Step, spec: OutputSpec
+    made: History, truth: History, captured: Captured, step: Step, spec: OutputSpec
 ) -> Iterator[str]:
     for other in (*step.comparisons, *step.passed_over):
         if other.priority < Priority.LOSS or not 0 < made.layer <= other.outputs.history.layer:
+            continue
+        if other.target.history.sources & truth.sources:
             continue
         is_a_teacher = other.target.history.learned and other.family != "values"
         # A contrastive loss may stand beside outputs that do predict the labels.

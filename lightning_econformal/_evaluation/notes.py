@@ -11,6 +11,12 @@ from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
 
+TIME_ORDER = (
+    "These rows seem to be in time order, so the guarantee does not apply to a later period. For "
+    "sets that hold over time, use OnlineCallback, OnlinePredictor or `evaluate --delay`. If the "
+    "rows come in runs from one patient or source, pass unit='group'."
+)
+
 
 def sampled(held: HeldExamples) -> str:
     """Return the note that only a sample of the held examples was evaluated."""
@@ -39,6 +45,8 @@ def about(
     notes = _shortfalls(report, state)
     if expects_rows and not report.evaluation_rows:
         notes.append("No rows were left to evaluate on, so coverage and size are NaN.")
+    if report.time_order is not None:
+        notes.append(TIME_ORDER)
     if report.evaluation_rows and (message := other_unit(state, report.sequential)):
         notes.append(message)
     if means is not None and means.groups is not None and calibration_groups is not None:

@@ -42,6 +42,7 @@ def calibrate(
     max_size: float | None = None,
     num_votes: int = 20,
     seed: int = 0,
+    side: str = "both",
 ) -> Calibration:
     """Calibrate on held-out outputs. For data that comes in batches, use `metrics.Calibrator`.
 
@@ -66,6 +67,7 @@ def calibrate(
         max_size: the size of fixed-size sets by "tight_e".
         num_votes: has no effect, since a distribution is used whole.
         seed: of the sample of a large example's positions.
+        side: for regression, "upper" or "lower" gives one bound. The other end is infinite.
 
     Example:
         >>> import torch
@@ -85,6 +87,7 @@ def calibrate(
         class_conditional=class_conditional,
         unit=unit,
         stratum_conditional=stratum_conditional,
+        side=side,
     )
     tight = make_tight_settings(settings, levels, max_size)
     seed = check_whole("seed", seed)

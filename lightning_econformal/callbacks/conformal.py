@@ -55,6 +55,7 @@ class EConformalCallback(ReportingCallback):
         seed: of the split, and of other draws.
         dirpath: the folder or URL for the latest report, its calibration, and predictions.
         task: "classification", "multilabel" or "regression".
+        side: for regression, "upper" or "lower" gives one bound in place of an interval.
         target_type: "labels", "votes" or "distribution".
         class_conditional: calibrate each class on its own rows.
         ignore_index: the label of rows to skip, or the mark of a missing vote.
@@ -126,6 +127,7 @@ class EConformalCallback(ReportingCallback):
         check_weights: bool = True,
         predict: bool = True,
         attach_predictions: bool = True,
+        side: str = "both",
     ) -> None:
         scoring = make_settings(
             score,
@@ -136,6 +138,7 @@ class EConformalCallback(ReportingCallback):
             class_conditional=class_conditional,
             unit=unit,
             stratum_conditional=stratum_conditional,
+            side=side,
         )
         self._settings = make_evaluation_settings(
             scoring,

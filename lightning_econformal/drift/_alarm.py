@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, check_number, check_whole
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.drift._martingale import TestMartingale
 from lightning_econformal.drift._scores import row_scores
+from lightning_econformal.functional import _draws
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.functional.targets import flatten_outputs
@@ -18,6 +20,7 @@ from lightning_econformal.functional.tensors import as_tensor, score_dtype
 
 _FORMAT, _VERSION = "drift alarm", 2
 _DTYPE_NAMES = {torch.float32: "float32", torch.float64: "float64", None: None}
+_MOST_CENTRING_ROWS = 50
 _ARRAYS = ("counts", "log_product", "log_stake")
 
 
@@ -73,9 +76,12 @@ class DriftAlarm:
         scores = row_scores(preds, target, self._settings, self._dtype)
         if np.isnan(scores).all():
             raise InputError("The alarm needs reference rows, but got none that count.")
-        self._martingale = TestMartingale.start(
-            scores[~np.isnan(scores)], check_whole("seed", seed)
-        )
+        scores = scores[~np.isnan(scores)]
+        seed = check_whole("seed", seed)
+        self._centre = 0.0
+        if not self._labelled and not self._settings.task_rules.has_classes:
+            self._centre, scores = _centre_and_the_rest(scores, seed)
+        self._martingale = TestMartingale.start(scores - self._centre, seed)
         self.rows = 0
         self.log_martingale = 0.0
         self.fired_at: int | None = None
@@ -101,7 +107,7 @@ class DriftAlarm:
             )
         scores = row_scores(preds, target, self._settings, self._dtype)
         counted = np.flatnonzero(~np.isnan(scores))
-        path = self._martingale.advance(scores[counted])
+        path = self._martingale.advance(scores[counted] - self._centre)
         if self.fired_at is None and (over := path >= -math.log(self.false_alarm_rate)).any():
             self.fired_at = self.rows + int(counted[over.argmax()]) + 1
         self.rows += len(scores)
@@ -139,6 +145,7 @@ class DriftAlarm:
             "labelled": self._labelled,
             "columns": self._columns,
             "dtype": _DTYPE_NAMES[self._dtype],
+            "centre": self._centre,
             "rows": self.rows,
             "log_martingale": self.log_martingale,
             "fired_at": self.fired_at,
@@ -158,8 +165,20 @@ class DriftAlarm:
         self._dtype = {name: dtype for dtype, name in _DTYPE_NAMES.items()}[state.get("dtype")]
         self.rows = state["rows"]
         self.log_martingale = state["log_martingale"]
+        self._centre = state.get("centre", 0.0)
         arrays = {name: state[name].numpy() for name in _ARRAYS}
         self._martingale = TestMartingale(seed=state["seed"], steps=state["steps"], **arrays)
+
+
+def _centre_and_the_rest(predictions: NDArray[Any], seed: int) -> tuple[float, NDArray[Any]]:
+    """Return the median of a few reference rows, and the other rows.
+
+    The bins are finest near 0, so predictions are measured from that median. Its own rows stay
+    out of the bag, since the bins must not depend on the rows that they rank.
+    """
+    order = _draws.keys(np.arange(len(predictions)), seed, _draws.Purpose.SPLIT).argsort()
+    count = min(math.ceil(len(order) / 20), _MOST_CENTRING_ROWS)
+    return float(np.median(predictions[order[:count]])), predictions[order[count:]]
 
 
 def _num_columns(preds: torch.Tensor) -> int:

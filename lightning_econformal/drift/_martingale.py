@@ -12,6 +12,10 @@ _BINS_PER_DOUBLING, _DOUBLINGS = 16, 40
 _ONE_SIDE = 2 * _DOUBLINGS * _BINS_PER_DOUBLING + 1
 BINS = 2 * _ONE_SIDE + 1
 BETS = np.array([-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8])[:, None]
+# Each of these stakes a share on a p-value in the tail, where the scores that break coverage lie.
+_TAILS = np.array([0.01, 0.01, 0.1, 0.1, 0.1])[:, None]
+_TAIL_STAKES = np.array([0.02, 0.1, 0.02, 0.1, 0.3])[:, None]
+_NUM_BETS = len(BETS) + len(_TAILS)
 # The prior gives an even chance that the change comes within this many rows.
 _PRIOR_ROWS = 1000
 _BLOCK = 128
@@ -20,7 +24,7 @@ _EARLIER = np.tri(_BLOCK, k=-1, dtype=bool)
 
 
 def bins_of(scores: NDArray[Any]) -> NDArray[np.int16]:
-    """They are fixed in advance, and rise with the score, whatever its sign."""
+    """Return each score's bin. The bins are fixed in advance, and rise with the score."""
     with np.errstate(divide="ignore"):
         doublings = np.log2(np.abs(scores.astype(np.float64))).clip(-_DOUBLINGS, _DOUBLINGS)
     steps = np.floor((doublings + _DOUBLINGS) * _BINS_PER_DOUBLING) + 1
@@ -44,15 +48,15 @@ class TestMartingale:
     counts: NDArray[np.int64]
     seed: int
     steps: int = 0
-    log_product: NDArray[np.float64] = field(default_factory=lambda: np.zeros(len(BETS)))
-    log_stake: NDArray[np.float64] = field(default_factory=lambda: np.full(len(BETS), -np.inf))
+    log_product: NDArray[np.float64] = field(default_factory=lambda: np.zeros(_NUM_BETS))
+    log_stake: NDArray[np.float64] = field(default_factory=lambda: np.full(_NUM_BETS, -np.inf))
 
     @classmethod
     def start(cls, reference_scores: NDArray[Any], seed: int) -> "TestMartingale":
         return cls(np.bincount(bins_of(reference_scores), minlength=BINS).astype(np.int64), seed)
 
     def advance(self, scores: NDArray[Any]) -> NDArray[np.float64]:
-        """log M after each row."""
+        """Take in new scores, and return log M after each."""
         slices = (scores[start : start + _SLICE] for start in range(0, len(scores), _SLICE))
         return np.concatenate(
             [np.zeros(0), *(self._bet(self._p_values(bins_of(s))) for s in slices)]
@@ -79,13 +83,16 @@ class TestMartingale:
     def _bet(self, p_values: NDArray[np.float64]) -> NDArray[np.float64]:
         waited = _PRIOR_ROWS + self.steps + 1.0 + np.arange(len(p_values))
         log_prior = np.log(_PRIOR_ROWS / ((waited - 1) * waited))
-        log_payoffs = np.log1p(BETS * (1 - 2 * p_values))
+        gains = [BETS * (1 - 2 * p_values), _TAIL_STAKES * ((p_values <= _TAILS) / _TAILS - 1)]
+        # An alarm of version 1 has only the bets on the mean rank, and must go on with just those.
+        bets = len(self.log_product)
+        log_payoffs = np.log1p(np.concatenate(gains)[:bets])
         products = np.column_stack([self.log_product, log_payoffs]).cumsum(axis=1)
         stakes = np.column_stack([self.log_stake, log_prior - products[:, :-1]])
         stakes = np.logaddexp.accumulate(stakes, axis=1)
         self.steps += len(p_values)
         self.log_product = products[:, -1].copy()
         self.log_stake = stakes[:, -1].copy()
-        mean_wealth = np.logaddexp.reduce((products + stakes)[:, 1:], axis=0) - np.log(len(BETS))
+        mean_wealth = np.logaddexp.reduce((products + stakes)[:, 1:], axis=0) - np.log(bets)
         path: NDArray[np.float64] = np.logaddexp(mean_wealth, np.log(_PRIOR_ROWS / waited))
         return path

@@ -247,8 +247,28 @@ def _row_uniform(probs: Tensor, seed: int) -> Tensor:
     return (word >> 8).to(probs.dtype) / 2**24
 
 
-@dataclass(frozen=True)
-class AbsoluteResidual(Score):
+SIDES = ("both", "upper", "lower")
+
+
+@dataclass(frozen=True, repr=False)
+class _Residual(Score):
+    """A score for real values. With a `side`, only errors in that direction count."""
+
+    side: str = "both"
+    task = "regression"
+
+    def __post_init__(self) -> None:
+        check_choice("side", self.side, SIDES)
+
+    def describe(self) -> dict[str, Any]:
+        return {"name": self.name} if self.side == "both" else super().describe()
+
+    def __repr__(self) -> str:  # a metric's saved identity is made from this
+        return f"{type(self).__name__}({'' if self.side == 'both' else f'side={self.side!r}'})"
+
+
+@dataclass(frozen=True, repr=False)
+class AbsoluteResidual(_Residual):
     """The score |y − prediction|, for outputs (N,), or (N, D) with a threshold for each column.
 
     Example:
@@ -258,11 +278,10 @@ class AbsoluteResidual(Score):
     """
 
     name = "absolute_residual"
-    task = "regression"
 
 
-@dataclass(frozen=True)
-class NormalizedResidual(Score):
+@dataclass(frozen=True, repr=False)
+class NormalizedResidual(_Residual):
     """The score |y − prediction| / scale, for outputs (N, 2): the prediction, then the scale.
 
     Example:
@@ -273,11 +292,10 @@ class NormalizedResidual(Score):
 
     name = "normalized_residual"
     paired_columns = "a prediction and its scale"
-    task = "regression"
 
 
-@dataclass(frozen=True)
-class Quantile(Score):
+@dataclass(frozen=True, repr=False)
+class Quantile(_Residual):
     """The score max(low − y, y − high), for outputs (N, 2): a low and a high quantile.
 
     This is conformalized quantile regression (Romano, Patterson and Candès, arXiv:1905.03222).
@@ -291,7 +309,6 @@ class Quantile(Score):
 
     name = "quantile"
     paired_columns = "a low and a high quantile"
-    task = "regression"
 
 
 @dataclass(frozen=True)
@@ -354,6 +371,21 @@ def resolve_score(score: ScoreLike) -> Score:
         return Custom(score)
     check_choice("score", score, _BUILT_IN)
     return _BUILT_IN[str(score)]()
+
+
+def with_side(score: Score, side: str) -> Score:
+    """Return the score that bounds only this side. "both" leaves it as it is."""
+    check_choice("side", side, SIDES)
+    if side == "both":
+        return score
+    if not isinstance(score, _Residual):
+        raise InputError(f"side={side!r} bounds a real value, so it needs task='regression'.")
+    return dataclasses.replace(score, side=side)
+
+
+def side_of(score: Score) -> str:
+    """Return "both", "upper" or "lower"."""
+    return score.side if isinstance(score, _Residual) else "both"
 
 
 def restore_score(described: Mapping[str, Any], given: ScoreLike | None) -> Score:

@@ -20,6 +20,8 @@ from lightning_econformal.functional.scores import (
     ScoreLike,
     resolve_score,
     restore_score,
+    side_of,
+    with_side,
 )
 
 TASKS = tuple(TASKS_BY_NAME)
@@ -99,6 +101,8 @@ class ScoreSettings:
 
     def check_max_size(self, max_size: Any) -> float:
         """Return a checked number of labels, or for regression a width."""
+        if side_of(self.score) != "both":
+            raise InputError("A one-sided bound has no width to fix. Leave `max_size` out.")
         return self.task_rules.check_max_size(max_size)
 
 
@@ -113,6 +117,7 @@ def make_settings(
     unit: str = "example",
     stratum_conditional: bool = False,
     default_score: type[Score] = CrossEntropy,
+    side: str = "both",
 ) -> ScoreSettings:
     """Fill in the score from the task or the task from the score, and check that they agree."""
     if task is not None:
@@ -120,7 +125,7 @@ def make_settings(
     rules = None if task is None else TASKS_BY_NAME[task]
     if score is None:
         score = ((rules and rules.default_score) or default_score)()
-    resolved = resolve_score(score)
+    resolved = with_side(resolve_score(score), side)
     if rules is not None and rules.score_kind != resolved.task:
         raise InputError(
             f"The score {resolved} is for {resolved.task}, and does not fit task={task!r}. "

@@ -207,7 +207,7 @@ def _model_checks(
     if rules.score_tolerance is not None and new.setup.score != "absolute_residual":
         check = partial(_grown, differences, "score", rules.score_tolerance)
         checks["mean score"] = partial(_unless_too_noisy, check)
-        if new.setup.score.partition("(")[0] in _UNORDERED_SCORES:
+        if new.setup.score.partition("(")[0] in _UNORDERED_SCORES or "side=" in new.setup.score:
             reason = f"a better model need not have a lower mean of {new.setup.score}"
             checks["mean score"] = always(NOT_MADE, reason)
     if new.quality is None or old.quality is None:

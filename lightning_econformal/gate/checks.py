@@ -1,5 +1,6 @@
 """Choose the checks that the rules ask for, and share the false-alarm rate between them."""
 
+import math
 from functools import partial
 
 from lightning_econformal._errors import InputError
@@ -12,6 +13,7 @@ from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Finding, Measure, at_most
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.model import Report
+from lightning_econformal.report.packing import unpack_sample
 
 __all__ = ["Check", "Finding", "check"]
 _FIT_RESOLUTION = 0.5
@@ -65,6 +67,11 @@ def check(
         first_line = report.failure.partition("\n")[0]
         reason = f"the validation could not be evaluated: {first_line}"
         return GateResult([Verdict("outputs", FAIL, reason)], rate)
+    if any(one is not None and one.online for one in (report, baseline)):
+        raise InputError(
+            "An online report has no standard errors, since its rows are not exchangeable, so it "
+            "cannot be tested. Check the reports of `EConformalCallback` on the same rows."
+        )
     if baseline is not None:
         check_comparable(report, baseline)
     if report.diverged:
@@ -80,6 +87,11 @@ def check(
     findings = {name: run(level) for name, run in checks.items()}
     telling = _OF_A_BASELINE if baseline is not None else ("coverage", "calibration fit")
     passed = [name for name in telling if name in findings and findings[name][0] == PASS]
+    # Among fewer examples, a model that gets many more of them wrong may show no difference.
+    fewest = min(_examples_in(one) for one in (report, baseline) if one is not None)
+    unseen_share = -math.log(level) / max(fewest, 1)
+    if unseen_share > verdicts.COVERAGE_RESOLUTION:
+        passed = []
     found = []
     for name, (status, reason) in findings.items():
         if status == UNSURE and passed and not rules.strict and not _is_users_own(name, rules):
@@ -89,8 +101,16 @@ def check(
     if not made:
         raise InputError("The rules switch every check off that these reports allow.")
     not_made = [verdict for verdict in found if verdict.status == NOT_MADE]
-    missed = _could_have_missed(passed[0], findings[passed[0]], rules) if passed else ""
+    missed = (
+        _could_have_missed(passed[0], findings[passed[0]], rules, unseen_share) if passed else ""
+    )
     return GateResult(made, rate, not_made, missed)
+
+
+def _examples_in(report: Report) -> int:
+    """Return how many examples a report has figures of, at least."""
+    sampled = 0 if report.paired is None else len(unpack_sample(report.paired)[0])
+    return max(report.evaluation_rows, sampled)
 
 
 def _is_users_own(check: str, rules: Rules) -> bool:
@@ -99,12 +119,12 @@ def _is_users_own(check: str, rules: Rules) -> bool:
     return rule is None or getattr(rules, rule) != getattr(Rules, rule)
 
 
-def _could_have_missed(check: str, finding: Finding, rules: Rules) -> str:
+def _could_have_missed(check: str, finding: Finding, rules: Rules, unseen_share: float) -> str:
     """Return, in words, the largest regression that the data of a passed check still allows."""
     if finding.hidden is None:
         return ""
     if check == "accuracy":
-        points = 100 * max(finding.hidden + (rules.accuracy_tolerance or 0), 0)
+        points = 100 * max(finding.hidden + (rules.accuracy_tolerance or 0), unseen_share)
         return f"a loss of up to {points:.2g} points of accuracy"
     return f"the {check} being up to {max(finding.hidden, 0):.2g} past its limit"
 

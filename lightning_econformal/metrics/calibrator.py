@@ -40,7 +40,7 @@ class Calibrator(OutputMetric):
     `calibration()` returns the result, and `compute()` the mean score.
 
     Args:
-        score: as in `calibrate`, like the arguments down to `seed`.
+        score: as in `calibrate`, like the arguments down to `side`.
         kwargs: for `torchmetrics.Metric`.
 
     Example:
@@ -70,6 +70,7 @@ class Calibrator(OutputMetric):
         max_size: float | None = None,
         num_votes: int = 20,
         seed: int = 0,
+        side: str = "both",
         **kwargs: Any,
     ) -> None:
         settings = make_settings(
@@ -81,6 +82,7 @@ class Calibrator(OutputMetric):
             class_conditional=class_conditional,
             unit=unit,
             stratum_conditional=bool(stratum_conditional),
+            side=side,
         )
         tight = make_tight_settings(settings, levels, max_size)
         super().__init__(settings, seed, tight, **kwargs)

@@ -1,6 +1,6 @@
 """What is promised for each kind of example, and how firmly."""
 
-from lightning_econformal.report._numbers import promised
+from lightning_econformal.report._numbers import percent, promised, round_down
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, Results
 
@@ -59,6 +59,8 @@ def guarantee_sentence(report: Results) -> str:
         return f"Nothing is guaranteed, as the validation could not be evaluated: {report.failure}"
     if report.diverged:
         return "Nothing is guaranteed: the model's outputs held NaN or infinity."
+    if report.online is not None:
+        return _online_sentence(report)
     new = {"group": "group", "position": "position"}.get(report.unit or "", "example")
     doubt = f" {UNCONFIRMED}" if report.unconfirmed else ""
     sentence = (
@@ -69,9 +71,35 @@ def guarantee_sentence(report: Results) -> str:
     return " ".join([sentence, *_limits(report)])
 
 
+def _online_sentence(report: Results) -> str:
+    doubt = f" {UNCONFIRMED}" if report.unconfirmed else ""
+    return (
+        f"Guaranteed{doubt}: whatever the data does, the share of "
+        f"{words_of(report).prediction_set}s that miss stays under {report.setup.alpha:g} plus a "
+        f"term that shrinks with time. Over these rows, that makes the coverage at least "
+        f"{promised(round_down(report.guarantee))}. This is a rate over time, and says nothing of "
+        "any one row."
+    )
+
+
+def time_order_sentence(report: Results) -> str:
+    order = report.time_order
+    assert order is not None
+    sign = "their targets overlap" if order.sign == "overlap" else "their scores come in runs"
+    sentence = f"It does not apply to a later period: these rows are in time order, as {sign}."
+    if order.later_coverage is None:
+        return sentence
+    return (
+        f"{sentence} When the first {order.earlier_rows:,} calibrate, the next "
+        f"{order.later_rows:,} are covered {percent(order.later_coverage)} (observed)."
+    )
+
+
 def _limits(report: Results) -> list[str]:
     setup = report.setup
     limits = []
+    if report.time_order is not None:
+        limits.append(time_order_sentence(report))
     if report.by_cell_only:
         limits.append(
             "The overall share is not guaranteed, since an example can lie in several of those."

@@ -17,6 +17,11 @@ def promised(share: float) -> str:
     return f"{math.floor(share * 1e8 + 1e-4) / 1e6:.8g}%"
 
 
+def round_down(share: float) -> float:
+    """Return a bound to a tenth of a percent, without raising it."""
+    return math.floor(share * 1000) / 1000
+
+
 def number(value: float) -> str:
     if math.isnan(value):
         return "n/a"

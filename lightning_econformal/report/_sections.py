@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from lightning_econformal.report import wording
+from lightning_econformal.report import _online, wording
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 
@@ -50,10 +50,33 @@ def _sample_sentence(report: Results) -> list[str]:
     ]
 
 
+def _is_calibrated(report: Results) -> bool:
+    return bool(report.evaluation_rows) and report.online is None
+
+
 SECTIONS = [
     Section(
+        title=lambda report: f"Coverage and {wording.size_name(report)} over time",
+        applies=lambda report: report.online,
+        text=_online.over_time_sentences,
+        figure=("over_time", "Observed coverage and mean size in each stretch of the period"),
+    ),
+    Section(
+        title=lambda report: "A stretch of the series",
+        applies=lambda report: report.online and report.online.stretch,
+        text=lambda report: ["These are the last rows of the first series, at its last step."],
+        figure=("stretch", "The true values, and the band of their intervals"),
+        printed=False,
+    ),
+    Section(
+        title=lambda report: "By step",
+        applies=lambda report: report.online and len(report.online.delays) > 1,
+        rows=lambda report, on_page: _online.step_rows(report, 8 if on_page else 4),
+        figure=("by_step", "Observed coverage and mean size at each step of the forecast"),
+    ),
+    Section(
         title=lambda report: "The methods side by side",
-        applies=lambda report: report.evaluation_rows,
+        applies=_is_calibrated,
         rows=lambda report, _: wording.method_rows(report),
         text=lambda report: [wording.miss_sentence(report), wording.methods_sentence(report)],
     ),
@@ -110,7 +133,7 @@ SECTIONS = [
     ),
     Section(
         title=lambda report: "Does the calibration still fit?",
-        applies=lambda report: report.evaluation_rows,
+        applies=_is_calibrated,
         text=lambda report: [
             wording.model_sentence(report),
             wording.fit_sentence(report),

@@ -209,6 +209,54 @@ class DriftResults:
     fired_at: int | None
 
 
+@dataclass(frozen=True)
+class TimeOrder:
+    """A sign that the rows are in time order: their targets "overlap", or scores come in "runs".
+
+    `later_coverage` is that of the `later_rows` when the `earlier_rows` calibrate. It is None if
+    the calibration came from other rows in the first place.
+    """
+
+    sign: str
+    earlier_rows: int
+    later_rows: int
+    later_coverage: float | None
+
+
+@dataclass(frozen=True)
+class Stretch:
+    """Some rows of one series, at its last step: the truth, and the ends of each interval."""
+
+    first_row: int
+    truth: list[float]
+    lower: list[float]
+    upper: list[float]
+
+
+@dataclass(frozen=True)
+class OnlineResults:
+    """Sets that were tracked over time. Sizes are means over the sets that are not full.
+
+    Attributes:
+        delays: for each step, the rows until its truth is known.
+        step_floors: for each step, the coverage that is guaranteed on these rows.
+        times: the middle row of each window, for `time_coverage` and `time_sizes`.
+        interval_score: the mean of the width plus 2/α times the distance of a miss.
+    """
+
+    series: int
+    delays: list[int]
+    step_coverage: list[float]
+    step_sizes: list[float]
+    step_floors: list[float]
+    times: list[float]
+    time_coverage: list[float]
+    time_sizes: list[float]
+    full_rate: float
+    interval_score: float | None
+    stretch: Stretch | None
+
+
 @dataclass(frozen=True, repr=False)
 class Results:
     """Every figure is observed, except each method's `guarantee`. The fields that end in `_error`
@@ -252,6 +300,8 @@ class Results:
     failure: str | None = field(default=None, metadata=_SINCE_3)
     unconfirmed: bool = field(default=False, metadata=_SINCE_3)
     by_cell_only: bool = field(default=False, metadata=_SINCE_3)
+    time_order: TimeOrder | None = field(default=None, metadata=_SINCE_3)
+    online: OnlineResults | None = field(default=None, metadata=_SINCE_3)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

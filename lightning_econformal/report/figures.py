@@ -17,7 +17,9 @@ from lightning_econformal.report.fields import (
     AnytimeResults,
     DriftResults,
     FixedSizeResult,
+    OnlineResults,
     Results,
+    Stretch,
 )
 
 COLORS = {"e": "#1f6fb2", "p": "#d9822b", "rank_e": "#2e8b57", "tight_e": "#8a4fb5"}
@@ -95,6 +97,8 @@ def report_figures(report: Results) -> dict[str, Figure]:
             figures["alpha_tilde"] = _alpha_tilde(report.fixed_size)
         if report.classes and (words_of(report).is_recall or not words_of(report).has_classes):
             figures["by_class"] = _by_class(report)
+    if report.online:
+        figures |= _online(report, report.online)
     if report.drift:
         figures["drift"] = _drift(report.drift)
     return figures
@@ -188,6 +192,43 @@ def _by_class(report: Results) -> Figure:
     )
     ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
     ax.legend(frameon=False)
+    return figure
+
+
+def _online(report: Results, online: OnlineResults) -> dict[str, Figure]:
+    steps = list(range(1, len(online.delays) + 1))
+    curves = {"over_time": ("row", online.times, online.time_coverage, online.time_sizes)}
+    if len(steps) > 1:
+        curves["by_step"] = ("step", [*map(float, steps)], online.step_coverage, online.step_sizes)
+    figures = {}
+    for name, (label, places, covered, sizes) in curves.items():
+        figures[name], (coverage, size) = new_figure(columns=2)
+        coverage.plot(places, covered, ".-", color=COLORS["e"])
+        coverage.axhline(1 - report.setup.alpha, color=LIMIT_COLOR, linestyle="--", label="1 − α")
+        low, high = coverage.get_ylim()
+        coverage.set(xlabel=label, ylabel="observed coverage", ylim=(low - 0.02, high + 0.02))
+        coverage.legend(frameon=False)
+        size.plot(places, sizes, ".-", color=COLORS["e"])
+        size.set(xlabel=label, ylabel=f"mean {wording.size_name(report)}", ylim=(0, None))
+    if online.stretch is not None:
+        figures["stretch"] = _stretch(online.stretch)
+    return figures
+
+
+def _stretch(stretch: Stretch) -> Figure:
+    figure, (ax,) = new_figure()
+    truth, lower, upper = (np.array(v) for v in (stretch.truth, stretch.lower, stretch.upper))
+    rows = stretch.first_row + np.arange(len(truth))
+    finite = np.concatenate([values[np.isfinite(values)] for values in (truth, lower, upper)])
+    margin = (0.1 * np.ptp(finite) if len(finite) else 0) or 1
+    limits = (finite.min() - margin, finite.max() + 2 * margin) if len(finite) else (-1, 1)
+    band = (ends.clip(*limits) for ends in (lower, upper))  # an infinite end reaches the frame
+    ax.fill_between(rows, *band, color=COLORS["e"], alpha=0.25, linewidth=0, label="interval")
+    ax.plot(rows, truth, color="black", linewidth=1, label="truth")
+    missed = (truth < lower) | (truth > upper)
+    ax.plot(rows[missed], truth[missed], ".", color=LIMIT_COLOR, label="miss")
+    ax.set(xlabel="row", ylabel="value", ylim=limits)
+    ax.legend(frameon=False, ncols=3, loc="upper left")
     return figure
 
 

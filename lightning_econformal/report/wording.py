@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from lightning_econformal.report import _online
 from lightning_econformal.report._advice import advice, has_bounded_score
 from lightning_econformal.report._guarantees import (
     anytime_promise,
@@ -65,6 +66,8 @@ def fit_name(report: Results) -> str:
 def observed_sentence(report: Results) -> str:
     if report.diverged or not report.evaluation_rows:
         return "Observed: nothing, as no rows could be evaluated."
+    if report.online is not None:
+        return _online.observed_sentence(report)
     interval = coverage_interval(report.coverage, report.effective_rows())
     exact = miss_sentence(report) is None and report.unit != "position"
     covered = words_of(report).coverage

@@ -137,8 +137,9 @@ NEEDS_THIS_DRAW = pytest.mark.skipif(
 @pytest.mark.parametrize("rows", [10, 50, 100, pytest.param(200, marks=NEEDS_THIS_DRAW)])
 def test_too_little_data_is_no_pass(baseline, rows):
     small = report(LOGITS[:rows], LABELS[:rows])
-    assert check(small).exit_code == 3
-    assert check(baseline, small).exit_code == 3
+    rules = Rules(strict=rows > 100)
+    assert check(small, rules=rules).exit_code == 3
+    assert check(baseline, small, rules=rules).exit_code == 3
 
 
 def test_nan_never_passes(baseline):
@@ -157,9 +158,7 @@ def test_nan_never_passes(baseline):
         check(baseline, broken[0])
 
 
-@pytest.mark.parametrize(
-    "options", [{"alpha": 0.2}, {"method": "e"}, {"score": "lac"}, {"max_size": 2}]
-)
+@pytest.mark.parametrize("options", [{"alpha": 0.2}, {"score": "lac"}, {"max_size": 2}])
 def test_reports_made_differently_are_bad_input(baseline, options):
     with pytest.raises(InputError, match=f"different {next(iter(options))}"):
         check(report(**options), baseline)
@@ -274,14 +273,15 @@ def statuses(result):
     return {verdict.check: verdict.status for verdict in (*result.verdicts, *result.not_made)}
 
 
-def test_full_sets_hide_no_worse_model_and_never_pass():
+def test_full_sets_hide_no_worse_model_and_decide_nothing():
     old, same, worse = (
         report(noisy(LOGITS, sd, 0), seed=seed, method="e", score="lac", max_size=None)
         for seed, sd in ((0, 0), (1, 0), (1, 2))
     )
     assert old.set_size == worse.set_size == 10
     assert {"accuracy", "mean score", "classical set size"} <= set(failed(check(worse, old)))
-    assert statuses(check(same, old))["set size"] == "too little data"
+    assert check(same, old) and statuses(check(same, old))["set size"] == "not made"
+    assert statuses(check(same, old, rules=Rules(strict=True)))["set size"] == "too little data"
     assert check(same, old, rules=Rules(set_size_tolerance=None, worst_class_tolerance=None))
 
 
@@ -300,7 +300,8 @@ def test_a_change_in_the_classes_shares_is_no_regression():
     )
     old = report(logits[easy], LABELS[easy])
     result = check(report(logits[hard], LABELS[hard]), old)
-    assert result.exit_code == 3 and "at equal shares of the classes" in str(result)
+    assert result.exit_code == 0 and "at equal shares of the classes" in str(result)
+    assert "shares differ from the baseline's" in result.not_made[0].reason
     assert "accuracy" in failed(check(report(noisy(logits, 2, 1)[hard], LABELS[hard]), old))
 
 

@@ -21,7 +21,7 @@ LAYERS = [
     {"report"},
     {"metrics"},
     {"_distributed"},
-    {"serving"},
+    {"serving", "_online"},
     {"calibration", "anytime", "drift"},
     {"_storage"},
     {"functional"},

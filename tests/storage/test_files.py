@@ -24,6 +24,7 @@ from lightning_econformal import functional as F
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration._stored import calibration_state
 from lightning_econformal.cli import main
+from lightning_econformal.gate import Rules
 from lightning_econformal.report.codec import encode
 from tests.fixtures import write
 from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic
@@ -76,7 +77,7 @@ def test_truncated_foreign_damaged_and_newer_files_are_told_apart():
     calibration.save("whole")
     whole = Path("whole").read_bytes()
     AnytimePredictor().save("stream")
-    save_state("newer", calibration_state(calibration.rules, None) | {"version": 3})
+    save_state("newer", calibration_state(calibration.rules, None) | {"version": 99})
     save_state("partial", {"format": "calibration", "version": 1})
     contents = [
         *((whole[:length], "truncated") for length in (0, 5, 100, len(whole) - 1)),
@@ -84,7 +85,7 @@ def test_truncated_foreign_damaged_and_newer_files_are_told_apart():
         (pickle.dumps(Trap()), "not a lightning_econformal calibration"),
         (safetensors.torch.save({"weight": LOGITS}), "not a lightning_econformal calibration"),
         (Path("stream").read_bytes(), "it holds a 'stream'"),
-        (Path("newer").read_bytes(), "version 3, newer.*Upgrade"),
+        (Path("newer").read_bytes(), "version 99, newer.*Upgrade"),
         (Path("partial").read_bytes(), "damaged.*scores"),
     ]
     for content, message in contents:
@@ -162,7 +163,10 @@ def test_files_of_each_released_format_still_open_whole(folder):
         for key, value in stored.items()
         if key not in ("format", "version")
     )
-    assert check(folder / "report", folder / "report").exit_code == expected["exit_code"]
+    strict = Rules(strict=True)
+    assert (
+        check(folder / "report", folder / "report", rules=strict).exit_code == expected["exit_code"]
+    )
     assert main(["evaluate", str(folder / "outputs.npz"), "--out", "out"]) == 0
 
     conformal = EConformalCallback()

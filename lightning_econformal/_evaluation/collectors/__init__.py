@@ -8,6 +8,7 @@ from lightning_econformal._evaluation.collectors.fixed_size import FixedSizeColl
 from lightning_econformal._evaluation.collectors.means import MeansCollector
 from lightning_econformal._evaluation.collectors.paired import PairedCollector
 from lightning_econformal._evaluation.collectors.shown import ShownRowsCollector
+from lightning_econformal._evaluation.collectors.time_order import TimeOrderCollector
 from lightning_econformal._evaluation.settings import EvaluationSettings
 
 
@@ -24,4 +25,5 @@ def make_collectors(
         CurveCollector(settings, means),
         PairedCollector(settings),
         ShownRowsCollector(settings),
+        TimeOrderCollector(settings),
     ]

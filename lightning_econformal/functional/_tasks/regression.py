@@ -27,6 +27,7 @@ from lightning_econformal.functional.scores import (
     NormalizedResidual,
     Quantile,
     Score,
+    side_of,
 )
 from lightning_econformal.functional.tensors import to_device, to_host, value_dtype, widest_float
 
@@ -120,7 +121,9 @@ class Regression(Task):
         shape = tuple(sets.shape)
         if len(shape) < 2 or 2 not in (shape[1], shape[-1]) or not sets.is_floating_point():
             raise InputError(f"Expected float intervals (N, 2) or (N, D, 2), but got {shape}.")
-        if len(shape) == 2 or shape[-1] != 2:
+        if shape[1:] == (2, 2):
+            sets = _with_ends_last(sets)
+        elif len(shape) == 2 or shape[-1] != 2:
             sets = sets.movedim(1, -1).unsqueeze(1)
         lower, upper = sets.unbind(dim=-1)
         rows = torch.stack([flatten_outputs(lower), flatten_outputs(upper)], dim=-1)
@@ -156,8 +159,9 @@ class Residuals(BatchScores):
         self.bad_rows = {"non_finite": ~outputs.isfinite().all(dim=1)}
         self._outputs = outputs
         self._outwards = outwards
-        self._signed = isinstance(score, Quantile)
-        if self._signed:
+        self._side = side_of(score)
+        self._signed = isinstance(score, Quantile) or self._side != "both"
+        if isinstance(score, Quantile):
             self.low, self.high = outputs.split(1, dim=1)
         elif isinstance(score, NormalizedResidual):
             self.low, self.scale = outputs.split(1, dim=1)
@@ -170,6 +174,8 @@ class Residuals(BatchScores):
         return (self.high - self.low) / 2
 
     def at(self, points: Tensor) -> Tensor:
+        if self._side != "both":
+            return (points - self.high if self._side == "upper" else self.low - points) / self.scale
         return torch.maximum(self.low - points, points - self.high) / self.scale
 
     def needed(self, points: Tensor) -> Tensor:
@@ -182,13 +188,20 @@ class Residuals(BatchScores):
         return self.widened(bound * self.scale)
 
     def sizes(self, bound: Tensor) -> Tensor:
-        return (2 * (self.half_gap + bound * self.scale)).clamp(min=0).mean(dim=-1)
+        return self._widths(self.half_gap + bound * self.scale).mean(dim=-1)
+
+    def _widths(self, reach: Tensor) -> Tensor:
+        """Return widths. That of a one-sided bound is its distance from the prediction."""
+        return (2 * reach if self._side == "both" else reach).clamp(min=0)
 
     def widened(self, margin: Tensor) -> Tensor:
         """Return [low − margin, high + margin], rounded so that a value on an end stays inside."""
         slack = 2 * torch.finfo(margin.dtype).eps
         margin = margin * torch.where(margin < 0, margin.new_full((), 1 - slack), 1 + slack)
         ends = torch.stack([self.low - margin, self.high + margin], dim=-1)
+        if self._side != "both":
+            line = _whole_line(ends)
+            ends = torch.where(line < 0 if self._side == "upper" else line > 0, line, ends)
         return torch.nextafter(ends, _whole_line(ends)) if self._outwards else ends
 
     def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
@@ -234,11 +247,23 @@ class Residuals(BatchScores):
 
     def sizes_on_host(self, thresholds: Tensor) -> Tensor:
         margins = thresholds.unsqueeze(1).clamp(min=0) * self.scale.cpu()
-        return (2 * (self.half_gap.cpu() + margins)).clamp(min=0).squeeze(1)
+        return self._widths(self.half_gap.cpu() + margins).squeeze(1)
 
     def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
         interval = self.sets(self.bound(self._outputs.new_full((1, 1), threshold)))
         return interval[0, 0], self._outputs.cpu().clone()
+
+
+def _with_ends_last(sets: Tensor) -> Tensor:
+    """Return (N, 2, 2) intervals with their ends last. Those of quantiles have them second.
+
+    The ends lie on the axis along which the values fall less often. If both axes could hold them,
+    they are on the one that `predict` left contiguous.
+    """
+    falls_second = (sets[:, 0] > sets[:, 1]).sum()
+    falls_last = (sets[..., 0] > sets[..., 1]).sum()
+    are_second = falls_second <= falls_last if sets.stride(1) == 1 else falls_second < falls_last
+    return torch.where(are_second, sets.transpose(1, 2), sets)
 
 
 def _whole_line(like: Tensor) -> Tensor:

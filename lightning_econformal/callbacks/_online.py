@@ -1,0 +1,310 @@
+"""The callback for rows in time order."""
+
+import copy
+import math
+from collections import defaultdict
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from lightning.pytorch import LightningModule, Trainer
+from torch import Tensor
+
+from lightning_econformal._capture import SECOND_PASS, Extract, check_field
+from lightning_econformal._errors import InputError, StateError
+from lightning_econformal._evaluation import online
+from lightning_econformal._evaluation.loader_evaluation import failed_report
+from lightning_econformal._evaluation.settings import make_evaluation_settings
+from lightning_econformal._online import OnlinePredictor, scoring
+from lightning_econformal._storage.files import inside
+from lightning_econformal.callbacks import _logging, _media
+from lightning_econformal.callbacks._base import output_spec_for
+from lightning_econformal.callbacks._folder import ReportFolder, draw_page
+from lightning_econformal.callbacks._loaders import CapturedBatch
+from lightning_econformal.callbacks._predictions import join
+from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
+from lightning_econformal.functional.levels import check_alpha
+from lightning_econformal.functional.scores import ScoreLike
+from lightning_econformal.functional.settings import make_settings
+from lightning_econformal.functional.tensors import as_tensor, from_host, score_dtype
+from lightning_econformal.report import Report
+from lightning_econformal.report.codec import decode, encode
+
+_SHUFFLED = (
+    "OnlineCallback learns from each row before the next, so it needs them in time order, but "
+    "this loader shuffles them. Pass shuffle=False."
+)
+_UNORDERED_SHARES = (
+    "OnlineCallback needs the rows in time order, but it cannot tell how this loader deals them to "
+    "the ranks. Use a data set that has a length, or a single device."
+)
+_NO_START = (
+    "OnlineCallback starts from the validation period. Run trainer.validate or trainer.fit with "
+    "this callback first, or pass the ckpt_path of a checkpoint that was saved with it."
+)
+_REFERENCE_SHARE = 0.5
+
+
+class OnlineCallback(ReportingCallback):
+    """Track sets through rows in time order, such as the windows of a forecast.
+
+    A test starts from the whole validation period, and gives what `OnlinePredictor.replay` gives.
+    A validation starts from its own first half, and reports on the second. It logs `coverage`,
+    `set_size` and `full_rate` under `val/online/` and `test/online/`.
+
+    Args:
+        alpha: the share of misses to aim for.
+        delay: how many rows later a row's truth is known, or "horizon" for h rows at step h.
+        task: "regression" or "classification".
+        groups: where the batch holds each row's series, if there are several: a key, a position,
+            or a function of the batch.
+        dirpath: the folder for the latest report and for `online.safetensors`.
+        score: as in `EConformalCallback`, like the other arguments.
+
+    Example:
+        >>> online = OnlineCallback(alpha=0.1, task="regression", delay="horizon")
+        >>> trainer = Trainer(callbacks=[online], logger=False)
+        >>> online.report is None  # until the first validation has ended
+        True
+    """
+
+    _default_name = "online"
+
+    def __init__(
+        self,
+        alpha: float = 0.1,
+        *,
+        delay: int | str = 1,
+        task: str | None = None,
+        groups: int | str | Callable[[Any], Any] | None = None,
+        dirpath: str | Path | None = None,
+        score: ScoreLike | None = None,
+        side: str = "both",
+        inputs: str = "logits",
+        ignore_index: int | None = None,
+        extract: Extract | None = None,
+        name: str | None = None,
+        plot_every_n_epochs: int = 1,
+    ) -> None:
+        self._scoring = make_settings(
+            score, task=task, inputs=inputs, ignore_index=ignore_index, side=side
+        )
+        scoring.check_settings(self._scoring)
+        spec = output_spec_for(self._scoring, extract)
+        super().__init__(spec, check_alpha(alpha), name, plot_every_n_epochs)
+        self._delay = scoring.check_delay(delay)
+        self._groups = check_field("groups", groups)
+        self._folder = ReportFolder(dirpath)
+        self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
+        self._source = ""
+        self._reports: dict[int, Report] = {}
+        self._sets: Tensor | None = None
+        # The predictor at the end of the validation period, and at the end of any test since.
+        self._predictors: dict[str, OnlinePredictor] = {}
+
+    @property
+    def report(self) -> Report | None:
+        """The last validation's or test's report on its first loader."""
+        return next(iter(self.reports.values()), None)
+
+    @property
+    def reports(self) -> dict[int, Report]:
+        """The last validation's or test's reports, by loader index."""
+        self._receive_from_worker()
+        return dict(self._reports)
+
+    @property
+    def sets(self) -> Tensor | None:
+        """The sets of the rows that `report` is on, in time order and on the host."""
+        self._receive_from_worker()
+        return self._sets
+
+    @property
+    def predictor(self) -> OnlinePredictor | None:
+        """A copy of the predictor as the last validation or test left it, ready to serve."""
+        self._receive_from_worker()
+        return copy.deepcopy(self._predictors.get("test", self._predictors.get("val")))
+
+    @cached_property  # the Trainer reads it at every hook
+    def state_key(self) -> str:
+        choices = {"name": self._given_name, "alpha": self._alpha, "delay": self._delay}
+        return self._generate_state_key(**choices, **self._scoring.describe())
+
+    def state_dict(self) -> dict[str, Any]:
+        self._receive_from_worker()
+        return {stage: predictor.to_state() for stage, predictor in self._predictors.items()}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._receive_from_worker()
+        self._predictors = {
+            stage: OnlinePredictor.from_state(state, self._scoring.score, "The checkpoint")
+            for stage, state in state_dict.items()
+        }
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._folder.claim(self._shared)
+        self._shared.finder.id_fields.add(self._groups)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        self._save_weights_if_failed(trainer)
+        due = self._plots_due()
+        with self._sparing_the_run(trainer):
+            with self._ranks.guard():
+                if trainer.is_global_zero:
+                    self._draw_and_write(trainer, due=due)
+            self._ranks.share()
+
+    on_test_end = on_validation_end
+
+    def _draw_and_write(self, trainer: Trainer, *, due: bool) -> None:
+        if due:
+            self._draw(
+                partial(_media.log_report_media, trainer, self._prefix(trainer), self._reports)
+            )
+        if self._folder.place is None or is_fast_dev_run(trainer):
+            return
+        self._folder.expect(dict.fromkeys(self._reports))
+        for report, folder in self._folder.write_results(self._reports):
+            self._draw(partial(draw_page, report, folder))
+        if (predictor := self._predictors.get(stage_of(trainer))) is not None:
+            predictor.save(inside(self._folder.place, "online.safetensors"))
+
+    def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if any(map(_shuffles, self._loaders.all)):
+            raise InputError(_SHUFFLED)
+        if trainer.testing and "val" not in self._predictors:
+            raise StateError(_NO_START)
+
+    def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
+        if found.shard is None:
+            raise InputError(_UNORDERED_SHARES)
+        captured = found.captured.as_inputs(self._scoring.inputs, self._spec.target_kind)
+        preds, target = as_tensor(captured.preds, "preds"), as_tensor(captured.target, "target")
+        found.examples(self._scoring, None)  # raises for shapes that do not fit
+        is_known = torch.ones_like(target, dtype=torch.bool)
+        if (counted := captured.counted) is not None:
+            is_whole = counted.numel() == target.numel()
+            shape = target.shape if is_whole else (len(target), 1, *target.shape[2:])
+            is_known = is_known & counted.reshape(shape).to(target.device)
+        if captured.skip_label is not None:
+            is_known = is_known & (target.long() != captured.skip_label)
+        columns = {"preds": preds, "target": target, "is_known": is_known}
+        if (groups := found.id_field(self._groups, "groups")) is not None:
+            columns["groups"] = from_host(groups, preds.device)
+        part = {"rows": torch.tensor(found.ids)}
+        for name, values in columns.items():  # copied, since the step may write over its tensors
+            dtype = score_dtype(values) if values.is_floating_point() else values.dtype
+            part[name] = values[: len(found.ids)].to(dtype, copy=True)
+        self._batches[found.loader].append(part)
+        self._source = self._source or captured.source
+
+    def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        notes = self._notes()
+        if trainer.sanity_checking:
+            return
+        unconfirmed = any(self._ranks.share(bool(set(self._warnings) - {SECOND_PASS})))
+        source = max(self._ranks.share(self._source))
+        start = self._predictors.get("val")
+        self._reports = {}
+        for loader in range(len(self._loaders.all)):
+            if (period := self._gather(loader)) is None:
+                continue
+            period, reversal = online.earliest_first(period)
+            report, sets, predictor = self._backtest(trainer, period, start)
+            if not self._reports:
+                self._sets = sets
+                earlier = {"val": start} if trainer.testing and start else {}
+                self._predictors = earlier | {stage_of(trainer): predictor}
+            self._reports[loader] = replace(
+                report, source=source, notes=[*notes, *reversal], unconfirmed=unconfirmed
+            )
+        self._log(trainer, pl_module)
+
+    def _gather(self, loader: int) -> online.Period | None:
+        """Return the rows of all ranks in their order. Every rank must call this."""
+        own: dict[str, Tensor] = {}
+        with self._ranks.guard():
+            own = join(self._batches[loader])
+        self._ranks.share()
+        if not (whole := join(self._ranks.gather(own))):
+            return None
+        groups = whole["groups"].numpy() if "groups" in whole else None
+        target = online.with_missing(whole["target"], whole["is_known"])
+        in_order = np.unique(whole["rows"].numpy(), return_index=True)[1]
+        return online.Period(whole["preds"], target, groups).take(in_order)
+
+    def _backtest(
+        self, trainer: Trainer, period: online.Period, start: OnlinePredictor | None
+    ) -> tuple[Report, Tensor, OnlinePredictor]:
+        if trainer.testing and start is not None:
+            predictor = copy.deepcopy(start)
+            return *online.backtest(predictor, period, "test", None, 0), predictor
+        arguments = self._scoring.arguments()
+        options = {name: arguments[name] for name in ("task", "score", "inputs", "ignore_index")}
+        options |= {"alpha": self._alpha, "delay": self._delay}
+        predictor = period.predictor(options)
+        earlier, later = online.split_in_time(period, _REFERENCE_SHARE, self._delay)
+        epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
+        halfway = earlier.predictor(options)
+        return *online.backtest(halfway, later, "val", epoch, len(earlier.preds)), predictor
+
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        super()._finish_failed_epoch(trainer, pl_module, failure)
+        settings = make_evaluation_settings(
+            self._scoring, alpha=self._alpha, method="p", max_size=None
+        )
+        report = failed_report(settings, trainer.current_epoch, failure)
+        self._reports = dict.fromkeys(range(len(trainer.num_val_batches)), report)
+        self._predictors = {}
+        self._sets = None
+        self._log(trainer, pl_module)
+
+    def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        scalars = {
+            loader: {
+                "coverage": report.coverage,
+                "set_size": report.set_size,
+                "full_rate": report.online.full_rate if report.online else math.nan,
+            }
+            for loader, report in self._reports.items()
+        }
+        _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
+
+    def _clear(self) -> None:
+        super()._clear()
+        self._batches.clear()
+        self._source = ""
+
+    def _dump_results(self) -> dict[str, Any]:
+        states = self.state_dict()
+        flat = {f"{stage}/{key}": v for stage, state in states.items() for key, v in state.items()}
+        reports = [[loader, encode(report)] for loader, report in self._reports.items()]
+        return {"reports": reports, "stages": list(states), "sets": self._sets, **flat}
+
+    def _load_results(self, results: dict[str, Any]) -> None:
+        self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
+        self._sets = results["sets"]
+        by_stage: defaultdict[str, dict[str, Any]] = defaultdict(dict)
+        for name, value in results.items():
+            stage, _, key = name.partition("/")
+            by_stage[stage][key] = value
+        self.load_state_dict({stage: by_stage[stage] for stage in results["stages"]})
+
+
+def _shuffles(loader: Any) -> bool:
+    """Return whether a loader's sampler, or one that it wraps, draws the rows at random."""
+    samplers = [getattr(loader, "sampler", None), getattr(loader, "batch_sampler", None)]
+    samplers += [getattr(sampler, "sampler", None) for sampler in samplers]
+    return any(
+        getattr(sampler, "shuffle", False) is True or "Random" in type(sampler).__name__
+        for sampler in samplers
+    )
