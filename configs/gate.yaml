@@ -16,11 +16,13 @@ error_tolerance: 0.02
 
 # And these are differences from it.
 accuracy_tolerance: 0.001
+accepted_tolerance: 0.02
 alpha_tilde_tolerance: 0.005
 worst_class_tolerance: 0.05
 worst_stratum_tolerance: 0.05
 
 # Absolute limits.
+min_accepted: off
 min_coverage: off
 max_set_size: off
 max_alpha_tilde: off

@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from lightning_econformal.drift import DriftAlarm
     from lightning_econformal.gate import check
     from lightning_econformal.report import Report
+    from lightning_econformal.report._images import plot_examples
     from lightning_econformal.serving import ConformalModel
 
 __all__ = [
@@ -36,6 +37,7 @@ __all__ = [
     "StateError",
     "calibrate",
     "check",
+    "plot_examples",
 ]
 
 # Loaded on first use, so that `econformal check` starts without torch.
@@ -52,6 +54,7 @@ _HOMES = {
     "Report": "report",
     "calibrate": "calibration",
     "check": "gate",
+    "plot_examples": "report._images",
 }
 
 

@@ -36,6 +36,7 @@ class ConformalHead(nn.Module):
     size_totals: Tensor
     grid_levels: Tensor | None
     grid_thresholds: Tensor
+    accept_threshold: Tensor | None
 
     def __init__(
         self,
@@ -74,6 +75,7 @@ class ConformalHead(nn.Module):
             "size_totals": None if params is None else params.totals,
             "grid_levels": grid_levels,
             "grid_thresholds": grid_thresholds,
+            "accept_threshold": rules.accept_thresholds(device)[0] if rules.acceptance else None,
         }
         for name, values in buffers.items():
             # The clone is a normal tensor, even if calibration ran in inference mode.
@@ -94,6 +96,8 @@ class ConformalHead(nn.Module):
         batch = CalibratedBatch(examples, self, dtype, self.strata, self.sets.keep_top)
         valid = ~torch.stack(list(batch.scores.bad_rows.values())).any(dim=0).unsqueeze(1)
         result = {"valid": valid}
+        if self.accept_threshold is not None:
+            result["accepted"] = valid & batch.accepted(self.accept_threshold).unsqueeze(1)
         if self.sets.max_size is not None:
             fixed = batch.fixed_size(self._fixed_size_params(self.sets.max_size))
             result["fixed_size_sets"] = batch.with_top(fixed.build())
@@ -128,8 +132,9 @@ class ConformalModel(nn.Module):
     """Run `model`, and return a dict of its conformal predictions.
 
     The keys are "sets", "e_values" (for classification), "valid" and, with `max_size`,
-    "fixed_size_sets" and "alpha_tilde". A graph cannot raise, so a row with bad outputs, such as
-    NaN, gets `valid=False`, every label, e-values of 1 and an infinite α̃.
+    "fixed_size_sets" and "alpha_tilde". A calibration with `max_error` adds "accepted". A graph
+    cannot raise, so a row with bad outputs, such as NaN, is not accepted, and gets `valid=False`,
+    every label, e-values of 1 and an infinite α̃.
     If the calibration has strata, pass each row's in the call, as `strata=`.
 
     Args:

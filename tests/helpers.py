@@ -26,6 +26,13 @@ def synthetic(rows=400, classes=6, seed=0, sharpness=2.0):
     return logits, torch.multinomial(logits.softmax(1), 1, generator=generator).squeeze(1)
 
 
+def forecasts(rows, steps=4):
+    """Overlapping windows of a random walk, and forecasts that repeat its last value."""
+    walk = torch.randn(rows + steps, generator=torch.Generator().manual_seed(0)).cumsum(0)
+    windows = walk.unfold(0, steps + 1, 1)
+    return windows[:, :1].repeat(1, steps), windows[:, 1:].clone()
+
+
 def loader(*columns, batch_size=64, **options):
     return DataLoader(TensorDataset(*(columns or synthetic())), batch_size=batch_size, **options)
 

@@ -77,12 +77,13 @@ def tight_e_value(p, levels):
 def drift_path(reference_bins, bins, uniforms):
     """M after each row, in plain floats."""
     bets = [sign * size for size in (0.05, 0.1, 0.2, 0.4, 0.8) for sign in (1, -1)]
-    bag, wealth = list(reference_bins), [0.0] * len(bets)
+    tails = [(0.01, 0.02), (0.01, 0.1), (0.1, 0.02), (0.1, 0.1), (0.1, 0.3)]
+    bag, wealth = list(reference_bins), [0.0] * (len(bets) + len(tails))
     for t, (own, uniform) in enumerate(zip(bins, uniforms, strict=True), 1):
         bag.append(own)
         p = (sum(other > own for other in bag) + uniform * bag.count(own)) / len(bag)
         prior = 1000 / ((t + 999) * (t + 1000))
-        wealth = [
-            (a + prior) * (1 + bet * (1 - 2 * p)) for a, bet in zip(wealth, bets, strict=True)
-        ]
-        yield sum(wealth) / len(bets) + 1000 / (t + 1000)
+        payoffs = [1 + bet * (1 - 2 * p) for bet in bets]
+        payoffs += [1 - stake + stake * (p <= tail) / tail for tail, stake in tails]
+        wealth = [(a + prior) * payoff for a, payoff in zip(wealth, payoffs, strict=True)]
+        yield sum(wealth) / len(wealth) + 1000 / (t + 1000)

@@ -1,6 +1,6 @@
 """Calibrate and evaluate in one pass over some loaders."""
 
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -140,11 +140,13 @@ class Evaluator(Intake):
 
     def _calibrator_of(self, state: LoaderState) -> Calibrator:
         if state.calibrator is None:
+            limit = self.settings.error_limit
             state.calibrator = Calibrator(
                 **self.settings.scoring.arguments(),
                 levels=self.settings.tight.levels,
                 max_size=self.settings.tight.max_size,
                 seed=self.settings.split.seed,
+                **({} if limit is None else asdict(limit)),
             )
         return state.calibrator
 

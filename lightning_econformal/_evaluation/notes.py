@@ -6,7 +6,12 @@ from torch import Tensor
 from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.held import HeldExamples
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.calibration._warnings import other_unit, too_few_examples, unseen_strata
+from lightning_econformal.calibration._warnings import (
+    accepts_nothing,
+    other_unit,
+    too_few_examples,
+    unseen_strata,
+)
 from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
@@ -45,6 +50,8 @@ def about(
     notes = _shortfalls(report, state)
     if expects_rows and not report.evaluation_rows:
         notes.append("No rows were left to evaluate on, so coverage and size are NaN.")
+    if message := accepts_nothing(state):
+        notes.append(message)
     if report.time_order is not None:
         notes.append(TIME_ORDER)
     if report.evaluation_rows and (message := other_unit(state, report.sequential)):

@@ -1,5 +1,6 @@
 """Backtest an online predictor on a period, and report on it."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from lightning_econformal._online.predictor import OnlinePredictor, Replay, rows
 from lightning_econformal._online.tracker import MOST_CREDIT, allowance
 from lightning_econformal.functional import _time_order
 from lightning_econformal.functional.scores import side_of
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.report import Report, fields
 
 _WINDOWS, _FEWEST_IN_A_WINDOW, _ROWS_SHOWN = 40, 50, 300
@@ -77,15 +79,33 @@ def split_in_time(period: Period, fraction: float, delay: int | str) -> tuple[Pe
         raise InputError(
             f"Too few rows to start from: a series needs more than {int((gap + 1) / fraction)}."
         )
-    return period.take(np.sort(np.concatenate(earlier))), period.take(
-        np.sort(np.concatenate(later))
-    )
+    earlier_rows, later_rows = (np.sort(np.concatenate(rows)) for rows in (earlier, later))
+    return period.take(earlier_rows), period.take(later_rows)
 
 
-def backtest(
-    predictor: OnlinePredictor, period: Period, stage: str, epoch: int | None, reference_rows: int
-) -> tuple[Report, Tensor]:
-    """Advance the predictor through the period, and return the report and the sets."""
+class Backtest(NamedTuple):
+    """A period's report, the sets of the rows that it is on, and a predictor for later rows."""
+
+    report: Report
+    sets: Tensor
+    predictor: OnlinePredictor
+
+
+def start_from(
+    period: Period, settings: ScoreSettings, alpha: float, delay: int | str, fraction: float
+) -> Backtest:
+    """Backtest the later rows from the earlier ones, and start a predictor from all of them."""
+    arguments = settings.arguments()
+    options = {name: arguments[name] for name in ("task", "score", "inputs", "ignore_index")}
+    options |= {"alpha": alpha, "delay": delay}
+    predictor = period.predictor(options)
+    earlier, later = split_in_time(period, fraction, delay)
+    report, sets, _ = backtest(earlier.predictor(options), later)
+    return Backtest(replace(report, calibration_rows=len(earlier.preds)), sets, predictor)
+
+
+def backtest(predictor: OnlinePredictor, period: Period) -> Backtest:
+    """Advance the predictor through the period, and report on it as on a test."""
     has_run_before = predictor.rows > 0
     replay = predictor.replay_in_full(period.preds, period.target, groups=period.groups)
     settings, alpha = predictor.settings, predictor.alpha
@@ -128,10 +148,8 @@ def backtest(
     result = fields.MethodResult(
         "online", float(floor(slice(None))), _mean(covered), _mean(sizes), []
     )
-    report = Report(
-        setup, stage, epoch, reference_rows, len(covered), [result], unit="example", online=online
-    )
-    return report, replay.sets
+    report = Report(setup, "test", None, 0, len(covered), [result], unit="example", online=online)
+    return Backtest(report, replay.sets, predictor)
 
 
 def _mean(values: NDArray[Any]) -> float:

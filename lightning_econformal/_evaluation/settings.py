@@ -8,6 +8,11 @@ from typing import Any
 
 from lightning_econformal._errors import InputError, check_number, check_whole
 from lightning_econformal._storage.files import MIB
+from lightning_econformal.functional._acceptance import (
+    DEFAULT_CONFIDENCE,
+    ErrorLimit,
+    make_error_limit,
+)
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.settings import (
     ScoreSettings,
@@ -39,6 +44,7 @@ class EvaluationSettings:
     split: SplitSettings
     class_names: list[str] | None
     curve: bool
+    error_limit: ErrorLimit | None
 
     @cached_property
     def methods(self) -> list[str]:
@@ -61,6 +67,8 @@ def make_evaluation_settings(
     class_names: ClassNames | None = None,
     max_held_mb: float = float("inf"),
     curve: bool = True,
+    max_error: float | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
 ) -> EvaluationSettings:
     sets = make_set_settings(
         scoring, alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
@@ -71,7 +79,9 @@ def make_evaluation_settings(
         check_number("max_held_mb", max_held_mb, 0, bounds="(]") * MIB,
     )
     tight = make_tight_settings(scoring, levels, sets.max_size)
-    return EvaluationSettings(scoring, tight, sets, split, list_class_names(class_names), curve)
+    names = list_class_names(class_names)
+    error_limit = make_error_limit(scoring, max_error, confidence)
+    return EvaluationSettings(scoring, tight, sets, split, names, curve, error_limit)
 
 
 def list_class_names(names: Any) -> list[str] | None:

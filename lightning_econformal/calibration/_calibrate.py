@@ -5,9 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from lightning_econformal._errors import check_whole
+from lightning_econformal._errors import check_whole, warn
 from lightning_econformal.calibration._calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.calibration._warnings import accepts_nothing
+from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, make_error_limit
 from lightning_econformal.functional._examples import check_ids, item_slices, make_examples
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._pooling import (
@@ -43,6 +45,8 @@ def calibrate(
     num_votes: int = 20,
     seed: int = 0,
     side: str = "both",
+    max_error: float | None = None,
+    confidence: float = DEFAULT_CONFIDENCE,
 ) -> Calibration:
     """Calibrate on held-out outputs. For data that comes in batches, use `metrics.Calibrator`.
 
@@ -66,8 +70,10 @@ def calibrate(
         levels: those among which method "tight_e" lets α be chosen afterwards.
         max_size: the size of fixed-size sets by "tight_e".
         num_votes: has no effect, since a distribution is used whole.
-        seed: of the sample of a large example's positions.
+        seed: of the sample of a large example's positions, and of other draws.
         side: for regression, "upper" or "lower" gives one bound. The other end is infinite.
+        max_error: the share of wrong labels allowed among those that `Calibration.accept` takes.
+        confidence: the chance, over the calibration rows, that this limit is kept.
 
     Example:
         >>> import torch
@@ -90,6 +96,8 @@ def calibrate(
         side=side,
     )
     tight = make_tight_settings(settings, levels, max_size)
+    error_limit = make_error_limit(settings, max_error, confidence)
+    accepts = error_limit is not None
     seed = check_whole("seed", seed)
     check_whole("num_votes", num_votes, 1)
     check_ids(settings, groups, strata)
@@ -103,12 +111,15 @@ def calibrate(
     for part in item_slices(preds.shape):
         own: dict[str, Any] = {name: values[part] for name, values in ids.items()}
         examples = make_examples(preds[part], target[part], settings, rows[part], **own)
-        kept, faults = score_items(examples, settings, tight.max_size, seed)
+        kept, faults = score_items(examples, settings, tight.max_size, seed, accepts=accepts)
         if not part.start:
             faults |= settings.task_rules.input_kind_checks(examples.outputs, settings)
         check_now(faults, settings.task_rules.num_classes(examples.outputs.shape[1]))
         pieces.append(without_gaps(kept) if may_have_many_gaps(kept, settings) else kept)
+    columns = examples.num_columns(settings)
     state = CalibrationState.from_item_scores(
-        join_items(pieces), settings, tight, examples.num_columns(settings), preds.ndim > 2
-    )
-    return Calibration(state.compact())
+        join_items(pieces), settings, tight, columns, preds.ndim > 2, error_limit
+    ).compact()
+    if message := accepts_nothing(state):
+        warn(message)
+    return Calibration(state)

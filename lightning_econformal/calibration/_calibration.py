@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Mapping, Sequence
+from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -96,9 +97,16 @@ class Calibration:
         """Whether the outputs are "logits" or "probs"."""
         return self.rules.settings.inputs
 
+    @property
+    def max_error(self) -> float | None:
+        """The limit on the error of the rows that `accept` takes, or None."""
+        return None if self.rules.acceptance is None else self.rules.acceptance.limit.max_error
+
     def __repr__(self) -> str:
         described = self.rules.settings.describe()
         del described["score"], described["ignore_index"]
+        if self.rules.acceptance is not None:
+            described |= asdict(self.rules.acceptance.limit)
         choices = ", ".join(f"{name}={value!r}" for name, value in described.items())
         caveat = ""
         if not self.rules.pooled_votes:
@@ -262,6 +270,22 @@ class Calibration:
         fixed = batch.fixed_size(self.rules.fixed_size_params(max_size, method, grid, preds.device))
         sets = batch.with_top(fixed.build())
         return shaped_like(sets, preds), shaped_like(fixed.alpha_tilde.clone(), preds)
+
+    def accept(self, preds: Any, *, strata: Any = None, validate_args: bool = True) -> Tensor:
+        """Return which rows' top labels may be used unchecked, as bool (N,).
+
+        Guaranteed for independent rows: with probability `confidence` over the calibration rows,
+        at most `max_error` of all the rows that will be accepted are wrong. Both were fixed at
+        calibration. That is over all classes and strata together.
+        """
+        if self.rules.acceptance is None:
+            raise StateError(
+                "This calibration was made without `max_error`. Calibrate again with a limit, "
+                "such as max_error=0.02."
+            )
+        preds = as_tensor(preds, "preds")
+        batch = self._read(preds, strata, validate_args)
+        return batch.accepted(self.rules.accept_thresholds(preds.device)[0])
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file, atomically."""

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
+from lightning_econformal.functional._acceptance import NO_POSITIONS
 from lightning_econformal.functional._examples import Examples, IdColumn
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
@@ -122,6 +123,12 @@ class CalibratedBatch:
             params.method, params.max_size, totals, counts, params.grid, params.one_cell
         )
         return self.scores.fixed_size(own)
+
+    def accepted(self, threshold: Tensor) -> Tensor:
+        """Return which rows' top labels may be used unchecked, (rows,)."""
+        if self.scored.examples.sequential:
+            raise InputError(NO_POSITIONS)
+        return self.scores.top_log_odds() > threshold
 
     def candidate_scores(self) -> Tensor:
         """Return the scores of the target's values if there is a target, or else of every label."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from lightning_econformal._errors import InputError
 from lightning_econformal.calibration._sets import CalibratedBatch
 from lightning_econformal.functional import fixed_size, levels
+from lightning_econformal.functional._acceptance import Acceptance, ErrorLimit, fit_acceptance
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._pooling import pool, trim
 from lightning_econformal.functional._tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
@@ -31,6 +32,7 @@ class CalibrationState:
         pooled_votes: whether votes were pooled within each example. Older files did not pool.
         outwards: whether the ends of intervals round outwards. Older files' ends did not.
         first_version: of the format that first held this calibration, to be written back.
+        acceptance: which top labels may be used unchecked, if `max_error` was given.
         device: where `compact` puts the scores, if that is not where they were pooled.
         host_summary: a copy of `summary` on the host, from which thresholds cost no launches.
     """
@@ -44,6 +46,7 @@ class CalibrationState:
     pooled_votes: bool = True
     outwards: bool = True
     first_version: int = 2
+    acceptance: Acceptance | None = None
     device: torch.device | None = None
     host_summary: CalibrationScores | None = field(default=None, repr=False, compare=False)
     _cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -56,6 +59,7 @@ class CalibrationState:
         tight: TightSettings,
         columns: int,
         sequential: bool,
+        error_limit: ErrorLimit | None = None,
     ) -> "CalibrationState":
         """Pool what `score_items` kept of outputs with `columns` classes or real targets."""
         task = settings.task_rules
@@ -63,7 +67,10 @@ class CalibrationState:
         settings = replace(settings, stratum_conditional=summary.strata is not None)
         device = summing_device(kept["scores"].device)
         num_classes = task.num_classes(columns)
-        return cls(summary, settings, num_classes, n, tight, sequential, device=device)
+        state = cls(summary, settings, num_classes, n, tight, sequential, device=device)
+        if error_limit is None:
+            return state
+        return replace(state, acceptance=fit_acceptance(kept["outcomes"], error_limit))
 
     def compact(self) -> "CalibrationState":
         """Return the state in its smallest form, usable outside inference mode.
@@ -144,6 +151,12 @@ class CalibrationState:
             return to_device(levels.thresholds(summary, wanted, method, self.tight.levels), device)
 
         return self.cached((wanted, method, device), make)
+
+    def accept_thresholds(self, device: torch.device) -> Tensor:
+        """Return the log odds that a row must pass, at the user's limit and the plotted ones."""
+        assert self.acceptance is not None
+        values = torch.tensor(self.acceptance.thresholds, dtype=self.summary.scores.dtype)
+        return self.cached(("accept", device), lambda: to_device(values, device))
 
     def fixed_size_params(
         self, max_size: float, method: str, grid: Sequence[float] | None, device: torch.device

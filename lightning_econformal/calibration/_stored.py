@@ -9,6 +9,7 @@ from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
 from lightning_econformal._storage.upgrades import upgrade_calibration
 from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.functional._acceptance import Acceptance
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores
@@ -28,6 +29,7 @@ def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) 
         "num_classes": state.num_classes,
         "examples": int(state.examples),
         "sequential": state.sequential,
+        "acceptance": state.acceptance and state.acceptance.describe(),
         "fingerprint": None if fingerprint is None else list(fingerprint),
         **state.on(HOST).tensors(),
     }
@@ -51,5 +53,6 @@ def restore_calibration(
             stored["pooled_votes"],
             stored["outwards"],
             stored["first_version"],
+            Acceptance.restore(stored["acceptance"]) if stored.get("acceptance") else None,
         )
         return state, None if stored["fingerprint"] is None else tuple(stored["fingerprint"])

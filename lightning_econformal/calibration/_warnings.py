@@ -12,6 +12,7 @@ from lightning_econformal.functional._examples import IdColumn
 from lightning_econformal.functional.scores import APS
 from lightning_econformal.functional.tensors import HOST, from_host
 
+NOTHING_ACCEPTED = "Nothing is accepted"
 _NAMES_SHOWN = 5
 
 
@@ -38,6 +39,24 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
             "positions, but its coverage is only approximate."
         )
     return f"Every {result}: alpha={alpha:g} needs at least {needs}, but n = {n}.{hint}"
+
+
+def accepts_nothing(state: CalibrationState) -> str | None:
+    """Return a message if no top label can be accepted at the calibration's `max_error`."""
+    acceptance = state.acceptance
+    if acceptance is None or not acceptance.accepts_nothing:
+        return None
+    limit = acceptance.limit
+    opening = f"{NOTHING_ACCEPTED} at max_error={limit.max_error:g}"
+    if acceptance.rows_needed is None:
+        return (
+            f"{opening}: even the most confident calibration rows were wrong about that often, or "
+            "more. Raise `max_error`, or improve the model."
+        )
+    return (
+        f"{opening}: showing that limit with confidence={limit.confidence:g} would take about "
+        f"{acceptance.rows_needed:,} calibration rows or more, but n = {int(state.examples):,}."
+    )
 
 
 def saturated_score(state: CalibrationState, alpha: float, method: str) -> str | None:

@@ -41,6 +41,9 @@ def conformal_scalars(
             else math.nan,
             "class_coverage_gap": classes.gap(report.guarantee) if classes else math.nan,
         }
+    if settings.error_limit is not None:
+        values["accepted"] = report.accepted.share if report.accepted else math.nan
+        values["accepted_error"] = report.accepted.error if report.accepted else math.nan
     if by_strata:
         worst = report.strata.worst_first() if report.strata else []
         values["worst_stratum_coverage"] = (

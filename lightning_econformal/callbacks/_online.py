@@ -242,18 +242,14 @@ class OnlineCallback(ReportingCallback):
 
     def _backtest(
         self, trainer: Trainer, period: online.Period, start: OnlinePredictor | None
-    ) -> tuple[Report, Tensor, OnlinePredictor]:
+    ) -> online.Backtest:
         if trainer.testing and start is not None:
-            predictor = copy.deepcopy(start)
-            return *online.backtest(predictor, period, "test", None, 0), predictor
-        arguments = self._scoring.arguments()
-        options = {name: arguments[name] for name in ("task", "score", "inputs", "ignore_index")}
-        options |= {"alpha": self._alpha, "delay": self._delay}
-        predictor = period.predictor(options)
-        earlier, later = online.split_in_time(period, _REFERENCE_SHARE, self._delay)
+            return online.backtest(copy.deepcopy(start), period)
+        result = online.start_from(
+            period, self._scoring, self._alpha, self._delay, _REFERENCE_SHARE
+        )
         epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
-        halfway = earlier.predictor(options)
-        return *online.backtest(halfway, later, "val", epoch, len(earlier.preds)), predictor
+        return result._replace(report=replace(result.report, stage="val", epoch=epoch))
 
     def _finish_failed_epoch(
         self, trainer: Trainer, pl_module: LightningModule, failure: str

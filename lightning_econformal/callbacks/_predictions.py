@@ -40,7 +40,7 @@ class Predictions:
 
     def notes(self) -> list[str]:
         message = _warnings.too_few_examples(self._state, self._sets.alpha, self._sets.method)
-        return [message] if message else []
+        return list(filter(None, (message, _warnings.accepts_nothing(self._state))))
 
     def add(self, found: CapturedBatch) -> None:
         """Make a batch's sets. All that the host needs of the batch comes in one transfer."""

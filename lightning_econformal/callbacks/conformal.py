@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import replace
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -15,6 +15,7 @@ from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._warnings import NOTHING_ACCEPTED
 from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._calibration_store import CalibrationStore
@@ -25,6 +26,7 @@ from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
+from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
@@ -38,36 +40,47 @@ _THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or pr
 class EConformalCallback(ReportingCallback):
     """Calibrate and evaluate in each validation epoch, and give sets in test and predict.
 
-    It logs `val/conformal/coverage`, `val/conformal/set_size`, `val/conformal/alpha_tilde` and
-    more. The module is left as it is.
+    It logs `val/conformal/coverage`, `val/conformal/set_size` and more, and leaves the module as it
+    is. Most people need only the first five arguments. The others are grouped under headings.
 
     Args:
-        alpha: the miss rate allowed.
-        max_size: the most labels in a fixed-size set, or for regression its width. None leaves
-            those sets out; "auto" is 3 for classification and None for regression.
-        method: "e" (the paper's), "tight_e", "rank_e" or "p" (classical).
-        score: as in `calibrate`.
-        inputs: "logits" or "probs", where the step does not show which its outputs are.
+        alpha: how often a set may miss the truth.
+        method: start with "tight_e", which lets α be chosen afterwards from `levels`. "p" gives
+            smaller sets at an α fixed in advance. "e" is the paper's, and "rank_e" is for votes.
+        task: "classification", "multilabel" or "regression".
+        dirpath: the folder or URL for the latest report, its calibration, and predictions.
+        max_error: also find which top labels may be used unchecked, with at most this share wrong.
+
+    Reading the step:
         extract: a function of (pl_module, outputs, batch) that returns preds, (preds, target)
             or (preds, target, groups).
+        inputs: "logits" or "probs", where the step does not show which its outputs are.
+        target_type: "labels", "votes" or "distribution".
+        ignore_index: the label of rows to skip, or the mark of a missing vote.
+        num_votes: has no effect, since a distribution counts as a whole.
+
+    Shaping the sets:
+        score: as in `calibrate`.
+        side: for regression, "upper" or "lower" gives one bound in place of an interval.
+        levels: the levels that "tight_e" lets you choose from.
+        keep_top: put the top label in a set that would be empty.
+        max_size: the most labels in a fixed-size set, or for regression its width. None leaves
+            those sets out; "auto" is 3 for classification and None for regression.
+        grid: levels to round alpha tilde up to.
+        confidence: the chance, over the calibration rows, that `max_error` is kept to.
+
+    Choosing what calibrates:
         calibration_fraction: the chance that a validation example calibrates.
         calibration_loader_idx: the validation loader that calibrates, in place of a split.
         seed: of the split, and of other draws.
-        dirpath: the folder or URL for the latest report, its calibration, and predictions.
-        task: "classification", "multilabel" or "regression".
-        side: for regression, "upper" or "lower" gives one bound in place of an interval.
-        target_type: "labels", "votes" or "distribution".
-        class_conditional: calibrate each class on its own rows.
-        ignore_index: the label of rows to skip, or the mark of a missing vote.
         unit: "example", "position" or "group", as in `calibrate`.
         groups: where the batch holds each row's group id: a key, a position, or a function of
             the batch.
         strata: likewise for each row's subgroup, whose coverage is then reported.
-        stratum_conditional: also calibrate each stratum on its own rows.
-        levels: the levels that "tight_e" lets you choose from.
-        num_votes: has no effect, since a distribution counts as a whole.
-        grid: levels to round alpha tilde up to.
-        keep_top: put the top label in a set that would be empty.
+        class_conditional: calibrate each class on its own rows.
+        stratum_conditional: calibrate each stratum on its own rows.
+
+    Reporting and running:
         class_names: for the report: a list, or a dict in either direction.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures and writes of the folder. With 0 there
@@ -128,6 +141,8 @@ class EConformalCallback(ReportingCallback):
         predict: bool = True,
         attach_predictions: bool = True,
         side: str = "both",
+        max_error: float | None = None,
+        confidence: float = DEFAULT_CONFIDENCE,
     ) -> None:
         scoring = make_settings(
             score,
@@ -153,6 +168,8 @@ class EConformalCallback(ReportingCallback):
             class_names=class_names,
             max_held_mb=max_held_mb,
             curve=bool(plot_every_n_epochs) or dirpath is not None,
+            max_error=max_error,
+            confidence=confidence,
         )
         self._own_spec = output_spec_for(scoring, extract)
         super().__init__(self._own_spec, self._settings.sets.alpha, name, plot_every_n_epochs)
@@ -192,6 +209,7 @@ class EConformalCallback(ReportingCallback):
     @cached_property  # the Trainer reads it at every hook
     def state_key(self) -> str:
         sets = self._settings.sets
+        limit = self._settings.error_limit
         return self._generate_state_key(
             name=self._given_name,
             alpha=sets.alpha,
@@ -199,6 +217,7 @@ class EConformalCallback(ReportingCallback):
             max_size=sets.max_size,
             seed=self._settings.split.seed,
             **self._settings.scoring.describe(),
+            **({} if limit is None else asdict(limit)),
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -297,6 +316,8 @@ class EConformalCallback(ReportingCallback):
             self._warn_once(trainer, _THROWN_AWAY)
             return
         given, notes = self._store.start(trainer, self._loaders, self._calibration_loader)
+        if given is not None:
+            check_has_limit(given.calibration.rules.acceptance, self._settings.error_limit)
         self._spec = self._own_spec if given is None else given.output_spec(self._own_spec)
         if given is not None and trainer.predicting:
             self._spec = self._spec._replace(labelled=False)
@@ -348,7 +369,9 @@ class EConformalCallback(ReportingCallback):
             self._diverged(trainer)
         for outcome in outcomes.values():
             for note in () if outcome.report.diverged else outcome.report.notes:
-                self._warn_once(trainer, note)
+                # That nothing is accepted yet is no surprise while the model is still learning.
+                if epoch is None or not note.startswith(NOTHING_ACCEPTED):
+                    self._warn_once(trainer, note)
         self._log(trainer, pl_module)
 
     def _finish_failed_epoch(

@@ -69,7 +69,7 @@ def _unknown_flag(flag: str, parser: argparse.ArgumentParser) -> str:
     import difflib
     import re
 
-    flags = re.findall(r"--[\w-]+", parser.format_usage())
+    flags = re.findall(r"--[\w-]+", parser.format_help())
     nearest = difflib.get_close_matches(flag.partition("=")[0], flags, n=1, cutoff=0)
     hint = f" The nearest is {nearest[0]}." if nearest and flag.startswith("-") else ""
     return f"Unknown argument {flag!r}.{hint}"

@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole, warn
 from lightning_econformal._evaluation.settings import list_class_names, make_evaluation_settings
 from lightning_econformal._saved_outputs.columns import named
-from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB, Arrays
+from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.labels import (
     SavedOutputs,
     load_saved_outputs,
@@ -20,11 +20,16 @@ from lightning_econformal._saved_outputs.labels import (
 from lightning_econformal._saved_outputs.matching import as_known_strata, in_order_of
 from lightning_econformal._storage.files import inside
 from lightning_econformal.calibration import Calibration, _reported
+from lightning_econformal.cli import _evaluate_online
+from lightning_econformal.cli._evaluate_flags import add_arguments
+from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
 from lightning_econformal.functional._value_checks import NON_FINITE
-from lightning_econformal.functional.levels import DEFAULT_LEVELS, METHODS
-from lightning_econformal.functional.scores import Quantile
-from lightning_econformal.functional.settings import TASKS, UNITS, ScoreSettings, make_settings
+from lightning_econformal.functional.levels import DEFAULT_LEVELS
+from lightning_econformal.functional.scores import Quantile, side_of
+from lightning_econformal.functional.settings import ScoreSettings, make_settings
+from lightning_econformal.report import Report
 
+__all__ = ["add_arguments", "run"]
 _SCORING = (
     "score",
     "task",
@@ -33,76 +38,37 @@ _SCORING = (
     "class_conditional",
     "unit",
     "stratum_conditional",
+    "side",
 )
-
-
-def add_arguments(parser: argparse.ArgumentParser) -> None:
-    add = parser.add_argument
-    add(
-        "outputs",
-        metavar="OUTPUTS",
-        help="an .npz, .npy, .safetensors, .pt, CSV, TSV or Parquet file",
-    )
-    add("--out", metavar="DIR", required=True, help="the report folder to write")
-    add("--alpha", type=float, default=_reported.ALPHA, help="the miss rate allowed (default 0.1)")
-    add("--method", choices=METHODS, default=None, help="(default e)")
-    add("--levels", type=_levels, nargs="+", metavar="X", help="of tight_e (default 0.01 0.05 0.1)")
-    add("--max-size", type=_size, default="auto", help="of fixed-size sets, or `none` (default 3)")
-    add(
-        "--score",
-        help="cross_entropy (the default), inverse_power, lac, aps, raps or margin; "
-        "absolute_residual, normalized_residual or quantile for regression",
-    )
-    add("--task", choices=TASKS, help="(default: that of the score)")
-    add("--seed", type=int, default=0, help="of every random draw (default 0)")
-    add("--calibration", metavar="FILE", help="evaluate every row under this earlier calibration")
-    add(
-        "--in-order",
-        action="store_true",
-        help="with it, the drift alarm takes the rows as a time series",
-    )
-    add("--calibration-fraction", type=float, default=0.5, metavar="X", help="(default 0.5)")
-    add("--unit", choices=UNITS, help="what is exchangeable (default example)")
-    add("--class-conditional", action="store_true", default=None, help="calibrate each class apart")
-    add("--stratum-conditional", action="store_true", default=None, help="and each stratum")
-    add("--keep-top", action="store_true", help="put the top label in an empty set")
-    add("--class-names", metavar="FILE", help="one name a line, or JSON (default: the file's own)")
-    add(
-        "--max-mb",
-        type=float,
-        default=DEFAULT_MAX_MB,
-        metavar="X",
-        help="the largest file, unpacked (default %(default)g)",
-    )
-    add = parser.add_argument_group(
-        "arrays or columns", "Name one, a prefix of several, or a list with commas."
-    ).add_argument
-    add("--preds", metavar="NAME", help="the outputs (default: by the usual names)")
-    add("--inputs", choices=("logits", "probs"), help="what they are (default: by their name)")
-    add("--labels", metavar="FILE", help="another file, which holds the truth")
-    add("--target", metavar="NAME", help="the truth (default: by the usual names)")
-    add("--target-type", choices=("labels", "votes", "distribution"), help="what it is")
-    add("--ignore-index", type=int, metavar="N", help="the label of rows or votes to skip")
-    add(
-        "--groups",
-        metavar="NAME",
-        help="each row's id, for --unit group and the martingale (default: groups)",
-    )
-    add("--strata", metavar="NAME", help="each row's subgroup, whose coverage is then reported")
-    add = parser.add_argument_group("the martingale").add_argument
-    add("--anytime-alpha", type=float, default=0.15, metavar="X", help="(default 0.15)")
-    add("--strategy", choices=("product", "budget"), default="product", help="(default product)")
-    add("--horizon", type=int, metavar="N", help="batches over which the budget is spread")
-    add("--batch-size", type=int, default=256, metavar="N", help="without groups (default 256)")
 
 
 def run(arguments: argparse.Namespace) -> int:
     limit = check_number("--max-mb", arguments.max_mb, 0)
-    arrays = Arrays(arguments.outputs, limit)
-    labels = None if arguments.labels is None else Arrays(arguments.labels, limit)
+    paths = filter(None, (arguments.outputs, arguments.labels))
+    files = [Arrays(path, limit) for path in paths]
+    report = (_split if arguments.delay is None else _track)(arguments, files)
+    if report.diverged:
+        raise NonFiniteError(f"{NON_FINITE} The report in {arguments.out} will fail any check.")
+    print(f"{report}\n\nWrote {inside(arguments.out, 'report.html')}")
+    return 0
+
+
+def _track(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
+    given = _evaluate_online.earlier_predictor(arguments)
+    stored = None if given is None else given.settings
+    saved = _read(arguments, files, _scoring(arguments, None, stored), None)
+    scoring = _scoring(arguments, saved.inputs, stored)
+    groups = _ids(files, arguments.groups or "groups", needed=bool(arguments.groups))
+    counted = _ids(files, "counted", needed=False)
+    return _evaluate_online.track(arguments, saved, scoring, given, groups, counted)
+
+
+def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
+    """Write the folder of rows that are exchangeable, and return its report."""
     given = None if arguments.calibration is None else Calibration.load(arguments.calibration)
-    saved = _read(arguments, arrays, labels, _scoring(arguments, None, given), given)
-    scoring = _scoring(arguments, saved.inputs, given)
+    stored = None if given is None else given.rules.settings
+    saved = _read(arguments, files, _scoring(arguments, None, stored), given)
+    scoring = _scoring(arguments, saved.inputs, stored)
     choices = {"alpha": arguments.alpha, "method": arguments.method or _reported.METHOD}
     reported = given.reported._asdict() if given is not None and given.reported else {}
     choices, differs = _reported.fill_in(choices, reported, follow=False)
@@ -124,8 +90,11 @@ def run(arguments: argparse.Namespace) -> int:
         calibration_fraction=arguments.calibration_fraction,
         seed=arguments.seed,
         class_names=saved.class_names,
+        max_error=arguments.max_error,
+        confidence=DEFAULT_CONFIDENCE if arguments.confidence is None else arguments.confidence,
     )
-    files = [arrays] if labels is None else [arrays, labels]
+    if given is not None:
+        check_has_limit(given.rules.acceptance, settings.error_limit)
     groups = _ids(
         files,
         arguments.groups or "groups",
@@ -163,37 +132,17 @@ def run(arguments: argparse.Namespace) -> int:
         notes = [*report.notes, NO_DRIFT_PATH] if path is None else report.notes
         report = replace(report, drift=path, notes=notes)
     report.save(arguments.out, calibration)
-    if report.diverged:
-        raise NonFiniteError(f"{NON_FINITE} The report in {arguments.out} will fail any check.")
-    print(f"{report}\n\nWrote {inside(arguments.out, 'report.html')}")
-    return 0
-
-
-def _size(text: str) -> float | str | None:
-    if text in ("none", "auto"):
-        return None if text == "none" else text
-    try:
-        return int(text) if text.isdigit() else float(text)
-    except ValueError:
-        raise argparse.ArgumentTypeError(f"expected a number or `none`, but got {text!r}") from None
-
-
-def _levels(text: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",") if part]
-    except ValueError:
-        raise argparse.ArgumentTypeError(
-            f"expected numbers such as 0.01, but got {text!r}"
-        ) from None
+    return report
 
 
 def _read(
     arguments: argparse.Namespace,
-    arrays: Arrays,
-    labels: Arrays | None,
+    files: list[Arrays],
     scoring: ScoreSettings,
     given: Calibration | None,
 ) -> SavedOutputs:
+    arrays = files[0]
+    labels = files[1] if len(files) > 1 else None
     names: Any = None
     if arguments.class_names is not None:
         names = read_class_names(arguments.class_names)
@@ -234,22 +183,21 @@ def _ids(files: list[Arrays], name: str, *, needed: bool) -> NDArray[Any] | None
 
 
 def _scoring(
-    arguments: argparse.Namespace, inputs: str | None, given: Calibration | None
+    arguments: argparse.Namespace, inputs: str | None, stored: ScoreSettings | None
 ) -> ScoreSettings:
-    chosen: dict[str, Any] = {name: getattr(arguments, name) for name in _SCORING} | {
-        "inputs": inputs
-    }
-    chosen = {name: value for name, value in chosen.items() if value is not None}
-    if given is None:
+    flags: dict[str, Any] = {name: getattr(arguments, name) for name in _SCORING}
+    flags["inputs"] = inputs
+    chosen = {name: value for name, value in flags.items() if value is not None}
+    if stored is None:
         return make_settings(**chosen)
-    saved = given.rules.settings
+    made_with = stored.arguments() | {"score": stored.score.name, "side": side_of(stored.score)}
     for name, value in chosen.items():
-        if value != (stored := saved.score.name if name == "score" else getattr(saved, name)):
+        if value != made_with[name]:
             raise InputError(
-                f"{arguments.calibration} was made with {name}={stored!r}, "
+                f"{arguments.calibration} was made with {name}={made_with[name]!r}, "
                 f"which does not fit {name}={value!r} here."
             )
-    return saved
+    return stored
 
 
 def _martingale(arguments: argparse.Namespace, scoring: ScoreSettings, saved: SavedOutputs) -> Any:

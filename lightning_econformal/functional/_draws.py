@@ -33,6 +33,7 @@ class Purpose(IntEnum):
     SAMPLE = 5
     HELD = 6
     DRIFT = 7
+    PILOT = 8
 
 
 def _mix(words: NDArray[np.uint64]) -> NDArray[np.uint64]:

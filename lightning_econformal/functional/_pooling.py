@@ -7,6 +7,8 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from lightning_econformal._errors import InputError
+from lightning_econformal.functional._acceptance import NO_POSITIONS, kept_for_accepting
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._ids import runs
 from lightning_econformal.functional._sampling import sample_positions
@@ -36,7 +38,8 @@ from lightning_econformal.functional.tensors import (
 #   "scores": the point's score.
 #   "needed": the size of the smallest fixed-size set that holds it. A negative value marks a gap.
 #   "masses", "labels", "surprises": its weight, its cell and its fixed-size "tight_e" score.
-# "groups" and "strata" are (items,). All but the first two are kept only where they are needed.
+# "groups" and "strata" are (items,), and "outcomes" is what `max_error` needs, (items, 3).
+# All but the first two are kept only where they are needed.
 ItemScores = dict[str, Tensor]
 COLUMNS = ("scores", "needed", "masses", "labels", "surprises", "groups", "strata")
 MOST_POSITIONS = 2048
@@ -46,15 +49,27 @@ _MOST_ENTRIES_ON_DEVICE = 2**20
 
 
 def score_items(
-    examples: Examples, settings: ScoreSettings, tight_size: int | None, seed: int
+    examples: Examples,
+    settings: ScoreSettings,
+    tight_size: int | None,
+    seed: int,
+    *,
+    accepts: bool = False,
 ) -> tuple[ItemScores, InputFaults]:
     """Return what calibration keeps of these items, and their value checks."""
+    if accepts and examples.sequential:
+        raise InputError(NO_POSITIONS)
+
+    def keep(batch: ScoredBatch) -> ItemScores:
+        outcomes = {"outcomes": kept_for_accepting(batch, seed)} if accepts else {}
+        return _score_rows(batch, tight_size) | outcomes
+
     examples, truth = _with_bounded_positions(examples, settings, seed)
     rows, columns = examples.outputs.shape
     step = max(chunk_values(examples.outputs) // columns, 1)
     if rows <= step:
         batch = score_batch(examples, settings, truth=truth)
-        kept = _score_rows(batch, tight_size)
+        kept = keep(batch)
         faults = batch.value_checks()
     else:  # as with a language model, where one item can have more outputs than a chunk
         pieces = []
@@ -62,7 +77,7 @@ def score_items(
         for start in range(0, rows, step):
             part = examples.rows_between(start, start + step)
             batch = score_batch(part, settings, truth=truth.between(start, start + step))
-            pieces.append(_score_rows(batch, tight_size))
+            pieces.append(keep(batch))
             for name, found in batch.value_checks().items():
                 faults[name] = torch.maximum(found, faults.get(name, found))
         kept = join_items(pieces)

@@ -13,7 +13,7 @@ from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Finding, always, at_most
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
-from lightning_econformal.report.wording import number
+from lightning_econformal.report.wording import number, percent
 
 # A better model need not have a lower mean of these scores.
 _UNORDERED_SCORES = ("aps", "raps", "normalized_residual")
@@ -64,6 +64,7 @@ def baseline_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Che
         _size_checks(new, old, rules)
         | _level_checks(new, old, rules)
         | _part_checks(new, old, rules)
+        | _accepted_checks(new.report, old.report, rules)
     )
     if differences.classes_shifted:
         of_sets = {name: partial(_excused, check) for name, check in of_sets.items()}
@@ -168,6 +169,24 @@ def _level_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check
     ceiling = Measure(old.alpha_tilde.value + tolerance, old.alpha_tilde.error)
     check = partial(at_most, new.alpha_tilde, ceiling, origin, verdicts.ALPHA_TILDE_RESOLUTION)
     return {"alpha~": partial(_unless_too_noisy, check)}
+
+
+def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Check]:
+    now, then = new.accepted, old.accepted
+    if (tolerance := rules.accepted_tolerance) is None or (now is None and then is None):
+        return {}
+    if now is None or then is None:
+        return {"accepted": always(NOT_MADE, "only one of the reports was made with max_error")}
+    if (now.max_error, now.confidence) != (then.max_error, then.confidence):
+        raise InputError(
+            f"The reports were made with different max_error or confidence: {now.max_error:g} and "
+            f"{now.confidence:g} here, and {then.max_error:g} and {then.confidence:g} in the "
+            "baseline. Match them, or switch accepted_tolerance off."
+        )
+    share = Measure(now.share, now.share_error)
+    floor = Measure(then.share - tolerance, then.share_error)
+    origin = f" (the baseline's {percent(then.share)} - {tolerance:g})"
+    return {"accepted": partial(verdicts.share_at_least, share, floor, origin)}
 
 
 def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:

@@ -28,6 +28,7 @@ _TOLERANCES = {
     "mean score": "score_tolerance",
     "set size": "set_size_tolerance",
     "classical set size": "classical_size_tolerance",
+    "accepted": "accepted_tolerance",
     "alpha~": "alpha_tilde_tolerance",
     "worst class": "worst_class_tolerance",
     "worst column": "worst_class_tolerance",
@@ -171,6 +172,13 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
         limit = Measure(rules.max_alpha_tilde)
         resolution = verdicts.ALPHA_TILDE_RESOLUTION
         checks["alpha~ limit"] = partial(at_most, evidence.alpha_tilde, limit, "", resolution)
+    if (floor := rules.min_accepted) is not None:
+        if (accepted := report.accepted) is None:
+            raise InputError("`min_accepted` needs a report that was made with `max_error`.")
+        # The floor is for this very calibration, so only the evaluated rows are left to chance.
+        error = math.sqrt(floor * (1 - floor) / report.evaluation_rows)
+        share = Measure(accepted.share, error)
+        checks["accepted limit"] = partial(verdicts.share_at_least, share, Measure(floor), "")
     if (floor := rules.min_class_coverage) is not None:
         if evidence.classes is None:
             raise InputError("`min_class_coverage` needs a report on classification.")

@@ -57,6 +57,10 @@ class Rules:
     classical_size_tolerance: float | None = _rule(
         0.02, math.inf, "the share by which classical sets may be larger than the baseline's"
     )
+    accepted_tolerance: float | None = _rule(
+        0.02, 1, "how far the share accepted under max_error may be under the baseline's"
+    )
+    min_accepted: float | None = _rule(None, 1, "a floor for the share accepted under max_error")
     min_coverage: float | None = _rule(None, 1, "a floor for coverage")
     max_set_size: float | None = _rule(None, math.inf, "a ceiling for the mean set size or width")
     max_alpha_tilde: float | None = _rule(None, 1, "a ceiling for the mean alpha~")

@@ -41,6 +41,7 @@ Check = Callable[[float], Finding]
 COVERAGE_RESOLUTION = 0.05
 SIZE_RESOLUTION = 0.25
 ALPHA_TILDE_RESOLUTION = 0.05
+SHARE_RESOLUTION = 0.25
 _ROWS_FOR_NORMAL_TESTS = 30
 _ROWS_FOR_A_CLASS = 10
 _NAN = Finding(FAIL, "a figure that this check needs is NaN")
@@ -109,6 +110,14 @@ def at_most(
     error = math.hypot(observed.error, ceiling.error)
     comparison = f"{number(observed.value)} against a ceiling of {number(ceiling.value)}{origin}"
     return by_normal_test(comparison, excess, error, resolution, level)
+
+
+def share_at_least(observed: Measure, floor: Measure, origin: str, level: float) -> Finding:
+    comparison = (
+        f"{percent(observed.value)} against a floor of {percent(max(floor.value, 0))}{origin}"
+    )
+    error = math.hypot(observed.error, floor.error)
+    return by_normal_test(comparison, floor.value - observed.value, error, SHARE_RESOLUTION, level)
 
 
 def by_normal_test(

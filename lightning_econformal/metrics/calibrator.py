@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, StateError, check_whole
+from lightning_econformal._errors import InputError, StateError, check_whole, warn
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.calibration._warnings import accepts_nothing
+from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, make_error_limit
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, check_ids
 from lightning_econformal.functional._pooling import (
@@ -40,7 +42,7 @@ class Calibrator(OutputMetric):
     `calibration()` returns the result, and `compute()` the mean score.
 
     Args:
-        score: as in `calibrate`, like the arguments down to `side`.
+        score: as in `calibrate`, like the arguments down to `confidence`.
         kwargs: for `torchmetrics.Metric`.
 
     Example:
@@ -71,6 +73,8 @@ class Calibrator(OutputMetric):
         num_votes: int = 20,
         seed: int = 0,
         side: str = "both",
+        max_error: float | None = None,
+        confidence: float = DEFAULT_CONFIDENCE,
         **kwargs: Any,
     ) -> None:
         settings = make_settings(
@@ -85,7 +89,11 @@ class Calibrator(OutputMetric):
             side=side,
         )
         tight = make_tight_settings(settings, levels, max_size)
-        super().__init__(settings, seed, tight, **kwargs)
+        limit = make_error_limit(settings, max_error, confidence)
+        # Without a limit, the identity and the states stay those that saved metrics have.
+        super().__init__(settings, seed, tight if limit is None else (tight, limit), **kwargs)
+        self._error_limit = limit
+        self._columns = COLUMNS if limit is None else (*COLUMNS, "outcomes")
         check_whole("num_votes", num_votes, 1)
         self._tight = tight
         self._uses_strata = stratum_conditional is not False
@@ -94,7 +102,7 @@ class Calibrator(OutputMetric):
         # The latest pieces, which on an accelerator still have an entry for every label.
         self._sparse_pieces = 0
         self._sparse_entries = 0
-        self._add_lists(*COLUMNS)
+        self._add_lists(*self._columns)
 
     def restored(self) -> None:
         super().restored()
@@ -140,7 +148,13 @@ class Calibrator(OutputMetric):
                 f"The columns changed between batches: {self._form[0]}, then {columns}. If they "
                 "are positions of a sequence, shape the outputs and the target (N, 1, T)."
             )
-        kept, faults = score_items(examples, settings, self._tight.max_size, self._seed)
+        kept, faults = score_items(
+            examples,
+            settings,
+            self._tight.max_size,
+            self._seed,
+            accepts=self._error_limit is not None,
+        )
         is_new_form = self._form is None or examples.sequential > self._form[1]
         self._note_batch(examples, faults, sequential=is_new_form and examples.sequential)
         if is_new_form:
@@ -177,12 +191,16 @@ class Calibrator(OutputMetric):
         """Return the calibration of all rows so far. Under DDP every rank has to call this."""
         with self._everywhere():
             self._check_and_warn()
-            return Calibration(self.unchecked_calibration().rules.compact())
+            state = self.unchecked_calibration().rules.compact()
+        if message := accepts_nothing(state):
+            warn(message)
+        return Calibration(state)
 
     def unchecked_calibration(self, *, all_seen_here: bool = False) -> Calibration:
         """Return the calibration of this rank's states, without raising for bad values.
 
-        Pass `all_seen_here` if this process saw every batch. Then nothing waits for the device.
+        Pass `all_seen_here` if this process saw every batch. Then only `max_error` has to
+        wait for the device.
         """
         if not self.scores:
             raise StateError("There is nothing to calibrate on. Call update(preds, target) first.")
@@ -192,11 +210,13 @@ class Calibrator(OutputMetric):
             form = found["classes"] or found["columns"] or 1, bool(found["sequential"])
         kept = self._item_scores()
         return Calibration(
-            CalibrationState.from_item_scores(kept, self.settings, self._tight, *form)
+            CalibrationState.from_item_scores(
+                kept, self.settings, self._tight, *form, self._error_limit
+            )
         )
 
     def _item_scores(self) -> ItemScores:
-        return {name: self._joined(name) for name in COLUMNS if getattr(self, name)}
+        return {name: self._joined(name) for name in self._columns if getattr(self, name)}
 
     def _value(self) -> Tensor:
         if not self.scores:

@@ -68,6 +68,10 @@ def _check_parts(report: Results) -> None:
             0 <= hits <= rows > 0 for hits, rows in zip(strata.covered, strata.rows, strict=True)
         ):
             raise InputError("its counts by stratum are impossible")
+    if (accepted := report.accepted) is not None:
+        shares = [accepted.share, *accepted.shares]
+        if len(accepted.shares) != len(accepted.limits) or not all(0 <= s <= 1 for s in shares):
+            raise InputError("its shares of accepted rows are impossible")
     for measure in (report.quality.fit, report.quality.score) if report.quality else ():
         classes = len(report.classes.rows) if report.classes else 0
         if measure.error < 0 or {len(measure.class_sums), len(measure.class_squares)} != {classes}:

@@ -9,10 +9,8 @@ def observed_sentence(report: Results) -> str:
     online, words = report.online, words_of(report)
     assert online is not None
     series = f" of {online.series:,} series" if online.series > 1 else ""
-    sentence = (
-        f"Observed on {report.evaluation_rows:,} rows{series}: {percent(report.coverage)} "
-        f"coverage, at a mean {words.size} of {number(report.set_size)}."
-    )
+    outcome = words.outcome.format(coverage=percent(report.coverage), size=number(report.set_size))
+    sentence = f"Observed on {report.evaluation_rows:,} rows{series}: {outcome}."
     if online.full_rate and not words.has_classes:
         sentence += (
             f" That leaves out the {percent(online.full_rate)} of intervals that are infinite."

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from lightning_econformal.report import _online, wording
+from lightning_econformal.report import _answer, _online, _terms, wording
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 
@@ -21,6 +21,7 @@ class Section(NamedTuple):
         text: gives the sentences under the table.
         figure: the name of a plot in `figures.report_figures`, and a description of it.
         printed: whether the printed table shows the section too, and not only the page.
+        terms: a line on each term that first appears in this section.
     """
 
     title: Callable[[Results], str]
@@ -29,6 +30,7 @@ class Section(NamedTuple):
     text: Callable[[Results], Sequence[str | None]] = lambda report: []
     figure: tuple[str, str] | None = None
     printed: bool = True
+    terms: Sequence[str] = ()
 
 
 def _fixed_size_rows(report: Results, on_page: bool) -> Rows:
@@ -60,6 +62,7 @@ SECTIONS = [
         applies=lambda report: report.online,
         text=_online.over_time_sentences,
         figure=("over_time", "Observed coverage and mean size in each stretch of the period"),
+        terms=[_terms.ALPHA, _terms.COVERAGE],
     ),
     Section(
         title=lambda report: "A stretch of the series",
@@ -75,16 +78,33 @@ SECTIONS = [
         figure=("by_step", "Observed coverage and mean size at each step of the forecast"),
     ),
     Section(
+        title=lambda report: "Predictions that you may use unchecked",
+        applies=lambda report: report.accepted,
+        text=_answer.accepted_details,
+        figure=("accepted", "The share of predictions that each limit on the error accepts"),
+    ),
+    Section(
+        title=lambda report: "Some of the evaluated rows",
+        applies=lambda report: report.shown,
+        rows=lambda report, _: wording.shown_rows(report),
+        text=lambda report: [
+            "Rows count from 0, in the order of the data. The typical ones are drawn at random."
+        ],
+        printed=False,
+    ),
+    Section(
         title=lambda report: "The methods side by side",
         applies=_is_calibrated,
         rows=lambda report, _: wording.method_rows(report),
         text=lambda report: [wording.miss_sentence(report), wording.methods_sentence(report)],
+        terms=[_terms.ALPHA, _terms.COVERAGE, _terms.SCORE, _terms.E_VALUE],
     ),
     Section(
         title=lambda report: "Worst-covered strata",
         applies=lambda report: report.strata,
         rows=lambda report, on_page: wording.stratum_rows(report, 50 if on_page else 10),
         text=lambda report: [wording.strata_sentence(report)],
+        terms=[_terms.STRATUM],
     ),
     Section(
         title=lambda report: "Set sizes",
@@ -103,10 +123,7 @@ SECTIONS = [
         title=wording.fixed_size_title,
         applies=lambda report: report.fixed_size,
         rows=_fixed_size_rows,
-        text=lambda report: [
-            f"Here the {wording.size_name(report)} is fixed, and each row is given the level that "
-            "this costs."
-        ],
+        terms=[_terms.ALPHA_TILDE],
         figure=("alpha_tilde", "The distribution of alpha tilde"),
     ),
     Section(
@@ -114,6 +131,7 @@ SECTIONS = [
         applies=lambda report: report.anytime,
         text=lambda report: [wording.anytime_sentence(report.anytime) if report.anytime else None],
         figure=("martingale", "The path of log M against log 1/alpha, and each batch's set size"),
+        terms=[_terms.MARTINGALE],
     ),
     Section(
         title=wording.classes_title,
@@ -121,15 +139,6 @@ SECTIONS = [
         rows=_class_rows,
         text=lambda report: [wording.classes_sentence(report)],
         figure=("by_class", "The coverage of each label or column"),
-    ),
-    Section(
-        title=lambda report: "Some of the evaluated rows",
-        applies=lambda report: report.shown,
-        rows=lambda report, _: wording.shown_rows(report),
-        text=lambda report: [
-            "Rows count from 0, in the order of the data. The typical ones are drawn at random."
-        ],
-        printed=False,
     ),
     Section(
         title=lambda report: "Does the calibration still fit?",

@@ -13,6 +13,7 @@ class TaskWords(NamedTuple):
         truth: what that should hold.
         size: how large that is.
         coverage: the share of the truth that is held.
+        outcome: says how the sets did, from their {coverage} and their mean {size}.
         quality: the statistic of the model itself.
         column: what the results are broken down by, under `columns_title`.
         has_classes: whether the columns are classes. Otherwise they are real targets, in order.
@@ -23,6 +24,9 @@ class TaskWords(NamedTuple):
     truth: str = "true label"
     size: str = "size"
     coverage: str = "coverage"
+    outcome: str = (
+        "the set held the true label {coverage} of the time, and had {size} labels on average"
+    )
     quality: str = "top-1 accuracy"
     column: str = "class"
     columns_title: str = "Worst-covered classes"
@@ -34,6 +38,7 @@ _WORDS = {
     "classification": TaskWords(),
     "multilabel": TaskWords(
         coverage="recall",
+        outcome="the set held {coverage} of the true labels, and had {size} labels on average",
         quality="top-1 recall",
         column="label",
         columns_title="Labels with the lowest recall",
@@ -43,6 +48,9 @@ _WORDS = {
         prediction_set="interval",
         truth="true value",
         size="width",
+        outcome=(
+            "the interval held the true value {coverage} of the time, at a mean width of {size}"
+        ),
         quality="mean absolute error",
         column="column",
         columns_title="Coverage by output column or forecast step",

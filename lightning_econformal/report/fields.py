@@ -210,6 +210,22 @@ class DriftResults:
 
 
 @dataclass(frozen=True)
+class AcceptedResults:
+    """The top labels that may be used unchecked: their `share`, and the `error` among them.
+
+    `shares` holds the share that each of the `limits` would have accepted in place of `max_error`.
+    """
+
+    max_error: float
+    confidence: float
+    share: float
+    share_error: float
+    error: float
+    limits: list[float]
+    shares: list[float]
+
+
+@dataclass(frozen=True)
 class TimeOrder:
     """A sign that the rows are in time order: their targets "overlap", or scores come in "runs".
 
@@ -302,6 +318,7 @@ class Results:
     by_cell_only: bool = field(default=False, metadata=_SINCE_3)
     time_order: TimeOrder | None = field(default=None, metadata=_SINCE_3)
     online: OnlineResults | None = field(default=None, metadata=_SINCE_3)
+    accepted: AcceptedResults | None = field(default=None, metadata=_SINCE_3)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

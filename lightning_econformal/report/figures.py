@@ -14,6 +14,7 @@ from numpy.typing import NDArray
 from lightning_econformal.report import wording
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import (
+    AcceptedResults,
     AnytimeResults,
     DriftResults,
     FixedSizeResult,
@@ -97,6 +98,8 @@ def report_figures(report: Results) -> dict[str, Figure]:
             figures["alpha_tilde"] = _alpha_tilde(report.fixed_size)
         if report.classes and (words_of(report).is_recall or not words_of(report).has_classes):
             figures["by_class"] = _by_class(report)
+    if report.accepted:
+        figures["accepted"] = _accepted(report.accepted)
     if report.online:
         figures |= _online(report, report.online)
     if report.drift:
@@ -195,6 +198,19 @@ def _by_class(report: Results) -> Figure:
     return figure
 
 
+def _accepted(accepted: AcceptedResults) -> Figure:
+    figure, (ax,) = new_figure(height=2.4)
+    ax.plot(accepted.limits, accepted.shares, ".-", color=COLORS["e"])
+    ax.plot(accepted.max_error, accepted.share, "o", color=LIMIT_COLOR, label="your limit")
+    ax.set_xscale("log")
+    ax.set_xticks([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2])
+    ax.xaxis.set(major_formatter=lambda x, _: f"{100 * x:g}%", minor_locator=NullLocator())
+    ax.yaxis.set_major_formatter(lambda y, _: f"{y:.0%}")
+    ax.set(xlabel="limit on the error", ylabel="share accepted", ylim=(-0.04, 1.04))
+    ax.legend(frameon=False, loc="upper left")
+    return figure
+
+
 def _online(report: Results, online: OnlineResults) -> dict[str, Figure]:
     steps = list(range(1, len(online.delays) + 1))
     curves = {"over_time": ("row", online.times, online.time_coverage, online.time_sizes)}
@@ -222,8 +238,8 @@ def _stretch(stretch: Stretch) -> Figure:
     finite = np.concatenate([values[np.isfinite(values)] for values in (truth, lower, upper)])
     margin = (0.1 * np.ptp(finite) if len(finite) else 0) or 1
     limits = (finite.min() - margin, finite.max() + 2 * margin) if len(finite) else (-1, 1)
-    band = (ends.clip(*limits) for ends in (lower, upper))  # an infinite end reaches the frame
-    ax.fill_between(rows, *band, color=COLORS["e"], alpha=0.25, linewidth=0, label="interval")
+    low, high = (ends.clip(*limits) for ends in (lower, upper))  # an infinite end reaches the frame
+    ax.fill_between(rows, low, high, color=COLORS["e"], alpha=0.25, linewidth=0, label="interval")
     ax.plot(rows, truth, color="black", linewidth=1, label="truth")
     missed = (truth < lower) | (truth > upper)
     ax.plot(rows[missed], truth[missed], ".", color=LIMIT_COLOR, label="miss")

@@ -28,13 +28,17 @@ def report_table(report: Results) -> str:
     source = report.source and f"Source: {report.source}"
     blocks = [
         _paragraphs(f"Conformal report, {wording.title(report)}", source),
-        _paragraphs(wording.guarantee_sentence(report), wording.observed_sentence(report)),
+        _paragraphs(wording.observed_sentence(report), wording.accepted_sentence(report)),
+        _paragraphs(wording.guarantee_sentence(report), wording.lead_term(report)),
+        *(_paragraphs(f"Note: {note}") for note in report.notes),
+        _paragraphs(
+            *(f"Advice: {line}" for line in wording.advice(report)),
+            *(f"Next: {line}" for line in wording.next_steps(report)),
+        ),
     ]
     for section in SECTIONS:
         if section.printed and section.applies(report):
             rows = align(section.rows(report, False), "  ")
-            lines = (section.title(report), rows, _paragraphs(*section.text(report)))
-            blocks.append("\n".join(filter(None, lines)))
-    blocks.append(_paragraphs(*(f"Advice: {line}" for line in wording.advice(report))))
-    blocks += [_paragraphs(f"Note: {note}") for note in report.notes]
+            text = _paragraphs(*section.text(report), *section.terms)
+            blocks.append("\n".join(filter(None, (section.title(report), rows, text))))
     return "\n\n".join(filter(None, blocks))

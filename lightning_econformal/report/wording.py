@@ -3,8 +3,9 @@
 import math
 from typing import NamedTuple
 
-from lightning_econformal.report import _online
+from lightning_econformal.report import _terms
 from lightning_econformal.report._advice import advice, has_bounded_score
+from lightning_econformal.report._answer import accepted_sentence, next_steps, observed_sentence
 from lightning_econformal.report._guarantees import (
     anytime_promise,
     cells_word,
@@ -24,11 +25,14 @@ from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, DriftResults, Results, ShownRow
 
 __all__ = [
+    "accepted_sentence",
     "advice",
     "coverage_interval",
     "guarantee_sentence",
     "miss_sentence",
+    "next_steps",
     "number",
+    "observed_sentence",
     "percent",
     "printable",
     "promised",
@@ -63,19 +67,9 @@ def fit_name(report: Results) -> str:
     return words_of(report).quality
 
 
-def observed_sentence(report: Results) -> str:
-    if report.diverged or not report.evaluation_rows:
-        return "Observed: nothing, as no rows could be evaluated."
-    if report.online is not None:
-        return _online.observed_sentence(report)
-    interval = coverage_interval(report.coverage, report.effective_rows())
-    exact = miss_sentence(report) is None and report.unit != "position"
-    covered = words_of(report).coverage
-    return (
-        f"Observed on {report.evaluation_rows:,} evaluation {examples_word(report)}: "
-        f"{percent(report.coverage)} {covered} ({'' if exact else 'approximate '}95% confidence "
-        f"interval {interval}), at a mean {size_name(report)} of {number(report.set_size)}."
-    )
+def lead_term(report: Results) -> str | None:
+    """Return the line that explains the guarantee's condition, if it has one."""
+    return None if report.diverged or report.online else _terms.EXCHANGEABLE
 
 
 def title(report: Results) -> str:

@@ -122,3 +122,16 @@ def test_the_same_values_in_a_wider_dtype_are_no_drift():
     narrow.update(logits[3000:], labels[3000:])
     assert not wide.update(logits[3000:].double(), labels[3000:])
     assert wide.log_martingale == narrow.log_martingale
+
+
+def test_a_few_wrong_labels_are_seen_soon():
+    logits, labels = synthetic(9000, 30, sharpness=6)
+    labels[5000::25] = labels[5001::25]
+    alarm = DriftAlarm(logits[:2000], labels[:2000])
+    assert alarm.update(logits[2000:], labels[2000:]) and 3000 < alarm.fired_at < 4000
+
+
+def test_predictions_far_from_zero_are_watched_as_closely():
+    values = 1000 + X[:, 0]
+    alarm = DriftAlarm(values[:2000], task="regression")
+    assert not alarm.update(values[2000:4000]) and alarm.update(values[4000:] + 2)

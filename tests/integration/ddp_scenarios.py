@@ -21,11 +21,13 @@ from lightning_econformal import (
     AnytimeCallback,
     Calibration,
     EConformalCallback,
+    OnlineCallback,
     OutputWriter,
     StateError,
 )
 from lightning_econformal.metrics import AlphaTilde, Calibrator, Coverage, Martingale, SetSize
-from tests.helpers import Scaled, loader, make_trainer, plain, synthetic
+from tests.cases import Replay
+from tests.helpers import Scaled, forecasts, loader, make_trainer, plain, synthetic
 
 RANK, SIZE = int(os.environ.get("RANK", 0)), int(os.environ.get("WORLD_SIZE", 1))
 LOGITS, LABELS = synthetic(499)
@@ -114,6 +116,22 @@ def examples_of_every_kind():
     return [
         validated(rows(*columns, torch.arange(499) * 7 % 97), options) for columns, options in kinds
     ]
+
+
+def accepting():
+    seen = validated(rows(), {"max_error": 0.3})
+    assert 0 < seen["report"]["accepted"]["share"] < 1
+    return seen
+
+
+def online_sets():
+    preds, target = forecasts(499)
+    online = OnlineCallback(task="regression", delay="horizon", groups=2)
+    run = trainer(online)
+    run.validate(Replay(), rows(preds[:250], target[:250], GROUPS[:250] % 2), verbose=False)
+    validation = plain(online.report)
+    logged = run.test(Replay(), rows(preds[250:], target[250:], GROUPS[250:] % 2), verbose=False)
+    return [validation, plain(online.report), logged, online.sets.tolist()]
 
 
 def users_own_shuffling_sampler():
@@ -311,6 +329,8 @@ SCENARIOS = [
     calibration_loader,
     distributions,
     examples_of_every_kind,
+    accepting,
+    online_sets,
     users_own_shuffling_sampler,
     iterable_shards,
     ranks_with_no_rows,

@@ -60,6 +60,8 @@ def results(tmp_path_factory):
         "calibration_loader",
         "distributions",
         "examples_of_every_kind",
+        "accepting",
+        "online_sets",
         "users_own_shuffling_sampler",
         "iterable_shards",
         "ranks_with_no_rows",

@@ -16,6 +16,7 @@ from lightning_econformal import (
     DriftAlarm,
     EConformalCallback,
     InputError,
+    OnlinePredictor,
     Report,
     calibrate,
     check,
@@ -156,6 +157,11 @@ def test_files_of_each_released_format_still_open_whole(folder):
         loaded = Calibration.load(folder / name)
         assert loaded.predict(logits[:5], 0.3, "tight_e", strata=[0, 1, 0, 1, 0]).tolist() == sets
 
+    for name, sizes in expected.get("online", {}).items():
+        assert write.go_on_online(OnlinePredictor.load(folder / name), logits, labels) == sizes
+    for name, accepted in expected.get("accepted", {}).items():
+        assert Calibration.load(folder / name).accept(logits).tolist() == accepted
+
     stored = json.loads((folder / "report" / "report.json").read_text())
     report = encode(Report.load(folder / "report"))
     assert all(
@@ -183,6 +189,8 @@ def test_this_releases_formats_are_among_the_fixtures():
         "report/calibration.safetensors",
         "report/predictions.safetensors",
         "budget.stream",
+        "drift.alarm",
+        "online.safetensors",
     ):
         headers = []
         for folder in (Path("now"), RELEASED[-1]):

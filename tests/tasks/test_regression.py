@@ -97,3 +97,22 @@ def test_a_stream_gives_intervals():
 def test_bad_regression_input_is_named(preds, target, options, message):
     with pytest.raises(InputError, match=message):
         calibrate(preds, target, **options)
+
+
+@pytest.mark.parametrize("method", ["e", "tight_e", "p"])
+@pytest.mark.parametrize("score", ["absolute_residual", "normalized_residual", "quantile"])
+def test_a_one_sided_bound_misses_at_most_alpha_of_a_bag(score, method):
+    middle, values = torch.randn(2, 41)
+    second = middle + 1 if score == "quantile" else middle.abs() + 1
+    preds = middle if score == "absolute_residual" else torch.stack([middle, second], dim=1)
+    for side, open_end in (("upper", 0), ("lower", 1)):
+        misses = 0
+        for row in range(41):
+            others = torch.arange(41) != row
+            calibration = calibrate(preds[others], values[others], score, side=side)
+            ends = calibration.predict(preds[row][None], 0.1, method)[0]
+            assert ends[open_end].isinf() and ends[1 - open_end].isfinite()
+            misses += not ends[0] <= values[row] <= ends[1]
+        assert misses == 4 if method == "p" else misses <= 4
+    with pytest.raises(InputError, match="needs task='regression'"):
+        calibrate(torch.randn(9, 3), [0] * 9, side="upper")

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 
+from lightning_econformal._evaluation.collectors.accepted import AcceptedCollector
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.collectors.curve import CurveCollector
 from lightning_econformal._evaluation.collectors.fixed_size import FixedSizeCollector
@@ -26,4 +27,5 @@ def make_collectors(
         PairedCollector(settings),
         ShownRowsCollector(settings),
         TimeOrderCollector(settings),
+        AcceptedCollector(),
     ]

@@ -155,6 +155,10 @@ class BatchScores(ABC):
         """Return the point that `keep_top` puts in an empty set, (rows, 1), or None for none."""
         return None
 
+    def top_log_odds(self) -> Tensor:
+        """Return the log odds that the model gives its top point, (rows,), if it has one."""
+        raise NotImplementedError
+
     def with_top_point(self, sets: Tensor) -> Tensor:
         """Add the top point to each empty set. Adding points keeps every guarantee."""
         return sets

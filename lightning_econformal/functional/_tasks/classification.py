@@ -270,6 +270,16 @@ class ClassScores(BatchScores):
     def top_points(self) -> Tensor:
         return top_labels(self._outputs, self._inputs)
 
+    def top_log_odds(self) -> Tensor:
+        """Unlike the top probability, which often rounds to 1, these tell sure rows apart."""
+        logs = self._outputs
+        if self._inputs == "probs":
+            logs = (torch.cat([1 - logs, logs], dim=1) if logs.shape[1] == 1 else logs).log()
+        if logs.shape[1] == 1:
+            return logs.squeeze(1).abs()
+        top, label = logs.max(dim=1, keepdim=True)
+        return -(logs - top).scatter_(1, label, -torch.inf).logsumexp(dim=1)
+
     def with_top_point(self, sets: Tensor) -> Tensor:
         return with_label(sets, self.top_points())
 
