@@ -30,6 +30,7 @@ compat: .venv-compat/.installed
 
 docs: .venv/.dev
 	$(BIN)/python docs/make_reference.py
+	$(BIN)/python docs/make_pictures.py
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -10,11 +10,15 @@ import torch
 from lightning_econformal.report.table import align
 
 
-def load(name):
+def data_file(name):
     path = Path(os.environ.get("ECONFORMAL_DATA", "data")) / name
     if not path.exists():
         raise SystemExit(f"This needs {name}. Set ECONFORMAL_DATA to the folder that holds it.")
-    with np.load(path) as arrays:
+    return path
+
+
+def load(name):
+    with np.load(data_file(name)) as arrays:
         return dict(arrays)
 
 

@@ -1,4 +1,4 @@
-"""The manual's observed figures for each kind of example, for tight_e and for the drift alarm."""
+"""The manual's observed figures for each kind of example, tight_e, accepting and the alarm."""
 
 import sys
 import time
@@ -106,6 +106,42 @@ def tight():
     )
 
 
+def accept():
+    table = [["", "max_error", "accepted", "best possible", "wrong among accepted", "draws over"]]
+    for name, limit in (("femnist", 0.02), ("femnist", 0.05), ("cifar10h", 0.01), ("mnist", 0.005)):
+        arrays, rng = load(f"{name}_outputs.npz"), np.random.default_rng(0)
+        inputs = "logits" if "logits" in arrays else "probs"
+        outputs, labels = torch.from_numpy(arrays[inputs]), torch.from_numpy(arrays["labels"])
+        results = []
+        for _ in range(400):
+            # The whole file is the population, so its error is the one that is promised.
+            rows = rng.integers(len(labels), size=2000)
+            batches = [(outputs[rows], labels[rows])], [(outputs, labels)]
+            callback = EConformalCallback(
+                max_size=None,
+                inputs=inputs,
+                max_error=limit,
+                calibration_loader_idx=0,
+                plot_every_n_epochs=0,
+            )
+            loaders = [DataLoader(batch, None) for batch in batches]
+            quiet_trainer(callback).validate(Outputs(), loaders, verbose=False)
+            results.append((callback.report.accepted.share, callback.report.accepted.error))
+        shares, errors = np.array(results).T
+        probs = outputs.double().softmax(1) if inputs == "logits" else outputs
+        wrong = (probs.argmax(1) != labels)[probs.amax(1).argsort(descending=True)].numpy()
+        best = np.flatnonzero(wrong.cumsum() <= limit * np.arange(1, len(wrong) + 1)).max() + 1
+        figures = shares.mean(), best / len(wrong), np.nanmean(errors), (errors > limit).mean()
+        table.append([name, limit, *(f"{value:.3f}" for value in figures)])
+    show("2,000 calibration rows, confidence 0.9, 400 draws, through a Trainer", table)
+
+
+def mislabelled(logits, seed):
+    """Shuffling a row's logits does to its label's score what a random label would."""
+    rng = np.random.default_rng(seed)
+    return np.where(rng.random((len(logits), 1)) < 0.04, rng.permuted(logits, axis=1), logits)
+
+
 def drift():
     femnist, rng = load("femnist_outputs.npz"), np.random.default_rng(0)
 
@@ -126,6 +162,7 @@ def drift():
         ("noise of sd 2.5", True, lambda logits, seed: noisy(logits, 2.5, seed)),
         ("logits x 0.8", False, lambda logits, _: 0.8 * logits),
         ("noise of sd 1", True, lambda logits, seed: noisy(logits, 1, seed)),
+        ("4% of rows mislabelled", True, mislabelled),
     ]:
         rows = np.array([fired_at(seed, labelled, change) for seed in range(100)])
         table.append(
@@ -139,6 +176,8 @@ def drift():
     print(f"A million rows take {time.perf_counter() - start:.1f} s.")
 
 
+PARTS = {"examples": examples, "tight": tight, "accept": accept, "drift": drift}
+
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("examples", "tight", "drift"):
-        {"examples": examples, "tight": tight, "drift": drift}[part]()
+    for part in sys.argv[1:] or PARTS:
+        PARTS[part]()

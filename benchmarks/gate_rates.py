@@ -133,6 +133,7 @@ def error_rates():
     known = sources()
     runs = [(name, method, {}) for name in known for method in ("e", "p")]
     runs += [("plain", "tight_e", {}), ("plain", "e", {"alpha": 0.01})]
+    runs += [("plain", "tight_e", {"max_error": 0.02})]
     runs += [
         ("plain", "p", {"score": s}) for s in ("inverse_power", "lac", "margin", "aps", "raps")
     ]

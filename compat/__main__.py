@@ -12,6 +12,7 @@ import torch
 
 from compat import forecasting, vision, wrappers
 from compat.harness import CASES
+from compat.online import check_online
 from lightning_econformal import EConformalCallback, EConformalWarning, InputError
 
 __all__ = ["forecasting", "vision", "wrappers"]  # imported for the cases that they register
@@ -72,4 +73,5 @@ if __name__ == "__main__":
         rows.append((f"{case.package} {version(case.package)}", case.name, verdict))
     print("| package | module | with no `extract` |\n|---|---|---|")
     print("\n".join(f"| {' | '.join(row)} |" for row in rows))
-    sys.exit(any(verdict == "SILENTLY WRONG" for *_, verdict in rows))
+    online_is_right = check_online() if sys.argv[1:] in ([], ["online"]) else True
+    sys.exit(not online_is_right or any(verdict == "SILENTLY WRONG" for *_, verdict in rows))

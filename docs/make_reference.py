@@ -1,8 +1,6 @@
 """Write reference.md from the docstrings of the public names. Run it with `make docs`."""
 
-import dataclasses
 import inspect
-import textwrap
 from importlib import import_module
 from pathlib import Path
 
@@ -13,55 +11,57 @@ MODULES = [
 ]
 PAGE = Path(__file__).with_name("reference.md")
 HOOKS = ("on_", "setup", "teardown", "state_", "load_state_dict")
+OPENING = (
+    "This page says what each public name is for, and links to its source. Call `help` on a name "
+    "to see its arguments, shapes and an example."
+)
+WITH_METHODS = ("Calibration", "OnlinePredictor", "AnytimePredictor")
+WITH_ARGUMENTS = ("EConformalCallback", "calibrate", "OnlinePredictor", "ConformalModel")
+FOR_THE_PACKAGE = ("fill_in", "to_state", "from_state", "restore", "replay_in_full")
 
 
-def signature(name, value):
-    """Without annotations, which differ from one Python to the next."""
-    own = inspect.signature(value)
-    parameters = [
-        p.replace(annotation=p.empty) for p in own.parameters.values() if p.name != "self"
-    ]
-    text = f"{name}{own.replace(parameters=parameters, return_annotation=own.empty)}"
-    return "```text\n" + textwrap.fill(text, 96, subsequent_indent="    ") + "\n```"
+def summary(value):
+    """The first paragraph of its docstring."""
+    return " ".join(inspect.cleandoc(value.__doc__ or "").split("\n\n")[0].split())
 
 
-def docstring(value):
-    """Its sections keep their layout in a block of their own."""
-    paragraphs = inspect.cleandoc(value.__doc__ or "").split("\n\n")
-    if dataclasses.is_dataclass(value) and paragraphs[0].startswith(f"{value.__name__}("):
-        return []
-    return [f"```text\n{text}\n```" if "\n    " in text else text for text in paragraphs if text]
+def link(name, value):
+    path = Path(*value.__module__.split(".")).with_suffix(".py").as_posix()
+    return f"[`{name}`](../{path})"
 
 
-def members(kind):
+def methods(kind):
     for name, member in vars(kind).items():
-        function = getattr(member, "fget", None) or getattr(member, "__func__", member)
-        if inspect.isfunction(function) and function.__doc__ and not name.startswith(("_", *HOOKS)):
-            yield f"#### `{kind.__name__}.{name}`"
-            if not isinstance(member, property):
-                yield signature(name, getattr(kind, name))
-            yield from docstring(function)
+        function = getattr(member, "__func__", member)
+        is_listed = not name.startswith(("_", *HOOKS)) and name not in FOR_THE_PACKAGE
+        if inspect.isfunction(function) and function.__doc__ and is_listed:
+            yield f"  - `{name}`: {summary(function)}"
 
 
 def entries(module):
     for name in module.__all__:
         value = getattr(module, name)
-        yield f"### `{name}`"
         if not callable(value):
-            yield f"```text\n{textwrap.fill(repr(value), 96)}\n```"
+            yield f"- `{name}` is a constant."
         elif value.__name__ != name:
-            yield f"This is another name for `{value.__name__}`."
+            yield f"- `{name}` is another name for `{value.__name__}`."
         else:
-            if not (inspect.isclass(value) and issubclass(value, Exception)):
-                yield signature(name, value)
-            yield from docstring(value)
-            yield from members(value) if inspect.isclass(value) else ()
+            yield f"- {link(name, value)}: {summary(value)}"
+            yield from methods(value) if name in WITH_METHODS else ()
+
+
+def arguments_of(name):
+    docstring = inspect.cleandoc(getattr(import_module(PACKAGE), name).__doc__)
+    arguments = docstring[docstring.index("Args:") : docstring.index("Example:")]
+    return f"```text\n{arguments.strip()}\n```"
 
 
 def reference():
-    blocks = ["# API reference", "`make docs` writes this page from the docstrings."]
+    blocks = ["# API reference", OPENING]
     for name in MODULES:
-        blocks += [f"## `{name}`", *entries(import_module(name))]
+        blocks += [f"## `{name}`", "\n".join(entries(import_module(name)))]
+    for name in WITH_ARGUMENTS:
+        blocks += [f"## The arguments of `{name}`", arguments_of(name)]
     return "\n\n".join(blocks) + "\n"
 
 

@@ -32,7 +32,7 @@ class Describer(L.LightningModule):
 
 
 conformal = EConformalCallback(
-    0.05, None, method="p", task="multilabel", class_names=list(PROPERTIES)
+    0.1, None, method="tight_e", task="multilabel", class_names=list(PROPERTIES)
 )
 trainer(conformal).fit(Describer(), *loaders(0.5, 0.5))
 print(conformal.report)

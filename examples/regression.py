@@ -32,7 +32,9 @@ L.seed_everything(0, verbose=False)
 features, progression = (torch.tensor(array).float() for array in load_diabetes(return_X_y=True))
 train, val = random_split(TensorDataset(features / features.std(dim=0), progression), [142, 300])
 
-conformal = EConformalCallback(alpha=0.1, max_size=200.0, method="p", score="normalized_residual")
+conformal = EConformalCallback(
+    alpha=0.1, max_size=200.0, method="tight_e", score="normalized_residual"
+)
 anytime = AnytimeCallback(strategy="budget", horizon=3, score="normalized_residual")
 trainer(conformal, anytime, max_epochs=30).fit(
     Progression(), DataLoader(train, 32), DataLoader(val, 100)

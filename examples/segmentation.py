@@ -33,6 +33,8 @@ masks[:, :, 0] = VOID
 images = (ink + 0.15 * torch.randn_like(ink)).unsqueeze(1)
 train, val = random_split(TensorDataset(images, masks), [0.5, 0.5])
 
-conformal = EConformalCallback(0.05, None, method="p", class_names=["background", "faint", "dark"])
+conformal = EConformalCallback(
+    0.1, None, method="tight_e", class_names=["background", "faint", "dark"]
+)
 trainer(conformal, max_epochs=4).fit(Segmenter(), DataLoader(train, 32), DataLoader(val, 128))
 print(conformal.report)

@@ -6,13 +6,13 @@ from digits import DigitClassifier, loaders, trainer
 from lightning_econformal import Calibration, ConformalModel, EConformalCallback
 
 train, val, new = loaders(0.5, 0.4, 0.1)
-training = trainer(EConformalCallback())
+training = trainer(EConformalCallback(alpha=0.05, max_size=2, method="tight_e"))
 training.fit(DigitClassifier(), train, val)
 training.save_checkpoint("runs/serving/model.ckpt")
 
 model = DigitClassifier.load_from_checkpoint("runs/serving/model.ckpt", weights_only=True)
 calibration = Calibration.from_checkpoint("runs/serving/model.ckpt")
-served = ConformalModel(model.net.cpu(), calibration, alpha=0.05, max_size=2)
+served = ConformalModel(model.net.cpu(), calibration.as_reported())
 
 pixels, labels = next(iter(new))
 program = torch.export.export(served, (pixels,), dynamic_shapes=(({0: torch.export.Dim.DYNAMIC},),))

@@ -26,13 +26,15 @@ def fits(outputs: Tensor, target: Tensor, spec: OutputSpec) -> bool:
             return one_each and columns == 2
         return target.shape == outputs.shape or (one_each and columns == 1)
     if spec.target_type == "distribution":
-        return target.shape == outputs.shape and bool((target >= 0).all())
+        return target.shape == outputs.shape and bool((target.float() >= 0).all())
     if spec.target_kind == "multi_hot":
         shaped, classes = target.shape == outputs.shape and columns > 1, 2
     else:
         shaped, classes = one_each or spec.target_type == "votes", max(columns, 2)
     labels = target.long()
-    valid = (labels == target) & (labels >= 0) & (labels < classes)
+    valid = (labels >= 0) & (labels < classes)
+    if target.is_floating_point():
+        valid &= labels == target
     valid |= labels == (-100 if spec.ignore_index is None else spec.ignore_index)
     return shaped and bool(valid.all())
 
@@ -74,7 +76,7 @@ def lengths_for(target: Tensor, step: Step) -> list[Address]:
     found = []
     for address, one in others_in_batch(step, target):
         if one.shape == target.shape[:1] and not one.is_floating_point():
-            lowest, highest = torch.stack([one.min(), one.max()]).tolist()
+            lowest, highest = torch.stack([one.long().min(), one.long().max()]).tolist()
             if lowest > 0 and target.shape[1] / 4 < highest <= target.shape[1]:
                 found.append(address)
     return found

@@ -11,7 +11,9 @@ import numpy as np
 from numpy.typing import NDArray
 
 Floats = NDArray[np.float64]
-_SMOOTHING = 0.02
+_SMOOTHING = 0.04
+# Under 1, this calms the threshold's swings while truths are on their way. It leaves the pole.
+_GAIN_POWER = 0.75
 # The excess of misses may fall this many allowances under 0, so a calm period earns little credit.
 MOST_CREDIT = 3
 # With no positive score to go by, a threshold is this many times the recent mean score.
@@ -25,9 +27,9 @@ def allowance(delays: NDArray[Any]) -> Floats:
 
 
 def _gain(x: Floats) -> Floats:
-    """Return e^x up to 0, and 1 / (1 − x) from there to the pole at 1."""
+    """Return a power of e^x up to 0, and of 1 / (1 − x) from there to the pole at 1."""
     gain: Floats = np.exp(np.minimum(x, 0)) / np.maximum(1 - np.maximum(x, 0), 1e-300)
-    return gain
+    return gain**_GAIN_POWER
 
 
 @dataclass
@@ -36,7 +38,7 @@ class Tracker:
 
     Attributes:
         level: m, the recent mean score.
-        multiple: c, by which √m becomes a threshold.
+        multiple: c, by which the cube root of m becomes a threshold.
         excess: X, the misses so far less their allowed share.
         rows: how many rows have been predicted.
         open_rows: (P,) the rows that still have a truth to come, or to be used.
@@ -67,7 +69,7 @@ class Tracker:
             )
         # Each score is measured against the level that would have been known when it was predicted.
         then = levels[(np.arange(len(scores))[:, None] + 1 - delays).clip(min=0), columns]
-        ratios = np.sort(scores / np.sqrt(np.where(then > 0, then, np.inf)), axis=0)
+        ratios = np.sort(scores / np.cbrt(np.where(then > 0, then, np.inf)), axis=0)
         counts = known.sum(axis=0)
         ranks = np.minimum(np.ceil((1 - alpha) * (counts + 1)).astype(int), counts)
         multiple = np.nan_to_num(ratios[(ranks - 1).clip(min=0), columns])
@@ -115,7 +117,7 @@ class Tracker:
 
     def _threshold(self, allowed: Floats) -> Floats:
         usual = np.where(
-            self.multiple > 0, self.multiple * np.sqrt(self.level), _UNFITTED_MULTIPLE * self.level
+            self.multiple > 0, self.multiple * np.cbrt(self.level), _UNFITTED_MULTIPLE * self.level
         )
         return np.where(self.excess >= allowed, np.inf, usual * _gain(self.excess / allowed))
 

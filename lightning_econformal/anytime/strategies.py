@@ -53,7 +53,13 @@ class AdaptiveProduct(Product):
 
 @dataclass
 class Budget:
-    """Stake only what it takes to leave a label out. docs/anytime.md has the rule and its proof.
+    """Stake only what it takes to leave a label out. docs/theory.md has the rule and its proof.
+
+    It aims for a miss rate ε that spreads the budget over the batches left, and keeps two flags
+    back, since none would mean full sets. τ is the 1 − ε quantile of past scores, and j is small
+    enough that one odd batch cannot drain the budget. After two batches in a row with far more
+    scores above τ than planned, the stream has shifted and the past is dropped. The tail that is
+    fitted for τ suits unbounded scores, and overshoots on bounded ones.
 
     Attributes:
         budget: b, which is αM until the first miss.

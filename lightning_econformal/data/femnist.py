@@ -28,7 +28,7 @@ class FEMNIST(ImageDataModule):
     """Batches are dicts of "image", "label" and "writer". No writer is in two splits.
 
     Args:
-        root: a folder with the Hugging Face parquet file, or with femnist_train.npz and
+        root: a folder with the parquet file of flwrlabs/femnist, or with femnist_train.npz and
             femnist_test.npz. The default is $ECONFORMAL_DATA, or else ./data.
         batch_size: rows in a batch.
         test_fraction: the share of the parquet file's writers held out for the test.

@@ -89,7 +89,9 @@ def check(
     telling = _OF_A_BASELINE if baseline is not None else ("coverage", "calibration fit")
     passed = [name for name in telling if name in findings and findings[name][0] == PASS]
     # Among fewer examples, a model that gets many more of them wrong may show no difference.
-    fewest = min(_examples_in(one) for one in (report, baseline) if one is not None)
+    fewest = report.evaluation_rows
+    if baseline is not None:
+        fewest = min(_examples_in(report), _examples_in(baseline))
     unseen_share = -math.log(level) / max(fewest, 1)
     if unseen_share > verdicts.COVERAGE_RESOLUTION:
         passed = []

@@ -45,7 +45,7 @@ class Report(Results):
     """The results of one evaluation. It prints as a table, and shows as a page in a notebook.
 
     Its headline figures are `coverage`, `set_size`, `guarantee` and `alpha_tilde`, and `source`
-    says where the outputs and labels came from. docs/formats.md lists every field.
+    says where the outputs and labels came from. `report.fields` describes every field.
 
     Example:
         >>> import numpy as np

@@ -295,3 +295,20 @@ def test_probabilities_may_be_returned_under_the_name_logits():
     callback = EConformalCallback(inputs="probs")
     report = validate(callback, loader(X.softmax(1), Y), Returns())
     assert figures(report) == expected(lambda m, x, y: (x, y))
+
+
+@pytest.mark.parametrize(
+    "dtype", [torch.uint8, torch.uint16, torch.uint32, torch.uint64, torch.int16, torch.float16]
+)
+@pytest.mark.parametrize(
+    "step",
+    [
+        lambda m, x, y, *_: m(x),
+        lambda m, x, y, *_: {"logits": m(x), "target": y},
+        lambda m, x, y, *_: tf.cross_entropy(m(x).flatten(0, -2), y.long().flatten()),
+    ],
+)
+def test_a_batch_may_hold_its_numbers_in_any_dtype(step, dtype):
+    for columns in ((X, Y, torch.arange(480) % 97), (TOKENS, TAGS, 20 + LENGTHS)):
+        narrow = columns[0], *(column.to(dtype) for column in columns[1:])
+        assert figures(report_on(step, narrow)) == figures(report_on(step, columns))

@@ -343,6 +343,163 @@ def answer_start_where_there_is_one(m, x, start, is_answerable):
     return (each * is_answerable).sum() + bce(m.other(x[:, 0])[:, 0], is_answerable.float())
 
 
+def of_rows(logits, y, kept):
+    """An `extract` leaves a row out as a sequence of one position, with the label -100."""
+    return logits[..., None], y.masked_fill(~kept, -100)[:, None]
+
+
+@style(
+    (TOKENS, TOKENS[..., :1].sin(), REAL, TAGS == 0),
+    mean_error(Steps(None).one(TOKENS), TOKENS[..., :1].sin(), (REAL & (TAGS != 0))[..., None]),
+    task="regression",
+)
+def speech_emotion_under_a_label_mask_and_a_padding_mask(m, x, values, labelled, padding):
+    counts = (labelled & ~padding).unsqueeze(-1).float()
+    return ((m.one(x) - values).square() * counts).sum() / counts.sum().clamp(min=1)
+
+
+@style((TOKENS, TAGS), lambda m, x, y: (m(x[:, :5]).mT, y[:, 5:]))
+def speech_second_half_from_the_first(m, x, y):
+    half = x.size(1) // 2
+    return tf.cross_entropy(m(x[:, :half]).mT, y[:, half:])
+
+
+@style((TOKENS, TAGS * REAL, REAL), under_mask)
+def speech_frames_taken_from_joined_windows(m, windows, y, real):
+    frames = m(windows).permute(2, 0, 1).flatten(1)[:, real.flatten()].unsqueeze(0)
+    return tf.cross_entropy(frames, y[real].unsqueeze(0))
+
+
+@style((X, Y), None)
+def speech_quality_as_ordinal_grades(m, x, y):
+    passed = (y[:, None] > torch.arange(5)).float()
+    return (bce(m(x)[:, :5], passed, reduction="none").sum(1) * torch.linspace(1, 2, 6)[y]).mean()
+
+
+@style((X, X + 1), None)
+def retrieval_in_both_directions(m, image, text):
+    scores = 10 * m(image) @ m.other(text).t()
+    truth = torch.arange(len(scores)).long()
+    return (tf.cross_entropy(scores, truth) + tf.cross_entropy(scores.t(), truth)) / 2
+
+
+@style((X, X + 1), None)
+def retrieval_matches_beside_mined_negatives(m, image, text):
+    pairs = torch.cat([image + text, image.roll(1, 0) + text, image + text.roll(1, 0)])
+    truth = torch.cat([torch.ones(len(image)), torch.zeros(2 * len(image))])
+    return tf.cross_entropy(m(pairs)[:, :2], truth.long())
+
+
+@style((X, X.roll(1, 0), VALUES), lambda m, a, b, y: (m.one(a * b)[:, 0], y), task="regression")
+def retrieval_scores_kept_for_the_epochs_end(m, a, b, y):
+    m.seen = torch.cat([getattr(m, "seen", y[:0]), y]), m.one(a * b)[:, 0]
+
+
+@style(
+    (TOKENS, TAGS * REAL, 1 + TAGS.roll(1, 0).float()), lambda m, x, y, _: under_mask(m, x, y, y)
+)
+def recommender_with_a_weight_for_each_interaction(m, x, y, weights):
+    each = tf.cross_entropy(m(x).transpose(1, 2), y, ignore_index=0, reduction="none") * weights
+    return each.sum() / (each > 0).to(each.dtype).sum()
+
+
+def without_seen(m, x, y, seen):
+    return m(x).masked_fill(seen.bool(), -1e9), y
+
+
+@style((X, Y, MULTI_HOT * (1 - tf.one_hot(Y))), without_seen)
+def recommender_that_removes_seen_items(m, x, y, seen):
+    best = without_seen(m, x, y, seen)[0].topk(3).indices
+    return (best == y[:, None]).any(1).float().mean()
+
+
+@style(
+    (X, MULTI_HOT.masked_fill(X.roll(2, 0) > 1, -1)),
+    lambda m, x, y: (m(x), y > 0),
+    task="multilabel",
+)
+def recommender_attributes_with_unknown_ones(m, x, y):
+    weights = (1 + (y > 0.5).float()) * (y > -1)
+    return (bce(m(x), y, reduction="none") * weights).sum(1).mean()
+
+
+@style((X, Y), lambda m, x, y: of_rows(m(x), y, torch.arange(16) < 4))
+def graph_seed_nodes(m, x, y):
+    return tf.cross_entropy(m(x)[:4], y[:4].squeeze())
+
+
+@style(
+    (X, Y.masked_fill(~KEPT, -1)),
+    lambda m, x, y: of_rows(m(x), y, (torch.arange(16) < 8) & (y != -1)),
+)
+def graph_labelled_seed_nodes(m, x, y):
+    logits, y = m(x)[:8], y[:8]
+    labelled = y != -1
+    return tf.cross_entropy(logits[labelled], y[labelled]) if labelled.sum() else None
+
+
+@style((X, Y), lambda m, x, y: of_rows(m(x), y, torch.arange(len(y)) < 8))
+def graph_seed_nodes_by_a_mask_of_its_own(m, x, y):
+    is_seed = torch.zeros(len(x), dtype=torch.bool)
+    is_seed[:8] = True
+    return tf.cross_entropy(m(x)[is_seed], y[is_seed])
+
+
+@style((X, Y, Y.roll(1)), lambda m, x, _, noisy: of_rows(m(x), noisy, torch.arange(16) < 8))
+def graph_two_networks_on_noisy_labels(m, x, y, noisy):
+    return tf.cross_entropy(m(x)[:8], noisy[:8]) + tf.cross_entropy(m.other(x)[:8], noisy[:8])
+
+
+@style((CLIPS, Y), lambda m, x, y: (m(x).mean(1), y))
+def video_crops_averaged_for_a_count(m, crops, y):
+    logits = m(crops.view(-1, 6)).view(len(y), 3, -1).mean(1)
+    top = logits.argmax(dim=1, keepdim=True)
+    return top.eq(y.view_as(top)).sum().item()
+
+
+@style((CLIPS, Y), lambda m, x, y: (m(x).mean(1), y))
+def video_crops_whose_predictions_go_to_lists(m, crops, y):
+    logits = m(crops.view(-1, 6)).view(len(y), 3, -1).mean(dim=1)
+    m.seen = logits.argmax(dim=1).cpu().tolist(), y.tolist()
+
+
+@style((X, Y), lambda m, x, y: (m(x), y))
+def video_smoothed_and_weighted_by_class(m, x, y):
+    smooth = torch.full((len(y), 6), 0.02).scatter_(1, y.unsqueeze(1), 0.9)
+    each = -smooth * m(x).log_softmax(1)
+    return (each * torch.linspace(1, 2, 6).unsqueeze(0).expand_as(each)).sum(dim=1).mean()
+
+
+@style((X, Y, KEPT), lambda m, x, y, _: (m(x), y))
+def answer_scored_on_two_named_splits(m, x, y, is_dev):
+    logits, flags = m(x), is_dev.tolist()
+    splits = ([i for i, flag in enumerate(flags) if flag == wanted] for wanted in (True, False))
+    return sum(tf.cross_entropy(logits[rows], y[rows]) for rows in splits if rows)
+
+
+@style(
+    (X, torch.stack([Y, Y.roll(1)], 1)),
+    lambda m, x, y: (m(x), torch.zeros(len(y), 6).scatter(1, y, 1)),
+    task="multilabel",
+)
+def answers_filled_in_one_by_one(m, x, answers):
+    target = torch.zeros(len(x), 6)
+    for row, labels in enumerate(answers):
+        for label in labels:
+            target[row, label] = 1
+    return bce(m(x), target) * 6
+
+
+def among_options(m, options, y, present):
+    context = m(options).mean(1, keepdim=True)
+    return (m.other(options) * context).sum(-1).masked_fill(present <= 0, -1e9), y
+
+
+@style((TOKENS, LENGTHS % 2, REAL.float()), among_options)
+def answer_among_padded_options(m, options, y, present):
+    return tf.cross_entropy(*among_options(m, options, y, present))
+
+
 def outcome(name):
     step, columns, right, options = STYLES[name]
     with warnings.catch_warnings(record=True) as caught:

@@ -128,7 +128,9 @@ def test_a_mistake_gets_one_line_and_exit_code_two(arguments, message, capsys):
 def test_the_demo_prints_a_report_on_real_digits():
     demo = run_python("-m", "lightning_econformal", "demo", "--out", "out")
     assert demo.returncode == 0, demo.stderr
-    assert "Guaranteed:" in demo.stdout
+    parts = ["Guaranteed:", "with their sets", "truth ", "What this means", "econformal evaluate"]
+    places = [demo.stdout.rindex(part) for part in parts]
+    assert places == sorted(places) and Path("out/examples.png").exists()
     report = Report.load("out")
     assert report.coverage >= 0.9
     assert report.set_size < 2
@@ -174,6 +176,9 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "strata": 1,
         "stratum_conditional": False,
         "levels": [0.1, 0.2],
+        "side": "both",
+        "max_error": None,
+        "confidence": 0.8,
     }
     anytime = shared | {
         "alpha": 0.3,

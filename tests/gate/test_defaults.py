@@ -45,9 +45,9 @@ def test_a_worse_model_fails():
 
 def test_strict_rules_and_a_users_own_tolerance_leave_no_check_out():
     new, old = model(1, method="p"), model(2, method="p")
-    assert "coverage" in [one.check for one in check(new, old).not_made]
+    assert "set size" in [one.check for one in check(new, old).not_made]
     assert check(new, old, rules=Rules(strict=True)).exit_code == 3
-    assert check(new, old, rules=Rules(coverage_tolerance=0.001)).exit_code == 3
+    assert check(new, old, rules=Rules(set_size_tolerance=0.03)).exit_code == 3
     for name, report in (("new", new), ("old", old)):
         report.save(name)
     Path("rules.yaml").write_text("strict: true")

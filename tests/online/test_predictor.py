@@ -62,18 +62,18 @@ def test_the_thresholds_are_those_of_the_formulas():
     scores, delay, alpha = (PREDS - TARGET)[:, 2].abs().double().tolist(), 3, 0.1
     levels = [sum(scores[:500]) / 500]
     for score in scores[:500]:
-        levels.append(levels[-1] + 0.02 * (score - levels[-1]))
-    ratios = [s / levels[max(t + 1 - delay, 0)] ** 0.5 for t, s in enumerate(scores[:500])]
+        levels.append(levels[-1] + 0.04 * (score - levels[-1]))
+    ratios = [s / levels[max(t + 1 - delay, 0)] ** (1 / 3) for t, s in enumerate(scores[:500])]
     multiple = sorted(ratios)[math.ceil(0.9 * 501) - 1]
     level, excess, allowance, expected = levels[-1], 0.0, 20 * math.sqrt(delay), []
     for row in range(1000):
         if row >= delay:
             score = scores[500 + row - delay]
-            level += 0.02 * (score - level)
+            level += 0.04 * (score - level)
             excess = max(excess + (score > expected[row - delay]) - alpha, -3 * allowance)
         x = excess / allowance
         gain = math.exp(x) if x <= 0 else 1 / (1 - x) if x < 1 else math.inf
-        expected.append(multiple * level**0.5 * gain)
+        expected.append(multiple * level ** (1 / 3) * gain**0.75)
     sets = started().replay(PREDS[500:], TARGET[500:])[:, 2]
     assert ((sets[:, 1] - sets[:, 0]) / 2).tolist() == pytest.approx(expected, rel=1e-4)
 

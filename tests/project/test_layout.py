@@ -100,7 +100,8 @@ def is_text(node):
 
 def test_only_the_tasks_and_the_settings_ask_which_task_it_is():
     # `losses` looks at the module of a user's torchmetrics metric, which is no task of ours.
-    homes = ("functional._tasks", "functional.settings", "_capture.losses")
+    # `upgrades` reads old files, whose tasks will never change.
+    homes = ("functional._tasks", "functional.settings", "_capture.losses", "_storage.upgrades")
     assert found_outside(homes, asks_which_task) == []
     assert len(found_outside((), asks_which_task)) > 2
 

@@ -65,6 +65,7 @@ def test_the_manuals_samples_run(page, monkeypatch):
             f"{prefix}logits": model(pixels).detach(),
             f"{prefix}labels": labels,
         }
+    names = {} if page.name == "README.md" else names  # its sample runs as it stands
     given = set(names)
     for sample in SAMPLE.findall(page.read_text("utf-8")):
         exec(compile(sample, str(page), "exec"), names)
@@ -73,8 +74,13 @@ def test_the_manuals_samples_run(page, monkeypatch):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_manuals_links_lead_somewhere(page):
-    links = re.findall(r"\]\((?!https?:|#)([^)#]+)", page.read_text("utf-8"))
-    assert [link for link in links if not (page.parent / link).exists()] == []
+    text = page.read_text("utf-8")
+    links = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)(?:#([\w-]+))?', text)
+    assert [link for link, _ in links if not (page.parent / link).exists()] == []
+    for link, anchor in links:
+        if anchor:
+            headings = re.findall(r"^#+ (.*)", (page.parent / link).read_text("utf-8"), re.M)
+            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
 
 
 def test_the_reference_is_that_of_the_docstrings():

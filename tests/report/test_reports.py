@@ -70,9 +70,12 @@ def test_the_page_is_whole_and_class_names_stay_text(written):
         assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 4
         text = " ".join(page.texts)
         parts = (
+            "the set held the true label",
             "Guaranteed:",
-            "confidence interval",
+            "Exchangeable means",
+            "Next:",
             "side by side",
+            "An e-value is",
             "Set sizes",
             "against α",
             "α̃",
@@ -89,7 +92,9 @@ def test_the_table_says_what_is_guaranteed_approximate_and_observed(written):
     interval = binomtest(
         round(report.coverage * report.evaluation_rows), report.evaluation_rows
     ).proportion_ci()
-    assert f"interval {wording.percent(interval.low)} to {wording.percent(interval.high)})" in table
+    assert (
+        f"coverage: {wording.percent(interval.low)} to {wording.percent(interval.high)})" in table
+    )
     assert re.search(r"e \(e-values\) >= 90% .* p \(classical\) >= 90%", table)
     assert "approximate bound on coverage" in table
     assert "\x1b" not in str(replace(report, classes=replace(report.classes, names=[NAMES[4]] * 6)))
