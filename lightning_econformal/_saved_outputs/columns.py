@@ -40,6 +40,13 @@ class Choice(NamedTuple):
         text = self.arrays.text
         return np.stack([text.numbers(n) if text else self.arrays[n] for n in self.names], axis=1)
 
+    def values_with_gaps(self) -> NDArray[Any]:
+        """Return real values, with NaN for any that a table leaves out."""
+        if (text := self.arrays.text) is None:
+            return self.values()
+        columns = [text.numbers(name, with_gaps=True) for name in self.names]
+        return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
+
     def __str__(self) -> str:
         kind = "column" if self.arrays.is_table else "array"
         shown = list(map(repr, self.names))

@@ -21,6 +21,8 @@ _SAMPLE_ROWS = 60
 _CHUNK_CELLS = 2**17
 # More rows at a time would set off Python's garbage collector, which then takes half of the time.
 _CHUNK_ROWS = 200
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+_TOTALS = ("total", "totals", "grand_total", "sum", "average", "mean")
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
@@ -41,10 +43,13 @@ class DelimitedTable:
         """Return whether most cells of a column are numbers, so that any others are mistakes."""
         return bool(np.isnan(self._numbers[self.names.index(name)]).mean() < 0.5)
 
-    def numbers(self, name: str) -> NDArray[Any]:
-        place = self.names.index(name)
-        values: NDArray[Any] = self._numbers[place]
-        if (bad := np.isnan(values)).any():
+    def numbers(self, name: str, *, with_gaps: bool = False) -> NDArray[Any]:
+        """Return a column's numbers. `with_gaps` lets an empty cell or "NA" through, as NaN."""
+        values: NDArray[Any] = self._numbers[self.names.index(name)]
+        bad = np.isnan(values)
+        if with_gaps and bad.any():
+            bad &= np.array([cell.lower() not in _GAPS for cell in self.texts(name)])
+        if bad.any():
             row = int(bad.argmax())
             cell = self.texts(name)[row]
             found = f"holds {cell[:40]!r}" if cell else "is empty"
@@ -124,12 +129,23 @@ class DelimitedTable:
             lines.append(np.array(numbers))
         if not blocks:
             raise InputError(f"{self._source} has no rows under its header.")
+        self._check_is_no_total(numbers[-1], cells[-1][0])
         table = np.concatenate(blocks, axis=1)
         for place, name in enumerate(self.names):
             # Only the whole column can tell which of two decimal marks is the mistake.
             if len(marks[place]) > 1 and not np.isnan(table[place]).all():
                 table[place] = _numbers(self.texts(name).tolist(), marks[place])
         return table, np.concatenate(lines)
+
+    def _check_is_no_total(self, line: int, first_cell: str) -> None:
+        """A spreadsheet's last row of totals would pass for an example."""
+        if plain_name(first_cell) not in _TOTALS:
+            return
+        if sum(row[0] == first_cell for _, row in self._data_rows()) == 1:
+            raise InputError(
+                f"{self._source}, row {line}, starts with {first_cell!r}, so it seems to sum up "
+                "the others. Remove it."
+            )
 
 
 def _numbers(cells: Sequence[str], marks: set[str]) -> NDArray[np.float64]:
@@ -169,6 +185,7 @@ def _rows_before_data(sample: list[list[str]], width: int) -> int:
     numeric = [
         i for i in range(width) if 2 * sum(_number(row[i]) is not None for row in full) >= len(full)
     ]
+    follows_header = False
     for place, row in enumerate(sample):
         cells = [cell.strip() for cell in row if cell.strip()]
         named = any(
@@ -177,8 +194,10 @@ def _rows_before_data(sample: list[list[str]], width: int) -> int:
         counting = len(cells) > 1 and cells == [str(i) for i in range(len(cells))] and not place
         if len(row) == width and not named and not counting:
             numbers = sum(_number(row[i]) is not None for i in numeric)
-            if numbers == len(numeric) or (place and 2 * numbers > len(numeric)):
+            has_most = place and 2 * numbers > len(numeric)
+            if numbers == len(numeric) or has_most or (follows_header and numbers):
                 return place
+        follows_header = named and len(row) == width
     return len(sample)
 
 

@@ -87,11 +87,13 @@ def load_saved_outputs(
     reserved: Sequence[str],
     are_quantiles: bool = False,
     usual_names: list[str] | None = None,
+    truth_has_gaps: bool = False,
 ) -> SavedOutputs:
     """Return the outputs and the target of `arrays`, or with the target from `labels`.
 
     `preds` and `target` are the user's names for them. `reserved` names columns that are neither.
     `usual_names` are the class names to use if neither the user nor the file gives any.
+    With `truth_has_gaps`, a real value that a table leaves out becomes NaN.
     """
     truth = choose_target(labels or arrays, target, alone=labels is not None)
     taken = [
@@ -119,7 +121,10 @@ def load_saved_outputs(
         names = outputs.names
     elif names is None and titles is None:
         names = usual_names
-    answers = truth.values() if real_valued else _labels(truth, names, titles, ignore_index)
+    if real_valued:
+        answers = truth.values_with_gaps() if truth_has_gaps else truth.values()
+    else:
+        answers = _labels(truth, names, titles, ignore_index)
     if real_valued and values.shape != answers.shape:  # the columns are no targets of their own
         names = None
     if are_quantiles and len(outputs.names) == 2 and np.mean(values[:, 0] > values[:, 1]) > 0.5:

@@ -161,6 +161,7 @@ def _read(
         reserved=list(filter(None, (arguments.groups or "groups", arguments.strata))),
         are_quantiles=isinstance(scoring.score, Quantile),
         usual_names=known_names,
+        truth_has_gaps=arguments.delay is not None,
     )
     has_columns = (
         scoring.target_type == "distribution" or scoring.task_rules.target_kind != "labels"

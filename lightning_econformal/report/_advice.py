@@ -18,9 +18,14 @@ def has_bounded_score(report: Results) -> bool:
 
 def advice(report: Results) -> list[str]:
     """Return at most three lines of advice."""
+    return list(filter(None, [*advice_on_sets(report), advice_on_stream(report)]))
+
+
+def advice_on_sets(report: Results) -> list[str]:
+    """Return the advice on the sets that the report leads with."""
     if report.diverged or not report.evaluation_rows:
         return []
-    lines = (_on_the_method(report), _on_the_classical_sets(report), _on_the_stream(report))
+    lines = (_on_the_method(report), _on_the_classical_sets(report))
     return [line for line in lines if line]
 
 
@@ -98,7 +103,8 @@ def _on_the_classical_sets(report: Results) -> str | None:
     return None
 
 
-def _on_the_stream(report: Results) -> str | None:
+def advice_on_stream(report: Results) -> str | None:
+    """Return the advice on anytime-valid sets, if they are large."""
     anytime = report.anytime
     classical = report.method("p")
     if not (anytime and anytime.covered and classical and anytime.strategy == "product"):

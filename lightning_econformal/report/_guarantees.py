@@ -86,7 +86,9 @@ def time_order_sentence(report: Results) -> str:
     order = report.time_order
     assert order is not None
     sign = "their targets overlap" if order.sign == "overlap" else "their scores come in runs"
-    sentence = f"It does not apply to a later period: these rows are in time order, as {sign}."
+    sentence = (
+        f"The guarantee does not apply to a later period: these rows are in time order, as {sign}."
+    )
     if order.later_coverage is None:
         return sentence
     return (
@@ -98,8 +100,6 @@ def time_order_sentence(report: Results) -> str:
 def _limits(report: Results) -> list[str]:
     setup = report.setup
     limits = []
-    if report.time_order is not None:
-        limits.append(time_order_sentence(report))
     if report.by_cell_only:
         limits.append(
             "The overall share is not guaranteed, since an example can lie in several of those."
@@ -119,6 +119,8 @@ def _limits(report: Results) -> list[str]:
         )
     if not words_of(report).has_classes and report.classes:
         limits.append("That is for each output column on its own, not for all at once.")
+    if report.time_order is not None:
+        limits.append(time_order_sentence(report))
     return limits
 
 

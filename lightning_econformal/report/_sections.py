@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from lightning_econformal.report import _answer, _online, _terms, wording
+from lightning_econformal.report import _advice, _answer, _online, _terms, wording
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 
@@ -129,7 +129,10 @@ SECTIONS = [
     Section(
         title=lambda report: "The martingale",
         applies=lambda report: report.anytime,
-        text=lambda report: [wording.anytime_sentence(report.anytime) if report.anytime else None],
+        text=lambda report: [
+            wording.anytime_sentence(report.anytime) if report.anytime else None,
+            _advice.advice_on_stream(report),
+        ],
         figure=("martingale", "The path of log M against log 1/alpha, and each batch's set size"),
         terms=[_terms.MARTINGALE],
     ),

@@ -32,7 +32,7 @@ def report_table(report: Results) -> str:
         _paragraphs(wording.guarantee_sentence(report), wording.lead_term(report)),
         *(_paragraphs(f"Note: {note}") for note in report.notes),
         _paragraphs(
-            *(f"Advice: {line}" for line in wording.advice(report)),
+            *(f"Advice: {line}" for line in wording.advice_on_sets(report)),
             *(f"Next: {line}" for line in wording.next_steps(report)),
         ),
     ]

@@ -4,7 +4,7 @@ import math
 from typing import NamedTuple
 
 from lightning_econformal.report import _terms
-from lightning_econformal.report._advice import advice, has_bounded_score
+from lightning_econformal.report._advice import advice, advice_on_sets, has_bounded_score
 from lightning_econformal.report._answer import accepted_sentence, next_steps, observed_sentence
 from lightning_econformal.report._guarantees import (
     anytime_promise,
@@ -27,6 +27,7 @@ from lightning_econformal.report.fields import AnytimeResults, DriftResults, Res
 __all__ = [
     "accepted_sentence",
     "advice",
+    "advice_on_sets",
     "coverage_interval",
     "guarantee_sentence",
     "miss_sentence",
@@ -45,8 +46,8 @@ METHOD_NAMES = {
     "p": "p (classical)",
 }
 OVER_COVERAGE = (
-    "E-sets here are larger than classical sets. That is the price of a guarantee that still "
-    "holds when alpha is chosen after seeing the data."
+    "E-sets here are larger than classical sets. That is the price of a bound on the misses "
+    "that still holds when alpha is chosen after seeing the data."
 )
 _SHOWN_TITLES = {"miss": "confident miss", "largest": "largest", "typical": "typical"}
 

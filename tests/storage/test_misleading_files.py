@@ -143,3 +143,34 @@ def test_a_later_file_whose_strata_parse_as_another_type(first, later):
 def test_unusual_spaces_in_a_config_become_plain_but_not_inside_values():
     typed = "a:\u00a0\n\u00a0\u00a0b:\u202f1\u00a0# c\n  d: [New\u00a0York,\u00a0'x,\u00a0y']\n"
     assert with_plain_spaces(typed) == "a: \n  b: 1 # c\n  d: [New\u00a0York, 'x,\u00a0y']\n"
+
+
+def series_with(row, **cells):
+    errors = np.random.default_rng(0).normal(size=200)
+    table = {"day": [f"day {n}" for n in range(200)], "y_pred": [0.5] * 200, "y_true": [*errors]}
+    for name, cell in cells.items():
+        table[name][row] = cell
+    return write(table)
+
+
+@pytest.mark.parametrize(
+    ("row", "cells", "message"),
+    [
+        (-1, {"day": "Total", "y_pred": 100}, "row 201, starts with 'Total'"),
+        (0, {"y_pred": "#DIV/0!"}, "row 2, column 'y_pred', holds '#DIV/0!'"),
+        (5, {"y_true": "about 3"}, "row 7, column 'y_true', holds 'about 3'"),
+    ],
+)
+def test_a_row_of_a_series_that_is_no_example_is_named(row, cells, message, capsys):
+    flags = "--task", "regression", "--delay", "1"
+    assert message in refusal(series_with(row, **cells), capsys, *flags)
+
+
+@pytest.mark.parametrize("gap", ["", "NA", "nan"])
+def test_a_series_may_lack_a_truth_only_if_it_is_tracked_over_time(gap, capsys):
+    path, flags = series_with(150, y_true=gap), ("--task", "regression")
+    assert main(["evaluate", path, *flags, "--delay", "1", "--out", "out"]) == 0
+    assert 99 * Report.load("out").coverage == pytest.approx(
+        round(99 * Report.load("out").coverage)
+    )
+    assert "where a number should be" in refusal(path, capsys, *flags)
