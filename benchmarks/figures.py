@@ -129,7 +129,7 @@ def accept():
             results.append((callback.report.accepted.share, callback.report.accepted.error))
         shares, errors = np.array(results).T
         probs = outputs.double().softmax(1) if inputs == "logits" else outputs
-        wrong = (probs.argmax(1) != labels)[probs.amax(1).argsort(descending=True)].numpy()
+        wrong = (probs.argmax(1) != labels.long())[probs.amax(1).argsort(descending=True)].numpy()
         best = np.flatnonzero(wrong.cumsum() <= limit * np.arange(1, len(wrong) + 1)).max() + 1
         figures = shares.mean(), best / len(wrong), np.nanmean(errors), (errors > limit).mean()
         table.append([name, limit, *(f"{value:.3f}" for value in figures)])
