@@ -8,7 +8,12 @@ from torch import Tensor
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, concat
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import allocate, chunk_values, working_bytes
+from lightning_econformal.functional.tensors import (
+    allocate,
+    cached_rows,
+    chunk_values,
+    working_bytes,
+)
 
 # What evaluating a row takes, as measured on the tests' stand-in accelerator: several float64
 # statistics for each true point, and copies of the outputs. Scores that sort make more copies.
@@ -25,7 +30,8 @@ def rows_at_once(examples: Examples, settings: ScoreSettings, batch_bytes: int) 
     copies = _COPIES if is_simple else _COPIES_IF_SORTED
     row_bytes = copies * outputs.shape[1] * max(outputs.element_size(), 4)
     row_bytes += _BYTES_PER_POINT * examples.target.shape[1]
-    return max(working_bytes(outputs, batch_bytes) // row_bytes, 1)
+    rows = min(working_bytes(outputs, batch_bytes) // row_bytes, cached_rows(outputs))
+    return max(int(rows), 1)
 
 
 def cut_between_items(examples: Examples, rows: int) -> Iterator[Examples]:

@@ -103,6 +103,11 @@ def chunk_values(outputs: Tensor) -> int:
     return 2**21 if outputs.is_cpu else 2**22
 
 
+def cached_rows(outputs: Tensor) -> float:
+    """Return how many rows stay in a CPU's cache. An accelerator has no such limit."""
+    return chunk_values(outputs) // outputs.shape[1] if outputs.is_cpu else math.inf
+
+
 def working_bytes(outputs: Tensor, batch_bytes: int) -> int:
     """Return the memory that the tensors made from one chunk may take together."""
     return 2**26 if outputs.is_cpu else max(2**27, 2 * batch_bytes)

@@ -2,7 +2,9 @@
 
 from typing import Any, ClassVar
 
+import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_whole, warn
@@ -356,8 +358,7 @@ class ClassScores(BatchScores):
             likeliest_first = (-shares).argsort(kind="stable")[: (shares > 0).sum()]
             true_labels = list(dict.fromkeys(points[likeliest_first].astype(float).tolist()))
             labels = inside.nonzero()[0]
-            best = labels[scores[labels].argsort(kind="stable")[:_LABELS_LISTED]]
-            held = best.astype(float).tolist()
+            held = labels[_lowest(scores[labels], _LABELS_LISTED)].astype(float).tolist()
             described.append(RowDescription(true_labels[:_LABELS_LISTED], held, float(len(labels))))
         return described
 
@@ -367,6 +368,14 @@ class ClassScores(BatchScores):
     def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
         scores = self.all().cpu().clone()
         return scores[0].double() <= threshold, scores
+
+
+def _lowest(values: NDArray[Any], count: int) -> NDArray[np.intp]:
+    """Return the places of the lowest values in rising order, without sorting them all."""
+    places = np.arange(len(values))
+    if len(values) > count:
+        places = np.flatnonzero(~(values > np.partition(values, count - 1)[count - 1]))
+    return places[values[places].argsort(kind="stable")[:count]]
 
 
 def top_labels(outputs: Tensor, inputs: str) -> Tensor:
