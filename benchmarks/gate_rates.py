@@ -65,6 +65,13 @@ class Source(NamedTuple):
         return self.logits[rows], self.labels[rows], groups
 
 
+def with_a_rare_class(logits, labels):
+    """Digits alone, with so few zeros that 1,000 rows hold about the 9 that a threshold needs."""
+    zeros, others = np.flatnonzero(labels == 0), np.flatnonzero((labels > 0) & (labels < 10))
+    rows = np.concatenate([zeros[: len(others) * 9 // 1000], others])
+    return logits[rows, :10], labels[rows]
+
+
 def sources():
     femnist, tags, roads, emotions = (
         load(f"{n}_outputs.npz") for n in ("femnist", "ewt", "camvid", "goemotions")
@@ -80,6 +87,7 @@ def sources():
         "plain": Source(*letters, ROWS, {}),
         "tied": Source(2 * np.round(letters[0] / 2), letters[1], ROWS, {}),
         "class-conditional": Source(*letters, ROWS, {"class_conditional": True}),
+        "a rare class": Source(*with_a_rare_class(*letters), 2000, {"class_conditional": True}),
         "changed class shares": Source(*letters, ROWS, {}),
         "grouped": Source(*letters, 360, {"unit": "group"}, writers),
         "tokens": Source(

@@ -9,6 +9,7 @@ from lightning_econformal._evaluation.example_means import Means, Moments
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.fixed_size import top_set_misses
+from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.summary import CalibrationScores, relative_error, stratum_index
 from lightning_econformal.functional.tensors import HOST
@@ -42,25 +43,44 @@ def rank_scale(method: str, moments: Moments) -> float:
 
 def cell_shares(summary: CalibrationScores, means: Means) -> Tensor:
     """Return each cell's share of the evaluated examples, (G,)."""
-    shares = torch.ones(
-        len(summary.counts) // summary.columns, summary.columns, dtype=torch.float64
-    )
+    shares = _stratum_shares(summary, means).unsqueeze(1).repeat(1, summary.columns)
     if summary.by_class and means.by_class is not None:
         shares *= means.by_class[0, 0]
-    if summary.strata is not None and means.strata is not None and means.by_stratum is not None:
-        places = stratum_index(summary.strata, means.strata)
-        shares *= (
-            shares.new_zeros(len(shares)).index_add_(0, places, means.by_stratum[0]).unsqueeze(1)
-        )
     return (shares / shares.sum()).flatten()
 
 
-def size_error(method: str, settings: EvaluationSettings, moments: Moments, spread: float) -> float:
+def _stratum_shares(summary: CalibrationScores, means: Means) -> Tensor:
+    """Return the share of the evaluated examples in each stratum that has thresholds of its own."""
+    shares = torch.ones(len(summary.counts) // summary.columns, dtype=torch.float64)
+    if summary.strata is not None and means.strata is not None and means.by_stratum is not None:
+        places = stratum_index(summary.strata, means.strata)
+        shares = torch.zeros_like(shares).index_add_(0, places, means.by_stratum[0])
+    return shares / shares.sum()
+
+
+def size_error(
+    method: str, settings: EvaluationSettings, state: CalibrationState, means: Means, spread: float
+) -> float:
     """Return the error of a mean size. One standard error of the threshold moves it by `spread`."""
-    spread *= rank_scale(method, moments)
+    spread *= rank_scale(method, means.moments)
+    from_rare_classes = 0.0
     if settings.scoring.class_conditional:
         spread *= _BY_CLASS_ALLOWANCE
-    return math.hypot(spread, moments.error(f"size_{method}"))
+        needed = rows_needed(settings.sets.alpha, method, state.tight.levels)
+        from_rare_classes = _rare_class_error(state.on(HOST), means, needed)
+    return math.hypot(spread, from_rare_classes, means.moments.error(f"size_{method}"))
+
+
+def _rare_class_error(summary: CalibrationScores, means: Means, needed: int) -> float:
+    """Return the error that a mean size owes to classes with about the `needed` examples.
+
+    A class with fewer is in every set, so one example more or less can move the mean size by up to
+    a whole label. A class's count in another draw is taken to be Poisson.
+    """
+    counts = summary.counts.double()
+    has_enough = torch.special.gammainc(torch.full_like(counts, needed), counts)
+    largest_moves = _stratum_shares(summary, means).repeat_interleave(summary.columns)
+    return math.sqrt(float((has_enough * (1 - has_enough) * largest_moves.square()).sum()))
 
 
 def precision(

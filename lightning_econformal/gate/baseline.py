@@ -8,7 +8,7 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.gate import verdicts
 from lightning_econformal.gate.differences import Differences
 from lightning_econformal.gate.evidence import Evidence, Measure
-from lightning_econformal.gate.result import NOT_MADE, UNSURE
+from lightning_econformal.gate.result import FAIL, NOT_MADE, UNSURE
 from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Finding, always, at_most
 from lightning_econformal.report._task_words import words_of
@@ -20,6 +20,7 @@ _UNORDERED_SCORES = ("aps", "raps", "normalized_residual")
 _NEARLY_ALL = 0.98
 _OLD_FORMAT = "a version 1 report does not hold this figure; evaluate that model again"
 _OTHER_METHOD = "the reports lead with different methods, and hold this figure only for their own"
+_INFINITE = "has infinite intervals, as it will if it or a stratum has too few calibration rows"
 _SHIFTED = "but the classes' shares differ from the baseline's, which could explain it"
 
 
@@ -135,6 +136,10 @@ def _size_check(now: Measure, then: Measure, tolerance: float, classes: int, rul
         now.value + then.value
     ):
         return lambda _: _saturated("sets hold everything", rule)
+    if not classes and math.isinf(then.value) and math.isfinite(now.value):
+        return always(UNSURE, f"the baseline {_INFINITE}")
+    if not classes and math.isinf(now.value):
+        return always(FAIL, f"the report {_INFINITE}")
     ceiling = Measure(then.value * (1 + tolerance), then.error * (1 + tolerance))
     origin = f" (the baseline's {number(then.value)} + {100 * tolerance:g}%)"
     return partial(at_most, now, ceiling, origin, verdicts.SIZE_RESOLUTION * ceiling.value)

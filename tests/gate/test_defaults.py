@@ -114,3 +114,31 @@ def test_examples_that_span_cells_are_promised_and_tested_only_within_each(make,
 
 def test_examples_that_lie_in_one_cell_keep_the_overall_guarantee():
     assert not report_on(SHARED_NOISE, LABELS, class_conditional=True).by_cell_only
+
+
+def with_a_rare_class(seed, signal=3.0):
+    """About 9 rows of class 0 calibrate, so by chance it is in every set or in few."""
+    rng = np.random.default_rng(seed)
+    labels = rng.choice(10, 2000, p=[0.01] + [0.11] * 9)
+    logits = rng.standard_normal((2000, 10)) + signal * np.eye(10)[labels]
+    return report_on(logits, labels, "p", class_conditional=True)
+
+
+def test_a_class_with_barely_enough_rows_for_a_threshold_raises_no_false_alarms():
+    reports = [with_a_rare_class(seed) for seed in range(16)]
+    sizes = [report.set_size for report in reports]
+    assert max(sizes) - min(sizes) > 0.8
+    assert np.mean([not check(new, old) for new, old in permutations(reports, 2)]) <= 0.05
+    assert check(with_a_rare_class(0, signal=2.5), reports[1]).exit_code == 1
+
+
+def test_infinite_intervals_fail_a_report_but_not_the_one_that_ends_them():
+    def with_a_stratum_of(rows):
+        ids = {"strata": np.arange(1000) < rows}
+        values = np.zeros(1000), SHARED_NOISE[:, 0]
+        return report_on(*values, "p", ids, task="regression", stratum_conditional=True)
+
+    finite, infinite = with_a_stratum_of(200), with_a_stratum_of(8)
+    assert check(finite, infinite) and check(infinite, infinite)
+    result = check(infinite, finite)
+    assert result.exit_code == 1 and "too few calibration rows" in str(result)

@@ -37,6 +37,10 @@ def test_released_names_keep_their_signatures(module):
     assert changed == {}
 
 
+def pop_size_errors(report):
+    return report.pop("set_size_error"), report["precision"].pop("classical_size_error")
+
+
 @pytest.mark.parametrize(("case", "method"), pin.RUNS)
 def test_released_results_stay(case, method):
     now, released = pin.results(case, method), RESULTS[f"{case}, {method}"]
@@ -44,4 +48,9 @@ def test_released_results_stay(case, method):
     now["report"] = {name: now["report"][name] for name in released["report"]}
     for results in (now, released):  # a new alarm makes more bets than a released one
         results["by hand"] = {k: v for k, v in results["by hand"].items() if "alarm" not in k}
+    if released["report"]["setup"]["class_conditional"]:  # the released error left rare classes out
+        pairs = zip(
+            pop_size_errors(now["report"]), pop_size_errors(released["report"]), strict=True
+        )
+        assert all(0.9999 * old <= new <= 1.05 * old for new, old in pairs)
     assert_alike(now, released, rel=1e-5)

@@ -84,7 +84,7 @@ class CurveCollector(Collector):
             own[settings.sets.alpha] = min(exact[f"covered_{method}"], 1.0), exact[f"size_{method}"]
             curve += [CurvePoint(method, level, *own[level]) for level in sorted(own)]
         errors = {
-            m: standard_errors.size_error(m, settings, means.moments, spread[m]) for m in spread
+            m: standard_errors.size_error(m, settings, state, means, spread[m]) for m in spread
         }
         return {
             "curve": curve,
