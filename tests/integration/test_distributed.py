@@ -50,7 +50,7 @@ def launch(folder, size):
 
 
 def apart_from_paired_scores(seen):
-    """An example's mean over several labels may differ in its last bit with the order of the sum."""
+    """An example's mean over several labels may differ in its last bit between batchings."""
     scores = []
 
     def take_scores(fields):
