@@ -169,7 +169,12 @@ def item_means(kept: Mapping[str, Tensor], values: Tensor) -> Tensor:
         return torch.where(present, values, torch.nan).squeeze(-1)
     masses = present * kept["masses"] if "masses" in kept else present
     weighted = values.to(widest_float(values.device)) * masses
-    return torch.where(present, weighted, 0).sum(dim=-1) / masses.sum(dim=-1)
+    return _sum_in_order(torch.where(present, weighted, 0)) / _sum_in_order(masses)
+
+
+def _sum_in_order(terms: Tensor) -> Tensor:
+    """Sum the last axis. The host drops gaps by batch, which must not change how a sum rounds."""
+    return terms.cumsum(dim=-1)[..., -1] if on_host(terms) else terms.sum(dim=-1)
 
 
 def pool(

@@ -1,6 +1,5 @@
 """Real processes over gloo on loopback."""
 
-import base64
 import json
 import os
 import socket
@@ -9,7 +8,6 @@ import sys
 import tempfile
 from pathlib import Path
 
-import numpy as np
 import pytest
 
 from lightning_econformal import AnytimeCallback, EConformalCallback, EConformalWarning
@@ -49,18 +47,6 @@ def launch(folder, size):
     return [json.loads((folder / f"results{rank}.json").read_text()) for rank in range(size)]
 
 
-def apart_from_paired_scores(seen):
-    """An example's mean over several labels may differ in its last bit between batchings."""
-    scores = []
-
-    def take_scores(fields):
-        if fields.keys() == {"ids", "fit", "score"}:
-            scores.extend(np.frombuffer(base64.b64decode(fields.pop("score")), "<f4").tolist())
-        return fields
-
-    return json.loads(json.dumps(seen), object_hook=take_scores), scores
-
-
 @pytest.fixture(scope="module")
 def results(tmp_path_factory):
     """What each of the six processes saw, the lone one first."""
@@ -85,10 +71,7 @@ def results(tmp_path_factory):
 )
 def test_every_rank_of_every_world_size_gets_the_same_result(results, scenario):
     for seen in results[1:]:
-        own, own_scores = apart_from_paired_scores(seen[scenario])
-        lone, lone_scores = apart_from_paired_scores(results[0][scenario])
-        assert own == lone
-        assert own_scores == pytest.approx(lone_scores, rel=2**-22)
+        assert seen[scenario] == results[0][scenario]
 
 
 def test_padding_is_dropped(results):
