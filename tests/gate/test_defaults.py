@@ -132,6 +132,13 @@ def test_a_class_with_barely_enough_rows_for_a_threshold_raises_no_false_alarms(
     assert check(with_a_rare_class(0, signal=2.5), reports[1]).exit_code == 1
 
 
+def test_a_set_sizes_error_is_near_its_scatter_when_a_class_is_rare():
+    reports = [with_a_rare_class(seed) for seed in range(60)]
+    scatter = np.std([report.set_size for report in reports], ddof=1)
+    error = np.sqrt(np.mean([report.set_size_error**2 for report in reports]))
+    assert 0.75 * scatter < error < 1.25 * scatter
+
+
 def test_infinite_intervals_fail_a_report_but_not_the_one_that_ends_them():
     def with_a_stratum_of(rows):
         ids = {"strata": np.arange(1000) < rows}

@@ -10,6 +10,9 @@ from tests.fixtures import pin
 
 SIGNATURES = json.loads((pin.FOLDER / "signatures.json").read_text("utf-8"))
 RESULTS = json.loads((pin.FOLDER / "results.json").read_text("utf-8"))
+# The released error of this case's set size, 0.2717, left out its rare classes.
+CORRECTED = RESULTS["by class, rank_e"]["report"]
+CORRECTED["set_size_error"] = CORRECTED["precision"]["classical_size_error"] = 0.2761086
 
 
 def takes_the_same_calls(released, now):
@@ -37,10 +40,6 @@ def test_released_names_keep_their_signatures(module):
     assert changed == {}
 
 
-def pop_size_errors(report):
-    return report.pop("set_size_error"), report["precision"].pop("classical_size_error")
-
-
 @pytest.mark.parametrize(("case", "method"), pin.RUNS)
 def test_released_results_stay(case, method):
     now, released = pin.results(case, method), RESULTS[f"{case}, {method}"]
@@ -48,9 +47,4 @@ def test_released_results_stay(case, method):
     now["report"] = {name: now["report"][name] for name in released["report"]}
     for results in (now, released):  # a new alarm makes more bets than a released one
         results["by hand"] = {k: v for k, v in results["by hand"].items() if "alarm" not in k}
-    if released["report"]["setup"]["class_conditional"]:  # the released error left rare classes out
-        pairs = zip(
-            pop_size_errors(now["report"]), pop_size_errors(released["report"]), strict=True
-        )
-        assert all(0.9999 * old <= new <= 1.05 * old for new, old in pairs)
     assert_alike(now, released, rel=1e-5)

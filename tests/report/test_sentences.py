@@ -66,3 +66,13 @@ def test_the_rows_shown_are_what_their_titles_say():
     largest = max(row.size for row in report.shown)
     assert largest == np.flatnonzero(report.methods[0].size_counts).max() < math.inf
     assert f"kind {int(report.shown[0].truth[0])}" in report._repr_html_()
+
+
+def test_a_shown_row_lists_its_likeliest_labels_and_tied_ones_in_their_order():
+    logits, labels = synthetic(500, 30, sharpness=1)
+    logits = logits.round()
+    report = validate(EConformalCallback(), loader(logits, labels))
+    assert max(row.size for row in report.shown) > 8
+    for row in report.shown:
+        likeliest_first = logits[row.row].argsort(descending=True, stable=True)
+        assert row.held == likeliest_first[: min(int(row.size), 8)].tolist()
