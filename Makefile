@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-devices test-lowest lint bench compat docs
+.PHONY: demo test test-devices test-lowest lint bench compat docs pins
 
 demo: .venv/.demo
 	$(BIN)/econformal demo
@@ -31,6 +31,10 @@ compat: .venv-compat/.installed
 docs: .venv/.dev
 	$(BIN)/python docs/make_reference.py
 	$(BIN)/python docs/make_pictures.py
+
+# Records what the code offers and gives now. docs/architecture.md says when to do that.
+pins: .venv/.dev
+	$(BIN)/python -m tests.fixtures.pin
 
 $(BIN)/python:
 	$(PYTHON) -m venv .venv

@@ -1,18 +1,11 @@
-"""What was released stays: signatures, state keys, logged keys, whole reports and sets."""
+"""What was released stays: signatures, flags, state keys, logged keys, whole reports and sets."""
 
 import importlib
-import json
 
 import pytest
 
-from tests.cases import assert_alike
-from tests.fixtures import pin
-
-SIGNATURES = json.loads((pin.FOLDER / "signatures.json").read_text("utf-8"))
-RESULTS = json.loads((pin.FOLDER / "results.json").read_text("utf-8"))
-# The released error of this case's set size, 0.2717, left out its rare classes.
-CORRECTED = RESULTS["by class, rank_e"]["report"]
-CORRECTED["set_size_error"] = CORRECTED["precision"]["classical_size_error"] = 0.2761086
+from tests.fixtures.pin import interface, results
+from tests.fixtures.pin.lines import FOLDER, flatten, is_alike, read_pins
 
 
 def takes_the_same_calls(released, now):
@@ -26,25 +19,38 @@ def takes_the_same_calls(released, now):
     )
 
 
-@pytest.mark.parametrize("module", SIGNATURES)
-def test_released_names_keep_their_signatures(module):
-    imported, now = importlib.import_module(module), {}
-    for name in {name.partition(".")[0] for name in SIGNATURES[module]}:
-        now |= pin.signatures_of(name, getattr(imported, name))
-    assert set(SIGNATURES[module]) - set(now) == set()
-    changed = {
-        name: (released, now[name])
-        for name, released in SIGNATURES[module].items()
-        if released is not None and not takes_the_same_calls(released, now[name])
+def differences(now, pinned):
+    """A later release may add lines, but must keep each pinned one."""
+    return {
+        name: (value, now.get(name, "missing"))
+        for name, value in pinned.items()
+        if name not in now or not is_alike(now[name], value)
     }
+
+
+def test_released_names_keep_their_signatures():
+    changed = {}
+    for key, released in read_pins("signatures").items():
+        module, _, name = key.partition(":")
+        owner = name.partition(".")[0]
+        now = interface.signatures_of(owner, getattr(importlib.import_module(module), owner))
+        if name not in now or not (released is None or takes_the_same_calls(released, now[name])):
+            changed[key] = released, now.get(name, "missing")
     assert changed == {}
 
 
-@pytest.mark.parametrize(("case", "method"), pin.RUNS)
-def test_released_results_stay(case, method):
-    now, released = pin.results(case, method), RESULTS[f"{case}, {method}"]
-    # A later format may add fields.
-    now["report"] = {name: now["report"][name] for name in released["report"]}
-    for results in (now, released):  # a new alarm makes more bets than a released one
-        results["by hand"] = {k: v for k, v in results["by hand"].items() if "alarm" not in k}
-    assert_alike(now, released, rel=1e-5)
+def test_released_flags_stay():
+    assert differences(interface.flags(), read_pins("flags")) == {}
+
+
+@pytest.mark.parametrize("name", sorted(file.stem for file in (FOLDER / "results").iterdir()))
+def test_released_results_stay(name):
+    now = results.as_lines(results.RUNS[name])
+    assert differences(now, read_pins(f"results/{name}")) == {}
+
+
+@pytest.mark.parametrize("changed", [{"b": 1}, {"a": [0.5] * 10}, {"a": [0.5] * 8 + [0.5001]}])
+def test_a_pin_notices_a_lost_key_a_longer_list_and_a_moved_number(changed):
+    pinned = dict(flatten({"a": [0.5] * 9}))
+    assert differences(dict(flatten({"a": [0.5] * 9, "new": 1})), pinned) == {}
+    assert differences(dict(flatten(changed)), pinned) != {}
