@@ -23,6 +23,12 @@ _CHANGED = (
     "may have been read wrongly before that was seen. Every batch is watched from here on. To be "
     "sure, return {'logits': ..., 'target': ...} from the step."
 )
+_DISTURBED = (
+    "{} asks whether torch's operations are overridden, as they are while the callback watches a "
+    "step. It may then compute other outputs than it does when served, and the guarantee would "
+    "not hold. Pass an `extract` that returns the outputs and the target, so that no step is "
+    "watched."
+)
 
 
 def check_extract(extract: Extract | None) -> None:
@@ -161,6 +167,8 @@ class OutputFinder:
         located = match_test(step, spec) if spec.labelled else match_prediction(step, spec)
         calls = Counter(call.name for call in step.calls)
         captured = located.captured
+        if step.disturbed is not None:
+            captured = captured.with_warnings(_DISTURBED.format(step.disturbed))
         if history is None:
             history = self._histories[key] = _LoaderHistory(located.recipe, calls)
         elif history.recipe is not None and not _agree(history.recipe, located):

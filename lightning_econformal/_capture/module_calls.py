@@ -4,7 +4,7 @@ import copy
 import sys
 from collections import Counter
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from functools import partial
 from types import MethodType
 from typing import Any
@@ -14,6 +14,7 @@ from torch import nn
 from torchmetrics import Metric
 from torchmetrics.aggregation import BaseAggregator
 
+from lightning_econformal._capture import fast_paths
 from lightning_econformal._capture.step import FORWARD, ModuleCall, Step
 from lightning_econformal._capture.structure import tensors_in
 from lightning_econformal._capture.tracer import OperationTracer
@@ -63,6 +64,9 @@ class ModuleCallRecorder:
         self._error: Exception | None = None
         self._module: nn.Module | None = None
         self._networks: list[tuple[str, nn.Module]] = []
+        # The layers that run unwatched in this step, by the name of their wrapper.
+        self._unwatched: dict[str, nn.Module] = {}
+        self._eager_stance = ExitStack()
         # They last from epoch to epoch, since a new object would make a compiled step recompile.
         self._wrappers: dict[str, _MethodWrapper] = {}
         self._replaced: list[tuple[nn.Module, str, Any]] = []
@@ -91,6 +95,7 @@ class ModuleCallRecorder:
             step.traced = True
             step.provenance = self._tracer.provenance
             step.passed_over = self._tracer.passed_over
+            step.disturbed = self._tracer.disturbed
             with self._tracer.paused():
                 step.comparisons = self._tracer.comparisons()
             step.error = self._tracer.error
@@ -128,6 +133,7 @@ class ModuleCallRecorder:
         owner.__dict__[method] = wrapper
 
     def _restore(self) -> None:
+        self._unwatched = {}
         while self._replaced:
             owner, method, own = self._replaced.pop()
             owner.__dict__.pop(method, None)
@@ -135,10 +141,11 @@ class ModuleCallRecorder:
                 owner.__dict__[method] = own
 
     def _run_step(self, _: str, step: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        with self._until_step_ends:
+        with self._eager_stance, self._until_step_ends:
             if (self.trace or self.after_call) and "torch._dynamo" in sys.modules:
                 # Compiled code runs eagerly for this step, and keeps its graphs for the next.
-                self._until_step_ends.enter_context(torch.compiler.set_stance("force_eager"))
+                self._force_eager()
+                self._keep_fast_paths()
             if self.trace:
                 self._start_tracing()
             self._in_step = True
@@ -148,11 +155,14 @@ class ModuleCallRecorder:
                 self._in_step = self._in_call = False
 
     def _run_network(self, name: str, forward: Callable[..., Any], args: Any, kwargs: Any) -> Any:
-        if self._in_call or not self._in_step:
-            return forward(*args, **kwargs)
         eager = not torch.compiler.is_compiling()
-        if eager and self._tracer is None and self._is_unusual(name):
+        is_recorded = self._in_step and not self._in_call
+        if is_recorded and eager and self._tracer is None and self._is_unusual(name):
             self._start_tracing()
+        if eager and name in self._unwatched:
+            forward = partial(self._call_unwatched, name, forward)
+        if not is_recorded:
+            return forward(*args, **kwargs)
         self._in_call = True
         try:
             result = forward(*args, **kwargs)
@@ -165,6 +175,55 @@ class ModuleCallRecorder:
             except Exception as error:  # raised after the step, where a callback can judge it
                 self._error = error
         return result
+
+    def _force_eager(self) -> None:
+        self._eager_stance.enter_context(torch.compiler.set_stance("force_eager"))
+
+    def _keep_fast_paths(self) -> None:
+        """Have each layer that would notice the watching run unwatched, as one operation."""
+        assert self._module is not None
+        if self._unwatched:
+            return
+        recorded = {id(network): name for name, network in self._networks}
+        for path, layer in fast_paths.layers_with_fast_paths(self._module):
+            name = recorded.get(id(layer), f"{path}.forward")
+            self._unwatched[name] = layer
+            if id(layer) not in recorded:
+                self._replace(layer, "forward", name, self._run_inner_layer)
+
+    def _run_inner_layer(
+        self, name: str, forward: Callable[..., Any], args: Any, kwargs: Any
+    ) -> Any:
+        if torch.compiler.is_compiling():
+            return forward(*args, **kwargs)
+        return self._call_unwatched(name, forward, *args, **kwargs)
+
+    def _call_unwatched(
+        self, name: str, forward: Callable[..., Any], /, *args: Any, **kwargs: Any
+    ) -> Any:
+        layer, tracer = self._unwatched[name], self._tracer
+        with ExitStack() as stack:
+            if tracer is not None:
+                stack.enter_context(tracer.switched_off())
+            if fast_paths.differs_when_compiled(layer):
+                stack.enter_context(self._compiling())
+                # This backend takes the compiled path through the layer, and builds no kernels.
+                forward = torch.compile(type(layer).forward, backend="eager")
+                result = forward(layer, *args, **kwargs)
+            else:
+                result = forward(*args, **kwargs)
+            if tracer is not None:
+                with tracer.paused():
+                    _note_unseen(tracer, ModuleCall(name, args, kwargs, result))
+        return result
+
+    @contextmanager
+    def _compiling(self) -> Iterator[None]:
+        self._eager_stance.close()
+        try:
+            yield
+        finally:
+            self._force_eager()
 
     def _is_unusual(self, name: str) -> bool:
         made = sum(call.name == name for call in self._calls)
@@ -192,6 +251,7 @@ class ModuleCallRecorder:
         for name, metric in self._module.named_modules():
             if isinstance(metric, Metric) and not isinstance(metric, BaseAggregator):
                 self._replace(metric, "update", f"{name}.update", partial(self._run_metric, metric))
+        self._keep_fast_paths()
         self._until_step_ends.enter_context(tracer)
 
     def _run_metric(

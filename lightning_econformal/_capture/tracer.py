@@ -7,9 +7,9 @@ from types import FrameType
 from typing import Any
 
 from torch import Tensor, nn
-from torch.overrides import TorchFunctionMode
+from torch.overrides import TorchFunctionMode, _get_current_function_mode
 
-from lightning_econformal._capture import callers, operations
+from lightning_econformal._capture import callers, fast_paths, operations
 from lightning_econformal._capture.losses import READERS, Call, Comparison, Priority, read_metric
 from lightning_econformal._capture.masks import (
     UNKNOWN_DATA,
@@ -26,6 +26,7 @@ class OperationTracer(TorchFunctionMode):
     Attributes:
         weight_writes: how often the step has written to a parameter.
         passed_over: the losses against a constant or against other outputs, such as a teacher's.
+        disturbed: the name of a function that asked whether it was watched, while it was.
         error: what went wrong in the recording, which then stops. The step itself goes on.
     """
 
@@ -34,6 +35,7 @@ class OperationTracer(TorchFunctionMode):
         self.provenance = Provenance(module)
         self.weight_writes = 0
         self.passed_over: list[Comparison] = []
+        self.disturbed: str | None = None
         self.error: Exception | None = None
         self._comparisons: list[Comparison] = []
         self._row_losses = RowLosses()
@@ -72,6 +74,19 @@ class OperationTracer(TorchFunctionMode):
             self._paused = before
 
     @contextmanager
+    def switched_off(self) -> Iterator[None]:
+        """Run a part of the step as if there were no tracer. Torch can tell a paused one."""
+        # Under a mode of the step's own, torch sees an override with or without this one.
+        if _get_current_function_mode() is not self:  # type: ignore[no-untyped-call]
+            yield
+            return
+        self.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+        try:
+            yield
+        finally:
+            self.__enter__()  # type: ignore[no-untyped-call]
+
+    @contextmanager
     def in_metric(
         self, metric: object, args: tuple[Any, ...], kwargs: dict[str, Any]
     ) -> Iterator[None]:
@@ -107,6 +122,7 @@ class OperationTracer(TorchFunctionMode):
         name, in_place = operations.name_of(function)
         written = tensor_arguments(args[:1], {}) if in_place else []
         with self.paused():
+            self.disturbed = self.disturbed or fast_paths.function_that_asks()
             reads_losses = self._reads_losses and not self._is_in_functional_metric()
             for tensor in written:
                 self._before_writing(self.provenance.of(tensor))
