@@ -7,7 +7,8 @@ import torch
 from torch import Tensor, nn
 
 from lightning_econformal._errors import StateError, warn
-from lightning_econformal._storage.fingerprints import fingerprints, same_weights, weights_of
+from lightning_econformal._storage.staleness import FoundWeights, match_module
+from lightning_econformal._storage.weights import Weights, read_weights
 from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
 from lightning_econformal.calibration._warnings import too_few_examples
@@ -173,14 +174,9 @@ class ConformalModel(nn.Module):
         class_axis: int = 1,
     ) -> None:
         super().__init__()
-        weights = weights_of(model)
-        calibrated = calibration.fingerprint
-        if check_weights and calibrated and not same_weights(calibrated, fingerprints(weights)):
-            raise StateError(
-                "The calibration is stale: it was made for other weights than this model's, or "
-                "for them in another dtype. Load the checkpoint that it came with, at the "
-                "precision that calibrated, or run trainer.validate on this model."
-            )
+        weights = read_weights(model)
+        if check_weights and calibration.fingerprint is not None:
+            _check_weights(calibration, weights)
         self.model = model
         self.class_axis = class_axis
         choices = calibration.fill_in(
@@ -190,8 +186,8 @@ class ConformalModel(nn.Module):
         sets = self.head.sets
         if shortfall := too_few_examples(calibration.rules, sets.alpha, sets.method):
             warn(shortfall)
-        if weights:
-            self.head.to(weights[0].device)
+        if weights.tensors:
+            self.head.to(weights.tensors[0].device)
         self.eval()
 
     def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
@@ -202,3 +198,18 @@ class ConformalModel(nn.Module):
         preds = preds if self.class_axis == 1 else preds.movedim(self.class_axis, 1)
         result: dict[str, Tensor] = self.head(preds, strata)
         return result
+
+
+def _check_weights(calibration: Calibration, weights: Weights) -> None:
+    found = FoundWeights.of(weights)
+    layout = calibration.weight_layout
+    match = match_module(calibration.fingerprint, layout, found, may_be_a_part=True)
+    if not match.fits:
+        raise StateError(
+            "The calibration is stale: it was made for other weights than this model's, or for "
+            "them in another dtype. Adapters, pruning and quantisation change the weights too. "
+            "Load the checkpoint that it came with, at the precision that calibrated, or run "
+            "trainer.validate on this model."
+        )
+    if match.doubt:
+        warn(match.doubt)

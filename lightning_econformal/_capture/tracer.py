@@ -77,14 +77,14 @@ class OperationTracer(TorchFunctionMode):
     def switched_off(self) -> Iterator[None]:
         """Run a part of the step as if there were no tracer. Torch can tell a paused one."""
         # Under a mode of the step's own, torch sees an override with or without this one.
-        if _get_current_function_mode() is not self:  # type: ignore[no-untyped-call]
+        if _get_current_function_mode() is not self:
             yield
             return
-        self.__exit__(None, None, None)  # type: ignore[no-untyped-call]
+        self.__exit__(None, None, None)
         try:
             yield
         finally:
-            self.__enter__()  # type: ignore[no-untyped-call]
+            self.__enter__()
 
     @contextmanager
     def in_metric(

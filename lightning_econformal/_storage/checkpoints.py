@@ -6,13 +6,17 @@ from collections.abc import Mapping
 from typing import Any
 
 import torch
+from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
-from lightning_econformal._errors import InputError, StateError
+from lightning_econformal._errors import InputError, StateError, warn
 from lightning_econformal._storage.files import PathLike, check_format, is_folder, local_file
-from lightning_econformal._storage.fingerprints import fingerprints, same_weights
+from lightning_econformal._storage.staleness import match_checkpoint
 from lightning_econformal._storage.state_file import reading
+from lightning_econformal._storage.weights import stored_layout
 
-FORMAT, VERSION = "checkpoint state", 3
+FORMAT, VERSION = "checkpoint state", 4
+# A lazy layer that never ran is saved as an empty parameter of its own class.
+_LAZY_WEIGHTS: list[Any] = [UninitializedParameter, UninitializedBuffer]
 RECALIBRATE = (
     "Calibrate these weights with trainer.validate(model, dataloaders, ckpt_path=...) and an "
     "EConformalCallback attached, then use the callback's `calibration`."
@@ -28,7 +32,7 @@ def load_torch_file(path: PathLike, shown_as: object = None) -> Any:
         )
     name = shown_as or path
     try:
-        with local_file(path) as file:
+        with local_file(path) as file, torch.serialization.safe_globals(_LAZY_WEIGHTS):
             return torch.load(file, map_location="cpu", weights_only=True)
     except InputError:
         raise
@@ -67,9 +71,8 @@ def read_calibration_state(path: PathLike, name: str | None) -> Mapping[str, Any
             f"save_weights_only=False, or: {RECALIBRATE}"
         )
     with reading(path):
-        states = {
-            state["name"]: state["calibration"] for state in callback_states(checkpoint, path)
-        }
+        by_name = {state["name"]: state for state in callback_states(checkpoint, path)}
+        states = {key: state["calibration"] for key, state in by_name.items()}
         if not states:
             raise InputError(f"{path} holds no calibration. {RECALIBRATE}")
         first = next(iter(states))
@@ -77,11 +80,13 @@ def read_calibration_state(path: PathLike, name: str | None) -> Mapping[str, Any
         if name not in states and not (name is None and alike):
             raise InputError(f"Choose one of the calibrations in {path} by `name`: {list(states)}.")
         state: Mapping[str, Any] = states[name or first]
-        calibrated = state["fingerprint"]
-        weights = checkpoint["state_dict"].values()
-        if calibrated is not None and not same_weights(tuple(calibrated), fingerprints(weights)):
+        calibrated = None if state["fingerprint"] is None else tuple(state["fingerprint"])
+        match = match_checkpoint(calibrated, stored_layout(state), checkpoint["state_dict"])
+        if not match.fits or by_name[name or first].get("has_other_weights"):
             raise StateError(
                 f"The calibration in {path} is stale: the weights changed between the last "
                 f"validation and the save, or validation ran with others. {RECALIBRATE}"
             )
+    if match.doubt:
+        warn(match.doubt)
     return state

@@ -1,6 +1,5 @@
 """Fingerprints that tie a calibration to the weights that it was made with."""
 
-from collections import Counter
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -15,7 +14,7 @@ _WORDS = {1: torch.uint8, 2: torch.int16, 4: torch.int32, 8: torch.int32, 16: to
 # Blocks are summed together up to this many words, which takes an accelerator few launches.
 _WORDS_AT_ONCE = 2**22
 
-# One checksum for each weight. Names are left out, because wrapping a module changes them.
+# One checksum for each dense tensor that `read_weights` gives.
 Fingerprint = tuple[int, ...]
 
 
@@ -26,8 +25,8 @@ class PendingFingerprint:
     checksum is a polynomial of the sums, all modulo 2^64. So it is the same on every device.
     """
 
-    def __init__(self, weights: Iterable[object]) -> None:
-        tensors = [value for value in weights if isinstance(value, Tensor) and _is_plain(value)]
+    def __init__(self, weights: Iterable[Tensor]) -> None:
+        tensors = list(weights)
         self._block = min(max((2 * tensor.numel() for tensor in tensors), default=1), _BLOCK) or 1
         self._sums: dict[tuple[torch.device, torch.dtype], _BlockSums] = {}
         self._read: list[Fingerprint] | None = None
@@ -113,34 +112,12 @@ class _BlockSums:
             self._sums.append(weighted_sums(blocks, self._multipliers))
 
 
-def weight_names(module: nn.Module) -> list[str]:
-    """Return the names of the parameters and buffers that a checkpoint holds."""
-    if not _own_tensors(module):
-        return []
-    # Asked for first, since a sharded module swaps its parameters to give it.
-    saved = module.state_dict(keep_vars=True).values()
-    names = {id(tensor): name for name, tensor in _own_tensors(module).items()}
-    return [names[id(value)] for value in saved if id(value) in names]
-
-
-def weights_of(module: nn.Module, names: list[str] | None = None) -> list[Tensor]:
-    """Return the module's weights. Given `names`, no hook runs, so it is safe inside a step."""
-    names = weight_names(module) if names is None else names
-    own = _own_tensors(module)
-    return [own[name] for name in names if name in own]
-
-
-def _own_tensors(module: nn.Module) -> dict[str, Tensor]:
-    parameters = module.named_parameters(remove_duplicate=False)
-    return {**dict(parameters), **dict(module.named_buffers(remove_duplicate=False))}
-
-
 def is_sharded(module: nn.Module) -> bool:
     """Return whether reading the weights takes every rank."""
     return any(hasattr(weights, "full_tensor") for weights in module.parameters())
 
 
-def fingerprints(values: Iterable[object]) -> list[Fingerprint]:
+def fingerprints(values: Iterable[Tensor]) -> list[Fingerprint]:
     """Return `PendingFingerprint.forms` of these weights at once."""
     return PendingFingerprint(values).forms()
 
@@ -153,21 +130,6 @@ def _whole(tensor: Any) -> Tensor:
         values = values.to(values.device_mesh.device_type).full_tensor()
     whole: Tensor = values
     return whole
-
-
-def same_weights(first: Fingerprint, forms: Iterable[Fingerprint]) -> bool:
-    """Return whether one set of weights holds all of the other, as a model holds its network."""
-    own = Counter(first)
-    return any(
-        own <= other or other <= own if own and other else own == other
-        for other in map(Counter, forms)
-    )
-
-
-def _is_plain(tensor: Tensor) -> bool:
-    return tensor.layout == torch.strided and not (
-        tensor.is_quantized or nn.parameter.is_lazy(tensor)
-    )
 
 
 def _multipliers(count: int, device: torch.device) -> Tensor:

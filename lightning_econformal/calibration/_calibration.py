@@ -13,6 +13,7 @@ from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import load_state, reading, save_state
+from lightning_econformal._storage.weights import WeightLayout, stored_layout
 from lightning_econformal.calibration import _reported, _stored, _warnings
 from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
 from lightning_econformal.calibration._state import CalibrationState
@@ -41,6 +42,7 @@ class Calibration:
         fingerprint: of the weights that the callback calibrated, or None.
 
     Attributes:
+        weight_layout: the names of the weights behind the fingerprint, for the package's own use.
         class_names: those of its report, in the order of the outputs' columns, or None.
         reported: the `alpha`, `method` and other choices of its report, or None if it had none.
         follows_report: whether omitted arguments take those choices, as after `as_reported`.
@@ -66,6 +68,7 @@ class Calibration:
             summary = CalibrationState(summary, settings, num_classes, len(summary.scores))
         self.rules = summary
         self.fingerprint = fingerprint
+        self.weight_layout: WeightLayout | None = None
         self.class_names: list[str] | None = None
         self.reported: _reported.Reported | None = None
         self.follows_report = False
@@ -295,7 +298,12 @@ class Calibration:
         """Return JSON values and host tensors, as files and checkpoints hold them."""
         reported = None if self.reported is None else self.reported._asdict()
         state = _stored.calibration_state(self.rules, self.fingerprint)
-        return state | {"reported": reported, "class_names": self.class_names}
+        layout = None if self.weight_layout is None else self.weight_layout._asdict()
+        return state | {
+            "reported": reported,
+            "class_names": self.class_names,
+            "weight_layout": layout,
+        }
 
     @classmethod
     def from_state(
@@ -306,6 +314,7 @@ class Calibration:
         calibration = cls(rules, fingerprint=fingerprint)
         with reading(source):
             calibration.class_names = state.get("class_names")
+            calibration.weight_layout = stored_layout(state)
             if state.get("reported") is not None:
                 calibration.reported = _reported.Reported(**state["reported"])
         return calibration

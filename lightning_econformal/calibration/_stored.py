@@ -15,7 +15,7 @@ from lightning_econformal.functional.settings import ScoreSettings, TightSetting
 from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.tensors import HOST
 
-FORMAT, VERSION = "calibration", 3
+FORMAT, VERSION = "calibration", 4
 
 
 def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:

@@ -13,6 +13,8 @@ from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import StateError, warn
 from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._storage.fingerprints import is_sharded
+from lightning_econformal._storage.staleness import FoundWeights
+from lightning_econformal._storage.weights import WeightLayout, read_weights
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._loaders import Loaders
 from lightning_econformal.callbacks._spawn import module_with_id
@@ -68,6 +70,20 @@ class CalibrationStore:
                 warn(STALE)
         return self.history.current.calibration if self.history.current else None
 
+    def checkpoint_state(self, name: str) -> dict[str, Any]:
+        """Return the current calibration, and whether weights were added or removed since.
+
+        A checkpoint cannot show that itself, as `state_dict` may leave out or add entries.
+        """
+        if (stored := self.history.current) is None:
+            return {}
+        module = self._module() if self._module else None
+        layout = stored.calibration.weight_layout
+        differs = False
+        if module is not None and layout is not None:
+            differs = len(read_weights(module).tensors) != len(layout.names)
+        return stored.state(name) | {"has_other_weights": differs}
+
     def start(
         self, trainer: Trainer, loaders: Loaders, calibration_loader: int | None
     ) -> tuple[StoredCalibration | None, list[str]]:
@@ -98,18 +114,22 @@ class CalibrationStore:
         if self._in_use is not None and not self._in_use.is_chosen:
             recorder.after_call.append(self._in_use.snapshot)
 
-    def choose_weights(self, call: int | None, *, check_now: bool) -> None:
-        """Choose the fingerprint of the module call that made the first batch's outputs."""
-        if self._in_use is not None and not self._in_use.is_chosen:
-            self._in_use.choose(call)
-            if check_now:
-                self.check_fresh()
+    def choose_weights(self, call: int | None) -> bool:
+        """Choose the fingerprint of the call that made the outputs, if this is the first batch."""
+        if self._in_use is None or self._in_use.is_chosen:
+            return False
+        self._in_use.choose(call)
+        return True
 
-    def check_fresh(self) -> None:
-        """Raise if this epoch runs on other weights than those that calibrated."""
-        forms = self._in_use.forms() if self._in_use else None
-        if forms is not None and self.history.current and not self.history.current.fits(forms):
+    def check_fresh(self) -> list[str]:
+        """Raise if this epoch runs on other weights than calibrated, and return any doubts."""
+        found = self._in_use.found() if self._in_use else None
+        if found is None or self.history.current is None:
+            return []
+        match = self.history.current.match(found)
+        if not match.fits:
             raise StateError(STALE)
+        return [match.doubt] if match.doubt else []
 
     def keep(
         self,
@@ -120,11 +140,11 @@ class CalibrationStore:
         ranks: Ranks,
     ) -> None:
         """Store a validation's calibration with its fingerprint. Every rank must call this."""
-        own = self._in_use.forms() if self._in_use else None
-        forms = next(filter(None, ranks.share(own)), None)  # a rank with no batch has none
+        found = self._weights_of_first_rank(ranks)
         for outcome in outcomes.values():
             if outcome.calibration is not None:
-                outcome.calibration.fingerprint = None if forms is None else tuple(forms[0])
+                outcome.calibration.fingerprint = None if found is None else found.forms[0]
+                outcome.calibration.weight_layout = None if found is None else found.layout
         first = next(iter(outcomes.values()), None)
         if first is None or first.calibration is None:
             self.history.put(None)
@@ -138,12 +158,21 @@ class CalibrationStore:
             first.report.unconfirmed,
             row_marks_of(first.report) if caveat or trainer.state.fn != "fit" else [],
         )
-        if trainer.state.fn != "fit" and (forms is None or self.history.recall(forms)):
+        if trainer.state.fn != "fit" and (found is None or self.history.recall(found)):
             # Validating again does not make the rows that chose these weights fresh.
             earlier = self.history.current
             if earlier is not None and earlier.caveat and earlier.has_rows_of(stored):
                 stored = replace(stored, caveat=earlier.caveat)
         self.history.put(stored)
+
+    def _weights_of_first_rank(self, ranks: Ranks) -> FoundWeights | None:
+        """Return the same weights on every rank. A rank that had no batch has none of its own."""
+        own = self._in_use.found() if self._in_use else None
+        shared = next(filter(None, ranks.share(own and [own.forms, own.layout])), None)
+        if shared is None:
+            return None
+        forms = [tuple(form) for form in shared[0]]
+        return FoundWeights(forms, WeightLayout(*shared[1]), [], False, set())
 
     def with_selection_note(self, report: Report) -> Report:
         """Note if the calibration rows also chose the weights. That is too common to warn of."""

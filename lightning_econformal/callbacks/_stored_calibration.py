@@ -1,6 +1,5 @@
 """Calibrations as the callback keeps them: tied to their weights, and stored in checkpoints."""
 
-from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any
@@ -14,8 +13,10 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._storage.checkpoints import FORMAT, RECALIBRATE, VERSION
 from lightning_econformal._storage.files import MIB, check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
+from lightning_econformal._storage.staleness import FoundWeights, Match, match_module
 from lightning_econformal._storage.state_file import reading
 from lightning_econformal._storage.upgrades import settings_asked_for
+from lightning_econformal._storage.weights import stored_layout
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import HOST
@@ -57,8 +58,8 @@ class StoredCalibration:
     unconfirmed: bool = False
     row_marks: list[list[float]] = field(default_factory=list)
 
-    def fits(self, forms: list[Fingerprint]) -> bool:
-        return _fits(self.calibration.fingerprint, forms)
+    def match(self, found: FoundWeights) -> Match:
+        return match_module(self.calibration.fingerprint, self.calibration.weight_layout, found)
 
     def has_rows_of(self, other: "StoredCalibration") -> bool:
         """Return whether both come from the same rows, which one model then scored alike."""
@@ -134,10 +135,6 @@ def serves(state: Mapping[str, Any], settings: ScoreSettings) -> bool:
     return bool(stored["settings"] | {"inputs": settings.inputs} == asked)
 
 
-def _fits(calibrated: Fingerprint | None, forms: list[Fingerprint]) -> bool:
-    return calibrated is None or any(Counter(calibrated) == Counter(form) for form in forms)
-
-
 class CalibrationHistory:
     """Holds the `current` calibration, and earlier ones in case their weights come back.
 
@@ -167,14 +164,15 @@ class CalibrationHistory:
         while spare and (len(self._earlier) > _MOST_STORED or self._bytes() > _MOST_BYTES):
             del self._earlier[spare.pop(0)]
 
-    def recall(self, forms: list[Fingerprint]) -> bool:
+    def recall(self, found: FoundWeights) -> bool:
         """Make the calibration of these weights current, and return whether there is one."""
-        if self.current is not None and self.current.fits(forms):
+        if self.current is not None and self.current.match(found).fits:
             return True
-        found = next((weights for weights in self._earlier if _fits(weights, forms)), None)
-        if found is not None:
-            self.put(self._unflattened(self._earlier[found]))
-        return found is not None
+        for weights, state in self._earlier.items():
+            if match_module(weights, stored_layout(_inner_state(state)), found).fits:
+                self.put(self._unflattened(state))
+                return True
+        return False
 
     def note_best(self, paths: list[str]) -> None:
         """Protect the current calibration if a `ModelCheckpoint` has just got a new best path."""
@@ -196,8 +194,8 @@ class CalibrationHistory:
 
     def _unflattened(self, flat: Mapping[str, Any]) -> StoredCalibration:
         state = _with_tensors(flat)
-        inner = {k.removeprefix(_INNER): v for k, v in state.items() if k.startswith(_INNER)}
-        return StoredCalibration.restore(state | {"calibration": inner}, self._settings)
+        state["calibration"] = _inner_state(state)
+        return StoredCalibration.restore(state, self._settings)
 
     def _bytes(self) -> int:
         values = (value for state in self._earlier.values() for value in state.values())
@@ -208,6 +206,10 @@ def _flattened(stored: StoredCalibration) -> dict[str, Any]:
     state = stored.state("")
     state |= {_INNER + key: value for key, value in state.pop("calibration").items()}
     return {k: v.numpy().copy() if isinstance(v, Tensor) else v for k, v in state.items()}
+
+
+def _inner_state(flat: Mapping[str, Any]) -> dict[str, Any]:
+    return {key.removeprefix(_INNER): v for key, v in flat.items() if key.startswith(_INNER)}
 
 
 def _with_tensors(state: Mapping[str, Any]) -> dict[str, Any]:

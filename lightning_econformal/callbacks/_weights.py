@@ -2,8 +2,9 @@
 
 from torch import nn
 
-from lightning_econformal._storage import fingerprints
-from lightning_econformal._storage.fingerprints import Fingerprint, PendingFingerprint
+from lightning_econformal._storage.fingerprints import PendingFingerprint
+from lightning_econformal._storage.staleness import FoundWeights
+from lightning_econformal._storage.weights import Weights, read_weights
 
 UNSEEN_WEIGHTS = (
     "This strategy keeps the weights in pieces that cannot be read, so a stale calibration will "
@@ -12,8 +13,8 @@ UNSEEN_WEIGHTS = (
 _MOST_SNAPSHOTS = 8
 
 
-def fingerprint_of(module: nn.Module) -> list[Fingerprint]:
-    return fingerprints.fingerprints(fingerprints.weights_of(module))
+def fingerprint_of(module: nn.Module) -> FoundWeights:
+    return FoundWeights.of(read_weights(module))
 
 
 def hides_weights(module: nn.Module, strategy: object) -> bool:
@@ -27,9 +28,8 @@ class WeightsInUse:
 
     def __init__(self, module: nn.Module) -> None:
         self._module = module
-        self._names = fingerprints.weight_names(module)
-        self._snapshots: dict[int, PendingFingerprint] = {}
-        self._chosen: PendingFingerprint | None = None
+        self._snapshots: dict[int, tuple[Weights, PendingFingerprint]] = {}
+        self._chosen: tuple[Weights, PendingFingerprint] | None = None
 
     @property
     def is_chosen(self) -> bool:
@@ -38,8 +38,9 @@ class WeightsInUse:
     def snapshot(self, call: int) -> None:
         """Fingerprint the weights as they are after the step's module call of this number."""
         if len(self._snapshots) < _MOST_SNAPSHOTS:
-            weights = fingerprints.weights_of(self._module, self._names)
-            self._snapshots[call] = PendingFingerprint(weights)
+            weights = read_weights(self._module)
+            pending = PendingFingerprint(weights.tensors)
+            self._snapshots[call] = weights._replace(tensors=[]), pending
 
     def choose(self, call: int | None) -> None:
         """Keep the snapshot of the call that made the outputs, or of the last call for None."""
@@ -49,6 +50,9 @@ class WeightsInUse:
         self._chosen = self._snapshots[max(before or self._snapshots)]
         self._snapshots = {}
 
-    def forms(self) -> list[Fingerprint] | None:
+    def found(self) -> FoundWeights | None:
         """Return the chosen fingerprint, or None if no batch came. This waits for the device."""
-        return None if self._chosen is None else self._chosen.forms()
+        if self._chosen is None:
+            return None
+        weights, pending = self._chosen
+        return FoundWeights.of(weights, pending.forms())

@@ -222,8 +222,7 @@ class EConformalCallback(ReportingCallback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive_from_worker()
-        stored = self._store.history.current
-        return stored.state(self._name) if stored else {}
+        return self._store.checkpoint_state(self._name)
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive_from_worker()
@@ -342,17 +341,23 @@ class EConformalCallback(ReportingCallback):
             self._epoch.evaluator.calibrate_if_ready(loader)
 
     def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
-        self._store.choose_weights(found.captured.call, check_now=self._predictions is not None)
+        is_first = self._store.choose_weights(found.captured.call)
         if self._predictions is not None:
+            if is_first:
+                self._check_weights(trainer)
             self._predictions.add(found)
         elif self._epoch is not None:
             self._epoch.add(found)
+
+    def _check_weights(self, trainer: Trainer) -> None:
+        for doubt in self._store.check_fresh():
+            self._warn_and_note(trainer, doubt)
 
     def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._epoch is not None
         if trainer.testing:
             with self._ranks.guard():
-                self._store.check_fresh()
+                self._check_weights(trainer)
         epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
         outcomes = self._epoch.finish(stage_of(trainer), epoch, self._notes())
         if trainer.sanity_checking:
