@@ -7,7 +7,7 @@ import io
 import os
 import secrets
 import tempfile
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
@@ -84,8 +84,16 @@ def check_is_file(path: PathLike) -> None:
 
 @contextmanager
 def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
-    """Open a file that takes the place of `path` only once it is whole and on disk."""
+    """Open a file that takes the place of `path` only once it is whole and on disk.
+
+    A pipe or a device is written to instead, once the contents are whole.
+    """
     final = locate(path)
+    if isinstance(final, Path) and _is_stream(final):
+        yield (buffer := io.BytesIO())
+        with final.open("ab") as stream:
+            stream.write(buffer.getvalue())
+        return
     mark = f"{secrets.token_hex(4)}.partial"
     if not isinstance(final, Path):
         yield (buffer := io.BytesIO())
@@ -104,6 +112,61 @@ def atomic_file(path: PathLike) -> Iterator[BinaryIO]:
         partial.replace(final)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def _is_stream(path: Path) -> bool:
+    """Return whether this is a pipe, a device, or a name for a file that the process has open."""
+    if str(path.absolute()).startswith(("/dev/stdout", "/dev/stderr", "/dev/fd/", "/proc/")):
+        return True
+    return path.exists() and not (path.is_file() or path.is_dir())
+
+
+@contextmanager
+def replaced_together(*, last: str) -> Iterator[Callable[[PathLike], PathLike]]:
+    """Replace several files, or none if writing one fails.
+
+    This yields a function that gives the place to write to in a file's stead. Files named `last`
+    are removed first and put back last, so whoever finds one finds the others that belong to it.
+    """
+    mark = f"{secrets.token_hex(4)}.staged"
+    staged: dict[Path | str, Path | str] = {}
+
+    def stage(path: PathLike) -> PathLike:
+        final = locate(path)
+        if not isinstance(final, Path):
+            return staged.setdefault(final, f"{final}.{mark}")
+        if _is_stream(final):
+            return final
+        return staged.setdefault(final, final.with_name(f".{final.name}.{mark}"))
+
+    try:
+        yield stage
+        deciding = [final for final in staged if PurePosixPath(final).name == last]
+        for final in deciding:
+            remove(final)
+        for final in sorted(staged, key=deciding.__contains__):
+            _move(staged[final], final)
+    finally:
+        for place in staged.values():
+            remove(place)
+
+
+def remove(place: Path | str) -> None:
+    if not is_file(place):
+        return
+    if isinstance(place, Path):
+        place.unlink()
+    else:
+        filesystem, name = _remote(place)
+        filesystem.rm(name)
+
+
+def _move(source: Path | str, final: Path | str) -> None:
+    if isinstance(source, Path):
+        source.replace(final)
+    else:
+        filesystem, name = _remote(source)
+        filesystem.mv(name, _remote(str(final))[1])
 
 
 def write_atomically(path: PathLike, content: bytes | str) -> None:

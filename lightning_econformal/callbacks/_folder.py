@@ -5,10 +5,11 @@ from collections.abc import Mapping
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
-from lightning_econformal.calibration import Calibration
 from lightning_econformal.callbacks._shared_state import SharedCallbackState
 from lightning_econformal.report import Report
-from lightning_econformal.report._json import write_page, write_results
+from lightning_econformal.report._json import FolderContents, Saveable, write_page, write_results
+
+Attachments = Mapping[str, Saveable]
 
 
 class ReportFolder:
@@ -20,7 +21,7 @@ class ReportFolder:
 
     def __init__(self, dirpath: files.PathLike | None) -> None:
         self.place = None if dirpath is None else files.locate(dirpath)
-        self._unwritten: dict[int, Calibration | None] = {}
+        self._unwritten: dict[int, Attachments] = {}
 
     @property
     def is_behind(self) -> bool:
@@ -33,26 +34,31 @@ class ReportFolder:
                 raise InputError(f"Expected `dirpath` to be a folder, but {self.place} is a file.")
             shared.claim_folder(self.place)
 
-    def expect(self, calibrations: dict[int, Calibration | None]) -> None:
-        """Note the latest calibration of each loader, for the next `write_results`."""
-        self._unwritten = calibrations
+    def expect(self, attachments: dict[int, Attachments]) -> None:
+        """Note the files that go beside each loader's latest report, for the next write."""
+        self._unwritten = attachments
 
-    def write_results(self, reports: Mapping[int, Report]) -> list[tuple[Report, files.PathLike]]:
-        """Write each report's JSON and calibration, and return the reports with their folders."""
-        calibrations = self._unwritten
+    def write_results(self, reports: Mapping[int, Report]) -> dict[files.PathLike, Report]:
+        """Write all but the pages, and return the reports by folder.
+
+        The first loader's report goes into the folder itself, and each other one into a subfolder.
+        """
+        unwritten = self._unwritten
         self._unwritten = {}
         if self.place is None or not reports:
-            return []
-        written: list[tuple[Report, files.PathLike]] = []
-        for loader, calibration in calibrations.items():
+            return {}
+        written: dict[files.PathLike, Report] = {}
+        contents: dict[files.PathLike, FolderContents] = {}
+        for loader, attachments in unwritten.items():
             folder = files.inside(self.place, f"dataloader_idx_{loader}") if written else self.place
-            write_results(reports[loader], folder, calibration)
-            written.append((reports[loader], folder))
+            written[folder] = reports[loader]
+            contents[folder] = FolderContents(reports[loader], attachments)
+        write_results(contents)
         return written
 
 
 def draw_page(report: Report, folder: files.PathLike) -> None:
-    """Write the report's page. If drawing fails, its text takes the place of any earlier page."""
+    """Write the report's page. If drawing fails, the page holds only the report's text."""
     try:
         from lightning_econformal.report.page import report_html  # matplotlib is slow to load
 

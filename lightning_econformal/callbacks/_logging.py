@@ -72,8 +72,10 @@ def anytime_scalars(report: AnytimeReport) -> dict[str, float]:
 
 def log_scalars(
     pl_module: LightningModule, prefix: str, by_loader: Mapping[int, dict[str, float]]
-) -> None:
-    """Log each loader's values. The first has the plain keys, and with several each has its own.
+) -> dict[str, float]:
+    """Log each loader's values, and return them by key.
+
+    The first loader has the plain keys, and with several loaders each has its own as well.
 
     Lightning's table strips its own suffix, so there the last key to be logged wins. An MLflow
     folder cannot hold a key that continues another, so there those keys serve only as monitors.
@@ -97,6 +99,7 @@ def log_scalars(
         on_host = torch.tensor(list(scalars.values()), dtype=_logged_dtype(), device=HOST)
         for key, value in zip(scalars, on_host.unbind(), strict=True):
             pl_module.log(key, value, logger=logger, **options)
+    return suffixed | values
 
 
 def _logged_dtype() -> torch.dtype:

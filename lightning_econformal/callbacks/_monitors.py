@@ -1,5 +1,6 @@
-"""Keep the callbacks that monitor our keys from losing the run, when those are NaN by our fault."""
+"""Keep the callbacks that monitor our keys from losing the run, when a sound model logs NaN."""
 
+from collections.abc import Callable
 from typing import Any
 
 from lightning.pytorch import Trainer
@@ -19,8 +20,11 @@ class EarlyStoppingPause:
     def __init__(self) -> None:
         self._checking: list[Any] = []
 
-    def begin(self, trainer: Trainer, prefix: str) -> None:
-        for stopper in _monitoring(trainer.early_stopping_callbacks, prefix):
+    def begin(self, trainer: Trainer, is_nan: Callable[[str], bool]) -> None:
+        """Pause each `EarlyStopping` that monitors a key for which `is_nan` holds."""
+        for stopper in trainer.early_stopping_callbacks:
+            if not is_nan(stopper.monitor):
+                continue
             if stopper.check_finite:
                 self._checking.append(stopper)
                 stopper.check_finite = False

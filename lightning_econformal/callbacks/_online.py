@@ -5,34 +5,31 @@ import math
 from collections import defaultdict
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import SECOND_PASS, Extract, check_field
-from lightning_econformal._errors import InputError, StateError
+from lightning_econformal._errors import InputError, NonFiniteError, StateError
 from lightning_econformal._evaluation import online
 from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._online import OnlinePredictor, scoring
-from lightning_econformal._storage.files import inside
-from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import output_spec_for
-from lightning_econformal.callbacks._folder import ReportFolder, draw_page
+from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
+from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
-from lightning_econformal.callbacks._predictions import join
-from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._reporting import stage_of
 from lightning_econformal.functional.levels import check_alpha
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import as_tensor, from_host, score_dtype
 from lightning_econformal.report import Report
-from lightning_econformal.report.codec import decode, encode
+from lightning_econformal.report._json import PREDICTOR_FILE
 
 _SHUFFLED = (
     "OnlineCallback learns from each row before the next, so it needs them in time order, but "
@@ -49,7 +46,7 @@ _NO_START = (
 _REFERENCE_SHARE = 0.5
 
 
-class OnlineCallback(ReportingCallback):
+class OnlineCallback(ReportFolderCallback):
     """Track sets through rows in time order, such as the windows of a forecast.
 
     A test starts from the whole validation period, and gives what `OnlinePredictor.replay` gives.
@@ -95,27 +92,14 @@ class OnlineCallback(ReportingCallback):
         )
         scoring.check_settings(self._scoring)
         spec = output_spec_for(self._scoring, extract)
-        super().__init__(spec, check_alpha(alpha), name, plot_every_n_epochs)
+        super().__init__(spec, check_alpha(alpha), name, plot_every_n_epochs, dirpath)
         self._delay = scoring.check_delay(delay)
         self._groups = check_field("groups", groups)
-        self._folder = ReportFolder(dirpath)
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
         self._source = ""
-        self._reports: dict[int, Report] = {}
         self._sets: Tensor | None = None
         # The predictor at the end of the validation period, and at the end of any test since.
         self._predictors: dict[str, OnlinePredictor] = {}
-
-    @property
-    def report(self) -> Report | None:
-        """The last validation's or test's report on its first loader."""
-        return next(iter(self.reports.values()), None)
-
-    @property
-    def reports(self) -> dict[int, Report]:
-        """The last validation's or test's reports, by loader index."""
-        self._receive_from_worker()
-        return dict(self._reports)
 
     @property
     def sets(self) -> Tensor | None:
@@ -147,34 +131,7 @@ class OnlineCallback(ReportingCallback):
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
-        self._folder.claim(self._shared)
         self._shared.finder.id_fields.add(self._groups)
-
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking:
-            return
-        self._save_weights_if_failed(trainer)
-        due = self._plots_due()
-        with self._sparing_the_run(trainer):
-            with self._ranks.guard():
-                if trainer.is_global_zero:
-                    self._draw_and_write(trainer, due=due)
-            self._ranks.share()
-
-    on_test_end = on_validation_end
-
-    def _draw_and_write(self, trainer: Trainer, *, due: bool) -> None:
-        if due:
-            self._draw(
-                partial(_media.log_report_media, trainer, self._prefix(trainer), self._reports)
-            )
-        if self._folder.place is None or is_fast_dev_run(trainer):
-            return
-        self._folder.expect(dict.fromkeys(self._reports))
-        for report, folder in self._folder.write_results(self._reports):
-            self._draw(partial(draw_page, report, folder))
-        if (predictor := self._predictors.get(stage_of(trainer))) is not None:
-            predictor.save(inside(self._folder.place, "online.safetensors"))
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if any(map(_shuffles, self._loaders.all)):
@@ -211,34 +168,38 @@ class OnlineCallback(ReportingCallback):
             return
         unconfirmed = any(self._ranks.share(bool(set(self._warnings) - {SECOND_PASS})))
         source = max(self._ranks.share(self._source))
+        try:
+            reports = self._track_each_loader(trainer)
+        except NonFiniteError:
+            diverged = self._failed_reports(trainer, "")
+            stage, epoch = stage_of(trainer), _epoch_of(trainer)
+            changes: dict[str, Any] = {"stage": stage, "epoch": epoch, "failure": None}
+            reports = {i: replace(report, **changes) for i, report in diverged.items()}
+        reports = {
+            loader: replace(one, source=source, notes=[*notes, *one.notes], unconfirmed=unconfirmed)
+            for loader, one in reports.items()
+        }
+        predictor = self._predictors.get(stage_of(trainer))
+        attachments = {} if predictor is None else {PREDICTOR_FILE: predictor}
+        self._publish(trainer, reports, {min(reports, default=0): attachments})
+
+    def _track_each_loader(self, trainer: Trainer) -> dict[int, Report]:
+        """Return each loader's report, and keep the first one's sets and predictor."""
         start = self._predictors.get("val")
-        self._reports = {}
+        reports: dict[int, Report] = {}
         for loader in range(len(self._loaders.all)):
-            if (period := self._gather(loader)) is None:
+            if not (rows := rows_in_order(self._batches[loader], self._ranks)):
                 continue
-            period, reversal = online.earliest_first(period)
+            groups = rows["groups"].numpy() if "groups" in rows else None
+            target = online.with_missing(rows["target"], rows["is_known"])
+            period, reversal = online.earliest_first(online.Period(rows["preds"], target, groups))
             report, sets, predictor = self._backtest(trainer, period, start)
-            if not self._reports:
+            if not reports:
                 self._sets = sets
                 earlier = {"val": start} if trainer.testing and start else {}
                 self._predictors = earlier | {stage_of(trainer): predictor}
-            self._reports[loader] = replace(
-                report, source=source, notes=[*notes, *reversal], unconfirmed=unconfirmed
-            )
-        self._log(trainer, pl_module)
-
-    def _gather(self, loader: int) -> online.Period | None:
-        """Return the rows of all ranks in their order. Every rank must call this."""
-        own: dict[str, Tensor] = {}
-        with self._ranks.guard():
-            own = join(self._batches[loader])
-        self._ranks.share()
-        if not (whole := join(self._ranks.gather(own))):
-            return None
-        groups = whole["groups"].numpy() if "groups" in whole else None
-        target = online.with_missing(whole["target"], whole["is_known"])
-        in_order = np.unique(whole["rows"].numpy(), return_index=True)[1]
-        return online.Period(whole["preds"], target, groups).take(in_order)
+            reports[loader] = replace(report, notes=list(reversal))
+        return reports
 
     def _backtest(
         self, trainer: Trainer, period: online.Period, start: OnlinePredictor | None
@@ -248,24 +209,21 @@ class OnlineCallback(ReportingCallback):
         result = online.start_from(
             period, self._scoring, self._alpha, self._delay, _REFERENCE_SHARE
         )
-        epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
-        return result._replace(report=replace(result.report, stage="val", epoch=epoch))
+        return result._replace(report=replace(result.report, stage="val", epoch=_epoch_of(trainer)))
 
-    def _finish_failed_epoch(
-        self, trainer: Trainer, pl_module: LightningModule, failure: str
-    ) -> None:
-        super()._finish_failed_epoch(trainer, pl_module, failure)
+    def _failed_reports(self, trainer: Trainer, failure: str) -> dict[int, Report]:
+        if not trainer.testing:
+            self._predictors = {}
+        self._sets = None
         settings = make_evaluation_settings(
             self._scoring, alpha=self._alpha, method="p", max_size=None
         )
         report = failed_report(settings, trainer.current_epoch, failure)
-        self._reports = dict.fromkeys(range(len(trainer.num_val_batches)), report)
-        self._predictors = {}
-        self._sets = None
-        self._log(trainer, pl_module)
+        batches = trainer.num_test_batches if trainer.testing else trainer.num_val_batches
+        return dict.fromkeys(range(len(batches)), report)
 
-    def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        scalars = {
+    def _scalars(self, trainer: Trainer) -> dict[int, dict[str, float]]:
+        return {
             loader: {
                 "coverage": report.coverage,
                 "set_size": report.set_size,
@@ -273,7 +231,6 @@ class OnlineCallback(ReportingCallback):
             }
             for loader, report in self._reports.items()
         }
-        _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
 
     def _clear(self) -> None:
         super()._clear()
@@ -283,17 +240,20 @@ class OnlineCallback(ReportingCallback):
     def _dump_results(self) -> dict[str, Any]:
         states = self.state_dict()
         flat = {f"{stage}/{key}": v for stage, state in states.items() for key, v in state.items()}
-        reports = [[loader, encode(report)] for loader, report in self._reports.items()]
-        return {"reports": reports, "stages": list(states), "sets": self._sets, **flat}
+        return super()._dump_results() | {"stages": list(states), "sets": self._sets, **flat}
 
     def _load_results(self, results: dict[str, Any]) -> None:
-        self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
+        super()._load_results(results)
         self._sets = results["sets"]
         by_stage: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         for name, value in results.items():
             stage, _, key = name.partition("/")
             by_stage[stage][key] = value
         self.load_state_dict({stage: by_stage[stage] for stage in results["stages"]})
+
+
+def _epoch_of(trainer: Trainer) -> int | None:
+    return trainer.current_epoch if trainer.state.fn == "fit" else None
 
 
 def _shuffles(loader: Any) -> bool:

@@ -3,17 +3,16 @@
 from collections import defaultdict
 from typing import Any
 
-import numpy as np
 import torch
 from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import Field
 from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration, _warnings
+from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.functional._examples import new_examples
 from lightning_econformal.functional._tasks.base import INPUT_KIND_ROWS
@@ -88,23 +87,11 @@ class Predictions:
     def _write(self, folder: PathLike, loaders: int, ranks: Ranks) -> None:
         """Have rank zero write one file for each loader, in row order."""
         for loader in range(loaders):
-            own: dict[str, Tensor] = {}
+            rows = rows_in_order(self._batches[loader], ranks)
             with ranks.guard():
-                own = join(self._batches[loader])
-            parts = ranks.gather(own)
-            with ranks.guard():
-                if ranks.rank == 0 and (whole := join(parts)):
-                    first = torch.from_numpy(np.unique(whole["rows"].numpy(), return_index=True)[1])
+                if ranks.rank == 0 and rows:
                     sets = self._sets
                     suffix = f"_{loader}" if loader else ""
                     header = {"alpha": sets.alpha, "method": sets.method, "max_size": sets.max_size}
                     state = {"format": _FORMAT, "version": _VERSION, **header}
-                    tensors = {name: values[first] for name, values in whole.items()}
-                    save_state(inside(folder, f"predictions{suffix}.safetensors"), state | tensors)
-
-
-def join(parts: list[dict[str, Tensor]]) -> dict[str, Tensor]:
-    parts = [part for part in parts if part]
-    if len({tuple(values.shape[1:] for _, values in sorted(part.items())) for part in parts}) > 1:
-        raise InputError("The batches differ in shape, so they do not fit one file. Pad them.")
-    return {name: torch.cat([part[name] for part in parts]) for name in (parts[0] if parts else ())}
+                    save_state(inside(folder, f"predictions{suffix}.safetensors"), state | rows)

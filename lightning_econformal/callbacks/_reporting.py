@@ -1,12 +1,14 @@
-"""What the two reporting callbacks share: key names, the figure interval, and `ddp_spawn`."""
+"""What the callbacks that log share: key names, the figure interval, and `ddp_spawn`."""
 
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Mapping
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
+from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._monitors import EarlyStoppingPause, unmonitored_checkpoint
 from lightning_econformal.callbacks._spawn import SpawnResultFile
@@ -69,7 +71,7 @@ class ReportingCallback(OutputCallback):
         self, trainer: Trainer, pl_module: LightningModule, failure: str
     ) -> None:
         prefix = self._prefix(trainer)
-        self._early_stopping.begin(trainer, prefix)
+        self._early_stopping.begin(trainer, lambda key: key.startswith(f"{prefix}/"))
         path = unmonitored_checkpoint(trainer, prefix)
         saved = "" if path is None else f" The latest such weights are saved as {path}."
         self._warn_once(
@@ -77,6 +79,15 @@ class ReportingCallback(OutputCallback):
             f"This validation could not be reported on, so the keys under {prefix} are NaN, and "
             f"training goes on.{saved} The cause: {failure}",
         )
+
+    def _log(
+        self, trainer: Trainer, scalars: Mapping[int, dict[str, float]], *, has_diverged: bool
+    ) -> None:
+        """Log each loader's values. `EarlyStopping` stops at a NaN only if the model diverged."""
+        logged = _logging.log_scalars(trainer.lightning_module, self._prefix(trainer), scalars)
+        if not has_diverged and trainer.state.fn == "fit":
+            # A figure can be undefined, as the error among accepted rows is while there are none.
+            self._early_stopping.begin(trainer, lambda key: math.isnan(logged.get(key, 0)))
 
     def _save_weights_if_failed(self, trainer: Trainer) -> None:
         """Call this when validation has ended, as Lightning saves its own checkpoints then."""

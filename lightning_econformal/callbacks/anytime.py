@@ -153,10 +153,11 @@ class AnytimeCallback(ReportingCallback):
             self._shared.anytime_reports = reports
         for note in (*self._evaluator.notes, *self._notes()):
             self._warn_once(trainer, note)
-        if any(report.diverged for report in reports.values()):
+        has_diverged = any(report.diverged for report in reports.values())
+        if has_diverged:
             self._diverged(trainer)
         scalars = {loader: _logging.anytime_scalars(report) for loader, report in reports.items()}
-        _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
+        self._log(trainer, scalars, has_diverged=has_diverged)
 
     def _finish_failed_epoch(
         self, trainer: Trainer, pl_module: LightningModule, failure: str

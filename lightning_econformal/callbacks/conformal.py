@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -16,14 +16,14 @@ from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._warnings import NOTHING_ACCEPTED
-from lightning_econformal.callbacks import _logging, _media
+from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._calibration_store import CalibrationStore
 from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_note
-from lightning_econformal.callbacks._folder import ReportFolder, draw_page
+from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
 from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.callbacks._predictions import Predictions
-from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._reporting import is_fast_dev_run, stage_of
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
 from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
@@ -32,12 +32,12 @@ from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.report import Report
-from lightning_econformal.report.codec import decode, encode
+from lightning_econformal.report._json import CALIBRATION_FILE
 
 _THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
 
 
-class EConformalCallback(ReportingCallback):
+class EConformalCallback(ReportFolderCallback):
     """Calibrate and evaluate in each validation epoch, and give sets in test and predict.
 
     It logs `val/conformal/coverage`, `val/conformal/set_size` and more, and leaves the module as it
@@ -172,7 +172,8 @@ class EConformalCallback(ReportingCallback):
             confidence=confidence,
         )
         self._own_spec = output_spec_for(scoring, extract)
-        super().__init__(self._own_spec, self._settings.sets.alpha, name, plot_every_n_epochs)
+        alpha = self._settings.sets.alpha
+        super().__init__(self._own_spec, alpha, name, plot_every_n_epochs, dirpath)
         check_whole("num_votes", num_votes, 1)
         check_ids(scoring, extract if groups is None and unit == "group" else groups, strata)
         if calibration_loader_idx is not None:
@@ -181,24 +182,11 @@ class EConformalCallback(ReportingCallback):
             )
         self._calibration_loader = calibration_loader_idx
         self._fields = BatchFields(check_field("groups", groups), check_field("strata", strata))
-        self._folder = ReportFolder(dirpath)
         self._store = CalibrationStore(scoring, check_weights)
         self._predicts = predict
         self._attaches = attach_predictions
-        self._reports: dict[int, Report] = {}
         self._epoch: EvaluationEpoch | None = None
         self._predictions: Predictions | None = None
-
-    @property
-    def report(self) -> Report | None:
-        """The last validation's or test's report on its first evaluated loader."""
-        return next(iter(self.reports.values()), None)
-
-    @property
-    def reports(self) -> dict[int, Report]:
-        """The last validation's or test's reports, by loader index."""
-        self._receive_from_worker()
-        return dict(self._reports)
 
     @property
     def calibration(self) -> Calibration | None:
@@ -249,7 +237,6 @@ class EConformalCallback(ReportingCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         self._store.follow(pl_module)
-        self._folder.claim(self._shared)
         self._shared.finder.id_fields |= {self._fields.groups, self._fields.strata}
         self._shared.before_finishing.append(
             partial(self._calibrate_if_due, weakref.proxy(trainer), None)
@@ -260,26 +247,7 @@ class EConformalCallback(ReportingCallback):
         if self._failure is None and self._ranks.error is None:
             self._store.watch_weights(self._shared.finder.recorder)
 
-    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
-        if trainer.sanity_checking:
-            return
-        self._save_weights_if_failed(trainer)
-        paths = self._shared.anytime_reports
-        self._reports = {i: replace(r, anytime=paths.get(i)) for i, r in self._reports.items()}
-        due = self._plots_due()
-        with self._ranks.guard():
-            if due and trainer.is_global_zero:
-                prefix = self._prefix(trainer)
-                self._draw(partial(_media.log_report_media, trainer, prefix, self._reports))
-        self._write_folder(trainer, due=due or trainer.state.fn != "fit")
-
     on_test_batch_start = on_validation_batch_start
-    on_test_end = on_validation_end
-
-    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._folder.is_behind:
-            self._write_folder(trainer)
 
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if self._predicts:
@@ -365,56 +333,32 @@ class EConformalCallback(ReportingCallback):
         if not trainer.testing:
             caveat = selection_note(trainer, self._calibration_loader, self._prefix(trainer))
             self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
-        self._reports = {
-            i: self._store.with_selection_note(one.report) for i, one in outcomes.items()
+        reports = {i: self._store.with_selection_note(one.report) for i, one in outcomes.items()}
+        calibrations = {
+            loader: {CALIBRATION_FILE: outcome.calibration}
+            for loader, outcome in outcomes.items()
+            if outcome.calibration is not None
         }
-        self._folder.expect({loader: outcome.calibration for loader, outcome in outcomes.items()})
-        if any(report.diverged for report in self._reports.values()):
-            self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
-            self._diverged(trainer)
+        self._publish(trainer, reports, calibrations)
         for outcome in outcomes.values():
             for note in () if outcome.report.diverged else outcome.report.notes:
                 # That nothing is accepted yet is no surprise while the model is still learning.
                 if epoch is None or not note.startswith(NOTHING_ACCEPTED):
                     self._warn_once(trainer, note)
-        self._log(trainer, pl_module)
 
-    def _finish_failed_epoch(
-        self, trainer: Trainer, pl_module: LightningModule, failure: str
-    ) -> None:
-        super()._finish_failed_epoch(trainer, pl_module, failure)
+    def _failed_reports(self, trainer: Trainer, failure: str) -> dict[int, Report]:
         self._store.history.put(None)
         report = failed_report(self._settings, trainer.current_epoch, failure)
         loaders = [i for i in range(len(trainer.num_val_batches)) if i != self._calibration_loader]
-        self._reports = dict.fromkeys(loaders or [0], report)
-        self._folder.expect(dict.fromkeys(self._reports))
-        self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
-        self._log(trainer, pl_module)
+        return dict.fromkeys(loaders or [0], report)
 
-    def _log(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        scalars = {
-            loader: _logging.conformal_scalars(
-                report, self._settings, self._fields.strata is not None
-            )
+    def _scalars(self, trainer: Trainer) -> dict[int, dict[str, float]]:
+        by_strata = self._fields.strata is not None
+        return {
+            loader: _logging.conformal_scalars(report, self._settings, by_strata)
             for loader, report in self._reports.items()
             if trainer.testing or loader != self._calibration_loader
         }
-        _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
-
-    def _write_folder(self, trainer: Trainer, *, due: bool = True) -> None:
-        with self._ranks.guard():
-            if due:
-                writes = trainer.is_global_zero and not is_fast_dev_run(trainer)
-                for report, folder in self._folder.write_results(self._reports if writes else {}):
-                    self._draw(partial(draw_page, report, folder))
-        try:
-            self._ranks.share()
-        except Exception as error:
-            if not self._has_trained(trainer):
-                raise
-            self._ranks.error = None
-            place = self._folder.place
-            self._warn_once(trainer, f"Cannot write the report, so {place} is out of date: {error}")
 
     def _clear(self) -> None:
         super()._clear()
@@ -422,9 +366,8 @@ class EConformalCallback(ReportingCallback):
         self._epoch = self._predictions = None
 
     def _dump_results(self) -> dict[str, Any]:
-        reports = [[loader, encode(report)] for loader, report in self._reports.items()]
-        return {"reports": reports, **self._store.contents()}
+        return super()._dump_results() | self._store.contents()
 
     def _load_results(self, results: dict[str, Any]) -> None:
-        self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
+        super()._load_results(results)
         self._store.refill(results)

@@ -13,11 +13,14 @@ from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import atomic_file, locate, suffix_of
 from lightning_econformal.callbacks._base import OutputCallback, output_spec_for
+from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
-from lightning_econformal.callbacks._predictions import join
 from lightning_econformal.callbacks._reporting import is_fast_dev_run
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.functional.tensors import as_tensor, score_dtype, to_host
+
+# Group names are no tensors, so each row holds its rank and its place in that rank's list.
+_NAME_PLACES = "places of the group names"
 
 
 class OutputWriter(OutputCallback):
@@ -71,16 +74,18 @@ class OutputWriter(OutputCallback):
         preds = captured.as_inputs(self._spec.inputs, "multi_hot" if is_multi_hot else None).preds
         arrays = {self._spec.inputs: preds, "labels": target, "counted": _counted(found)}
         arrays |= {key: found.field(key, "extras") for key in self._extras}
+        part = {"rows": torch.from_numpy(ids)}
         groups = found.field(self._groups, "groups")
         if (
             groups is not None
             and not isinstance(groups, Tensor)
             and any(isinstance(g, str) for g in groups)
         ):
+            places = [[self._ranks.rank, len(self._names) + row] for row in range(len(ids))]
+            part[_NAME_PLACES] = torch.tensor(places, dtype=torch.int64).view(-1, 2)
             self._names += map(str, groups[: len(ids)])
         elif groups is not None:
             arrays["groups"] = groups
-        part = {"rows": torch.from_numpy(ids)}
         real_rows = {name: as_tensor(values, name)[: len(ids)] for name, values in arrays.items()}
         for name, values in to_host(real_rows).items():
             dtype = score_dtype(values) if values.is_floating_point() else values.dtype
@@ -88,26 +93,19 @@ class OutputWriter(OutputCallback):
         self._parts.append(part)
 
     def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        own: dict[str, Tensor] = {}
+        names_by_rank = self._ranks.share(self._names)
+        rows = rows_in_order(self._parts, self._ranks)
         with self._ranks.guard():
-            own = join(self._parts)
-        names = [name for part in self._ranks.share(self._names) for name in part]
-        parts = self._ranks.gather(own)
-        with self._ranks.guard():
-            writes = trainer.is_global_zero and not (
-                trainer.sanity_checking or is_fast_dev_run(trainer)
-            )
-            if writes and (whole := join(parts)):
-                arrays: dict[str, Any] = {name: values.numpy() for name, values in whole.items()}
-                if names:
-                    arrays["groups"] = np.array(names)
+            is_trial = trainer.sanity_checking or is_fast_dev_run(trainer)
+            if rows and trainer.is_global_zero and not is_trial:
+                arrays: dict[str, Any] = {name: values.numpy() for name, values in rows.items()}
+                del arrays["rows"]
+                if (places := arrays.pop(_NAME_PLACES, None)) is not None:
+                    arrays["groups"] = np.array([names_by_rank[rank][i] for rank, i in places])
                 if arrays["counted"].all():
                     del arrays["counted"]
-                rows = arrays.pop("rows")
-                order = np.unique(rows, return_index=True)[1]
                 with atomic_file(self._path) as file:
-                    ordered = {name: values[order] for name, values in arrays.items()}
-                    np.savez(file, **ordered, format_version=_version_for(arrays))
+                    np.savez(file, **arrays, format_version=_version_for(arrays))
         self._ranks.share()
 
     def _clear(self) -> None:

@@ -10,13 +10,13 @@ from lightning_econformal._errors import InputError, check_number
 from lightning_econformal._evaluation import online
 from lightning_econformal._online import OnlinePredictor
 from lightning_econformal._saved_outputs.labels import SavedOutputs
-from lightning_econformal._storage.files import inside
 from lightning_econformal.calibration import _reported
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import check_shapes
 from lightning_econformal.functional.tensors import HOST, as_tensor, from_host
 from lightning_econformal.report import Report
+from lightning_econformal.report._json import PREDICTOR_FILE, FolderContents, write_folder
 
 _SPLIT_FLAGS = (
     "method",
@@ -76,6 +76,8 @@ def track(
     else:
         result = online.backtest(given, period)
     report = replace(result.report, stage="evaluate", source=saved.source, notes=notes)
-    result.predictor.save(inside(arguments.out, "online.safetensors"))
-    report.save(arguments.out)
+    from lightning_econformal.report.page import report_html  # matplotlib is slow to load
+
+    contents = FolderContents(report, {PREDICTOR_FILE: result.predictor})
+    write_folder(contents, report_html(report), arguments.out)
     return report

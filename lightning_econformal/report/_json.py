@@ -2,7 +2,8 @@
 
 import json
 import math
-from typing import TYPE_CHECKING, TypeVar
+from collections.abc import Mapping
+from typing import NamedTuple, Protocol, TypeVar
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
@@ -12,30 +13,60 @@ from lightning_econformal.report.codec import decode, encode
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.packing import unpack_sample
 
-if TYPE_CHECKING:
-    from lightning_econformal.calibration import Calibration
-
+REPORT_FILE = "report.json"
+CALIBRATION_FILE = "calibration.safetensors"
+PREDICTOR_FILE = "online.safetensors"
+_PAGE_FILE = "report.html"
 _FORMAT, _VERSION = "report", 3
 _MAX_BYTES = 64 * files.MIB
 _Kind = TypeVar("_Kind", bound=Results)
 
 
-def write_page(html: bytes | str, dirpath: PathLike) -> None:
-    files.write_atomically(files.inside(dirpath, "report.html"), html)
+class Saveable(Protocol):
+    """Something that goes into a report folder beside the report, such as a calibration."""
+
+    def save(self, path: PathLike) -> None: ...
 
 
-def write_results(report: Results, dirpath: PathLike, calibration: "Calibration | None") -> None:
+class FolderContents(NamedTuple):
+    """A report, and the other files of its folder by name."""
+
+    report: Results
+    attachments: Mapping[str, Saveable]
+
+
+def write_results(folders: Mapping[PathLike, FolderContents]) -> None:
+    """Write report folders, so that no report.json ever stands beside the files of another.
+
+    Any earlier page is removed. Call `write_page` afterwards.
+    """
+    with files.replaced_together(last=REPORT_FILE) as stage:
+        for folder, (report, attachments) in folders.items():
+            for name, attachment in attachments.items():
+                attachment.save(stage(files.inside(folder, name)))
+            files.write_atomically(stage(files.inside(folder, REPORT_FILE)), _as_json(report))
+        for folder in folders:
+            files.remove(files.inside(folder, _PAGE_FILE))
+
+
+def write_page(html: str, dirpath: PathLike) -> None:
+    files.write_atomically(files.inside(dirpath, _PAGE_FILE), html)
+
+
+def write_folder(contents: FolderContents, html: str, dirpath: PathLike) -> None:
+    write_results({dirpath: contents})
+    write_page(html, dirpath)
+
+
+def _as_json(report: Results) -> str:
     document = {"format": _FORMAT, "version": _VERSION, **encode(report)}
     # A field to a line. Indenting every number would take a slow encoder.
     lines = (f' "{name}": {json.dumps(value, allow_nan=False)}' for name, value in document.items())
-    text = "{\n" + ",\n".join(lines) + "\n}\n"
-    if calibration is not None:
-        calibration.save(files.inside(dirpath, "calibration.safetensors"))
-    files.write_atomically(files.inside(dirpath, "report.json"), text)
+    return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
 def read_results(kind: type[_Kind], path: PathLike) -> _Kind:
-    file = path if files.is_file(path) else files.inside(path, "report.json")
+    file = path if files.is_file(path) else files.inside(path, REPORT_FILE)
     content = files.read_limited(file, _MAX_BYTES)
     try:
         document = json.loads(content)

@@ -71,8 +71,8 @@ class Report(Results):
         """Write a report folder: report.json, report.html and, if given, the calibration."""
         from lightning_econformal.report.page import report_html
 
-        _json.write_page(report_html(self), dirpath)
-        _json.write_results(self, dirpath, calibration)
+        attachments = {} if calibration is None else {_json.CALIBRATION_FILE: calibration}
+        _json.write_folder(_json.FolderContents(self, attachments), report_html(self), dirpath)
 
     @staticmethod
     def load(path: PathLike) -> "Report":

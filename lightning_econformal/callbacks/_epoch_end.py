@@ -1,0 +1,123 @@
+"""What happens to an epoch's reports: they are kept, drawn, written, and handed between runs."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+from lightning.pytorch import LightningModule, Trainer
+
+from lightning_econformal._capture import OutputSpec
+from lightning_econformal._storage.files import PathLike
+from lightning_econformal.callbacks import _media
+from lightning_econformal.callbacks._folder import Attachments, ReportFolder, draw_page
+from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run
+from lightning_econformal.report import Report
+from lightning_econformal.report.codec import decode, encode
+
+
+class ReportFolderCallback(ReportingCallback):
+    """A callback whose epochs end in a `Report` for each loader, and in a report folder.
+
+    A subclass passes each epoch's reports to `_publish`, and fills in `_scalars` and
+    `_failed_reports`.
+    """
+
+    def __init__(
+        self,
+        spec: OutputSpec,
+        alpha: float,
+        name: str | None,
+        plot_every_n_epochs: int,
+        dirpath: PathLike | None,
+    ) -> None:
+        super().__init__(spec, alpha, name, plot_every_n_epochs)
+        self._folder = ReportFolder(dirpath)
+        self._reports: dict[int, Report] = {}
+
+    @property
+    def report(self) -> Report | None:
+        """The last validation's or test's report on its first evaluated loader."""
+        return next(iter(self.reports.values()), None)
+
+    @property
+    def reports(self) -> dict[int, Report]:
+        """The last validation's or test's reports, by loader index."""
+        self._receive_from_worker()
+        return dict(self._reports)
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        super().setup(trainer, pl_module, stage)
+        self._folder.claim(self._shared)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
+        if trainer.sanity_checking:
+            return
+        self._save_weights_if_failed(trainer)
+        paths = self._shared.anytime_reports
+        self._reports = {
+            loader: report if report.online else replace(report, anytime=paths.get(loader))
+            for loader, report in self._reports.items()
+        }
+        due = self._plots_due()
+        with self._ranks.guard():
+            if due and trainer.is_global_zero:
+                prefix = self._prefix(trainer)
+                self._draw(partial(_media.log_report_media, trainer, prefix, self._reports))
+        self._write_folder(trainer, due=due or trainer.state.fn != "fit")
+
+    on_test_end = on_validation_end
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._folder.is_behind:
+            self._write_folder(trainer)
+
+    def _scalars(self, trainer: Trainer) -> dict[int, dict[str, float]]:
+        """Return the values to log for each loader's report."""
+        raise NotImplementedError
+
+    def _failed_reports(self, trainer: Trainer, failure: str) -> dict[int, Report]:
+        """Drop what the last good epoch left for serving, and return reports of the failure."""
+        raise NotImplementedError
+
+    def _publish(
+        self, trainer: Trainer, reports: dict[int, Report], attachments: Mapping[int, Attachments]
+    ) -> None:
+        """Keep and log an epoch's reports. Each loader's `attachments` go beside its report."""
+        self._reports = reports
+        self._folder.expect({loader: attachments.get(loader, {}) for loader in reports})
+        has_diverged = any(report.diverged for report in reports.values())
+        if has_diverged:
+            self._write_folder(trainer)  # or a gate would pass the report of an earlier epoch
+            if self._failure is None:
+                self._diverged(trainer)
+        self._log(trainer, self._scalars(trainer), has_diverged=has_diverged)
+
+    def _finish_failed_epoch(
+        self, trainer: Trainer, pl_module: LightningModule, failure: str
+    ) -> None:
+        super()._finish_failed_epoch(trainer, pl_module, failure)
+        self._publish(trainer, self._failed_reports(trainer, failure), {})
+
+    def _write_folder(self, trainer: Trainer, *, due: bool = True) -> None:
+        with self._ranks.guard():
+            if due:
+                writes = trainer.is_global_zero and not is_fast_dev_run(trainer)
+                written = self._folder.write_results(self._reports if writes else {})
+                for folder, report in written.items():
+                    self._draw(partial(draw_page, report, folder))
+        try:
+            self._ranks.share()
+        except Exception as error:
+            if not self._has_trained(trainer):
+                raise
+            self._ranks.error = None
+            place = self._folder.place
+            self._warn_once(trainer, f"Cannot write the report, so {place} is out of date: {error}")
+
+    def _dump_results(self) -> dict[str, Any]:
+        return {"reports": [[loader, encode(report)] for loader, report in self._reports.items()]}
+
+    def _load_results(self, results: dict[str, Any]) -> None:
+        self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
