@@ -50,7 +50,17 @@ class ReportingCallback(OutputCallback):
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._early_stopping.end()
         if self._spawn_file.in_worker and trainer.is_global_zero:
+            self._send_to_main_process()
+
+    def _send_to_main_process(self) -> None:
+        try:
             self._spawn_file.send(self._dump_results())
+        except Exception as error:  # Lightning has yet to hand back the trained weights
+            warn(
+                f"The results of {type(self).__name__} could not be handed back from the worker "
+                f"({type(error).__name__}: {error}), so the main process does not have them. Read "
+                "them from its `dirpath` or from a checkpoint."
+            )
 
     def __getstate__(self) -> dict[str, Any]:
         self._receive_from_worker()
