@@ -8,7 +8,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
-from lightning_econformal.callbacks import _logging
+from lightning_econformal.callbacks import _configured, _logging
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._monitors import EarlyStoppingPause, unmonitored_checkpoint
 from lightning_econformal.callbacks._spawn import SpawnResultFile
@@ -34,10 +34,15 @@ class ReportingCallback(OutputCallback):
         self._drawing_has_failed = False
         self._spawn_file = SpawnResultFile()
         self._early_stopping = EarlyStoppingPause()
+        self._is_made_for_one_run = _configured.is_in_configure_callbacks()
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         self._receive_from_worker()
+        if self._is_made_for_one_run:
+            earlier = _configured.results_by_state_key(pl_module).get(self.state_key)
+            if earlier is not None:
+                self._load_results(earlier)
         self._validations = 0
         defaults = self._default_name, f"{self._default_name}_{self._alpha:g}"
         self._name = self._shared.claim_name(
@@ -49,6 +54,8 @@ class ReportingCallback(OutputCallback):
 
     def teardown(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._early_stopping.end()
+        if self._is_made_for_one_run:
+            _configured.results_by_state_key(pl_module)[self.state_key] = self._dump_results()
         if self._spawn_file.in_worker and trainer.is_global_zero:
             self._send_to_main_process()
 

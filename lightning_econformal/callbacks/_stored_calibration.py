@@ -32,7 +32,8 @@ STALE = (
 MISSING = (
     "There is no calibration. Run trainer.validate(model, dataloaders), or trainer.fit with "
     "validation data, with this callback first; or pass the ckpt_path of a checkpoint that holds "
-    "one. A weights-only checkpoint holds none, and nor does an epoch that diverged."
+    "one. A weights-only checkpoint holds none, and nor does an epoch that diverged. Under "
+    "ddp_spawn, a callback from `configure_callbacks` always needs the ckpt_path."
 )
 _MOST_BYTES = 64 * MIB
 _MOST_STORED = 512
