@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Callback, LightningModule, Trainer
 from lightning.pytorch.accelerators import AcceleratorRegistry, CPUAccelerator
 from lightning.pytorch.strategies import SingleDeviceStrategy
@@ -138,7 +139,7 @@ class Trial:
     def _fit(self, epochs: int, checkpoint: Path | None) -> Any:
         conformal = EConformalCallback(**self._options)
         trainer = self._trainer(conformal, AnytimeCallback(**self._options), epochs=epochs)
-        trainer.fit(_Model(), _loader(self._old), _loader(self._old), ckpt_path=checkpoint)
+        trainer.fit(_Model(), _loader(self._new), _loader(self._old), ckpt_path=checkpoint)
         trainer.save_checkpoint(self._checkpoint)
         assert conformal.calibration is not None
         # The paired sample is text that spells out each float's last bit.
@@ -158,6 +159,7 @@ class Trial:
         return Trainer(
             strategy=SingleDeviceStrategy(self._device, accelerator=accelerator),
             devices=1,
+            plugins=[LightningEnvironment()],  # or a cluster's variables would ask for more ranks
             callbacks=list(callbacks),
             max_epochs=epochs,
             default_root_dir=self._folder,

@@ -8,6 +8,7 @@ from importlib.util import find_spec
 from typing import Any
 
 import torch
+from lightning.fabric.plugins.environments.lightning import LightningEnvironment
 from lightning.pytorch import Trainer, seed_everything
 from torch import nn
 from torch.utils.data import DataLoader, Dataset, TensorDataset, random_split
@@ -68,6 +69,7 @@ def run(arguments: argparse.Namespace) -> int:
         plot_every_n_epochs=0,
     )
     trainer = Trainer(
+        plugins=[LightningEnvironment()],  # or a cluster's variables would ask for more ranks
         devices=1,
         max_epochs=_EPOCHS,
         callbacks=[conformal],
