@@ -97,7 +97,22 @@ class ConformalMetric(Metric):
         self._set_state(merge_states([other, self.metric_state]))
         self.restored()
 
+    def _reduce_states(self, incoming_state: dict[str, Any]) -> None:
+        """Add a batch's states, as `torchmetrics.Running` asks for each batch of its window."""
+        if incoming_state["identity"].ndim == 1:
+            self.merge_state(incoming_state)
+            return
+        # Under DDP the wrapper has stacked the states of all ranks, and `compute` would do so too.
+        rank = torch.distributed.get_rank(self.process_group)
+        if any(isinstance(state, list) and state for state in incoming_state.values()):
+            raise InputError(f"Under DDP, Running cannot wrap a {type(self).__name__} of rows.")
+        self.merge_state(
+            {k: v if isinstance(v, list) else v[rank] for k, v in incoming_state.items()}
+        )
+
     def reset(self) -> None:
+        # The stock method empties each list in place, and a wrapper may have kept that list.
+        self._set_state({k: [] for k, v in self.metric_state.items() if isinstance(v, list)})
         super().reset()
         self.restored()
 

@@ -113,6 +113,8 @@ class ClassCoverage(_StratifiedCoverage):
         tensor([1., 0.])
     """
 
+    higher_is_better = True
+
     def __init__(self, **kwargs: Any) -> None:
         super().__init__("class", **kwargs)
         if self._settings.unit == "group":
