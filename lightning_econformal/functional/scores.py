@@ -15,10 +15,13 @@ from lightning_econformal._errors import InputError, check_choice, check_number,
 # Probabilities are floored at e^-64 and scores are capped at e^64, so float32 sums stay finite.
 LOG_LIMIT = 64.0
 _MASS_UNITS = 2**30
+_SHORTCUTS = ("elementwise", "of_labels", "conformity", "conformity_cutoff", "fit", "floor")
 
 
 class Score:
-    """The base of the built-in scores. For a score of your own, pass a function instead.
+    """The base of the built-in scores. For a score of your own, a function is simplest.
+
+    A subclass must be a dataclass, and needs only a `name` and `of_all`.
 
     Example:
         >>> LAC().of_all(torch.tensor([[0.75, 0.25]]))
@@ -35,12 +38,17 @@ class Score:
     paired_columns: ClassVar[str] = ""
 
     def __init_subclass__(cls) -> None:
-        """Let a subclass override either of two names for one method."""
+        """Keep a subclass's methods consistent with the ones that it overrides."""
         own = dict(vars(cls))
         for pair in (("conformity", "fit"), ("conformity_cutoff", "floor")):
             for name, other in (pair, pair[::-1]):
                 if name in own and other not in own:
                     setattr(cls, other, own[name])
+        if "of_all" in own and cls.__module__ != __name__:
+            # The shortcuts of a built-in score hold only for that score's own `of_all`.
+            for name in _SHORTCUTS:
+                if name not in vars(cls):
+                    setattr(cls, name, vars(Score)[name])
 
     def of_all(self, probs: Tensor) -> Tensor:
         """Return every label's score, (N, K). This may overwrite `probs`, logs if `takes_logs`."""
@@ -48,7 +56,9 @@ class Score:
 
     def of_labels(self, probs: Tensor, labels: Tensor) -> Tensor:
         """Return the entries of `of_all` at `labels`, (N, m), and leave `probs` as they are."""
-        return self.of_all(probs.gather(1, labels))
+        if self.elementwise:
+            return self.of_all(probs.gather(1, labels))
+        return self.of_all(probs.clone()).gather(1, labels)
 
     def conformity(self, probs: Tensor) -> Tensor:
         """Return (N, K) conformity values, where higher is better. By default these are −scores.
@@ -68,7 +78,10 @@ class Score:
 
     def describe(self) -> dict[str, Any]:
         """Return the score's name and parameters, as JSON values."""
-        return {"name": self.name, **dataclasses.asdict(self)}  # type: ignore[call-overload]
+        described = {"name": self.name, **dataclasses.asdict(self)}  # type: ignore[call-overload]
+        # Or it would be loaded as the built-in score whose name it inherits.
+        is_renamed = self.name in _BUILT_IN and not is_built_in(self)
+        return described | {"name": type(self).__name__} if is_renamed else described
 
     def __str__(self) -> str:
         parameters = [f"{key}={value}" for key, value in self.describe().items() if key != "name"]
@@ -183,6 +196,7 @@ class APS(Score):
 
     def __post_init__(self) -> None:
         check_choice("randomized", self.randomized, (False, True))
+        object.__setattr__(self, "randomized", bool(self.randomized))
         object.__setattr__(self, "seed", check_whole("seed", self.seed))
 
     def of_all(self, probs: Tensor) -> Tensor:
@@ -259,6 +273,7 @@ class _Residual(Score):
 
     def __post_init__(self) -> None:
         check_choice("side", self.side, SIDES)
+        object.__setattr__(self, "side", str(self.side))
 
     def describe(self) -> dict[str, Any]:
         return {"name": self.name} if self.side == "both" else super().describe()
@@ -363,7 +378,8 @@ def resolve_score(score: ScoreLike) -> Score:
             score = pkgutil.resolve_name(score)
         except (ImportError, AttributeError, ValueError) as error:
             raise InputError(f"Cannot import the `score` {score!r}: {error}") from error
-    if isinstance(score, Score) and dataclasses.is_dataclass(score):
+    if isinstance(score, Score) and (dataclasses.is_dataclass(score) or not callable(score)):
+        _check_subclass(score)
         return score
     if isinstance(score, type):
         raise InputError(f"Expected a score, but got its class: write {score.__name__}().")
@@ -371,6 +387,53 @@ def resolve_score(score: ScoreLike) -> Score:
         return Custom(score)
     check_choice("score", score, _BUILT_IN)
     return _BUILT_IN[str(score)]()
+
+
+def is_built_in(score: Score) -> bool:
+    """Return whether the score's values are those of one of this package's own scores."""
+    return type(score).of_all.__module__ == __name__ and not isinstance(score, Custom)
+
+
+def _check_subclass(score: Score) -> None:
+    kind = type(score)
+    if kind.__module__ == __name__:
+        return
+    if not dataclasses.is_dataclass(score) or not hasattr(score, "name"):
+        problem = "must be a dataclass with a `name`"
+    elif score.task == "regression":
+        if is_built_in(score) and isinstance(score, _Residual):
+            return
+        problem = "cannot be used, since regression takes only the built-in scores"
+    elif kind.of_all is Score.of_all:
+        problem = "must define `of_all`"
+    else:
+        problem = _problem_on_a_few_rows(score)
+    if problem:
+        raise InputError(f"The score {kind.__name__} {problem}.")
+
+
+def _problem_on_a_few_rows(score: Score) -> str:
+    """Try a subclass on a few rows. Calibration and prediction call different methods of it."""
+    logits = torch.arange(48.0, device="cpu").mul(1.7).sin().mul(3).view(8, 6)
+    probs = logits.log_softmax(dim=1) if score.takes_logs else logits.softmax(dim=1)
+    labels = torch.arange(8, device="cpu").remainder(6).unsqueeze(1)
+    try:
+        scores = score.of_all(probs.clone())
+    except (RuntimeError, IndexError):  # it may be made for another number of classes
+        return ""
+    if score.elementwise and (scores < 0).any():  # any other score is checked on every row
+        return "must not be negative"
+    disagrees = "gives other scores in `{}` than in `of_all`, so its sets would be wrong"
+    if not torch.allclose(score.of_labels(probs.clone(), labels), scores.gather(1, labels), 1e-4):
+        return disagrees.format("of_labels")
+    conformity = score.conformity(probs.clone())
+    values = scores.unique()
+    between = (values[:-1] + values[1:])[values.diff() > 1e-4] / 2
+    for threshold in between:
+        if not torch.equal(conformity >= score.conformity_cutoff(threshold), scores <= threshold):
+            return disagrees.format("conformity")
+    is_negated = torch.allclose(-conformity, scores, 1e-4)
+    return "" if score.elementwise or is_negated else disagrees.format("conformity")
 
 
 def with_side(score: Score, side: str) -> Score:
@@ -392,7 +455,8 @@ def restore_score(described: Mapping[str, Any], given: ScoreLike | None) -> Scor
     """Rebuild a saved score. A function is never stored, so the caller supplies it again."""
     if given is not None:
         score = resolve_score(given)
-        if score.describe() != described:
+        # Up to format version 3, a subclass was stored under the name that it inherited.
+        if described not in (score.describe(), score.describe() | {"name": score.name}):
             raise InputError(f"The saved score is {dict(described)}, but `score` is {score}.")
         return score
     parameters = dict(described)
@@ -402,5 +466,9 @@ def restore_score(described: Mapping[str, Any], given: ScoreLike | None) -> Scor
             f"This was saved with the custom score `{parameters['function']}`, and functions "
             "are not stored. Pass the same function as `score=` when loading."
         )
-    check_choice("score", name, _BUILT_IN)
+    if name not in _BUILT_IN:
+        raise InputError(
+            f"This was saved with the score {name!r}, which is not built in. Pass the same score "
+            "as `score=` when loading."
+        )
     return _BUILT_IN[name](**parameters)

@@ -23,7 +23,7 @@ from lightning_econformal.functional._tasks.truth import WeightedTruth, column_n
 from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, InputFaults, flagged
 from lightning_econformal.functional.fixed_size import e_level
 from lightning_econformal.functional.levels import e_values
-from lightning_econformal.functional.scores import Custom, Score
+from lightning_econformal.functional.scores import Score, is_built_in
 from lightning_econformal.functional.tensors import (
     at_least,
     count_at_least,
@@ -200,7 +200,8 @@ class ClassScores(BatchScores):
             self._probs, non_finite = task.normalize(outputs, self.score.takes_logs)
             self.bad_rows = {"non_finite": non_finite}
         self._likelihood = self._probs
-        if isinstance(self.score, Custom):  # a custom score has its own order of labels
+        # A user's score has its own order of labels, and may be negative.
+        if not (self.score.elementwise or is_built_in(self.score)):
             self._likelihood = self._conformities()
             highest = self._likelihood.amax(dim=1)
             self.bad_rows["non_finite"] = self.bad_rows["non_finite"] | highest.isnan()

@@ -8,7 +8,7 @@ from lightning_econformal.functional._tasks.base import Scoring
 from lightning_econformal.functional._tasks.classification import Classification
 from lightning_econformal.functional._tasks.truth import WeightedTruth, column_numbers, shares_of
 from lightning_econformal.functional._value_checks import flagged
-from lightning_econformal.functional.scores import Custom
+from lightning_econformal.functional.scores import is_built_in
 
 
 class MultiLabel(Classification):
@@ -20,7 +20,7 @@ class MultiLabel(Classification):
     def check_settings(self, settings: Scoring) -> None:
         if settings.target_type != "labels":
             raise InputError("task='multilabel' takes a multi-hot target. Leave `target_type` out.")
-        if not (settings.score.elementwise or isinstance(settings.score, Custom)):
+        if is_built_in(settings.score) and not settings.score.elementwise:
             raise InputError(
                 f"The score {settings.score} needs probabilities that sum to 1, which "
                 "task='multilabel' does not have. Use 'cross_entropy', 'inverse_power' or 'lac'."
