@@ -4,7 +4,9 @@ import math
 import warnings
 from collections.abc import Collection
 from numbers import Integral
-from typing import Any
+from typing import Any, TypeVar
+
+_Value = TypeVar("_Value")
 
 
 class InputError(ValueError):
@@ -25,6 +27,14 @@ class EConformalWarning(UserWarning):
 
 def warn(message: str) -> None:
     warnings.warn(message, EConformalWarning, stacklevel=3)
+
+
+def as_plain(value: _Value) -> _Value:
+    """Return a NumPy scalar or string as a Python one, which JSON and checkpoints can hold."""
+    given: Any = value
+    is_numpy_scalar = type(given).__module__ == "numpy" and getattr(given, "ndim", None) == 0
+    plain: _Value = given.item() if is_numpy_scalar else given
+    return plain
 
 
 def check_choice(name: str, value: object, choices: Collection[object]) -> None:

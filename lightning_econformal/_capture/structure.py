@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._errors import InputError, as_plain
 
 Field = str | int | Callable[[Any], Any]
 _DEEPEST, _LONGEST = 4, 64
@@ -86,6 +86,7 @@ def describe(value: Any) -> str:
 
 
 def check_field(argument: str, field: Field | None) -> Field | None:
+    field = as_plain(field)
     if field is None or callable(field) or isinstance(field, (str, int)):
         return field
     raise InputError(

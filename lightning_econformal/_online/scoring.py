@@ -36,7 +36,7 @@ def check_delay(delay: Any) -> int | str:
         raise InputError(
             f"Expected `delay` to be a number of rows or 'horizon', but got {delay!r}."
         )
-    return delay if isinstance(delay, str) else check_whole("delay", delay, 1)
+    return str(delay) if isinstance(delay, str) else check_whole("delay", delay, 1)
 
 
 def step_numbers(preds: Tensor, target: Tensor, settings: ScoreSettings) -> np.typing.NDArray[Any]:

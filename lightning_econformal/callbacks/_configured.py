@@ -21,5 +21,5 @@ def is_in_configure_callbacks() -> bool:
 
 
 def results_by_state_key(module: nn.Module) -> dict[str, dict[str, Any]]:
-    """Return the results that this module's earlier callbacks left. They last as long as it does."""
+    """Return the results that this module's earlier callbacks left, kept as long as the module."""
     return _RESULTS.setdefault(module, {})

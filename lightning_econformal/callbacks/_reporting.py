@@ -27,8 +27,8 @@ class ReportingCallback(OutputCallback):
         if name is not None and not (isinstance(name, str) and name):
             raise InputError(f"Expected `name` to be a word for the logged keys, but got {name!r}.")
         self._alpha = alpha
-        self._given_name = name
-        self._name = name or self._default_name
+        self._given_name = None if name is None else str(name)
+        self._name = self._given_name or self._default_name
         self._plot_interval = check_whole("plot_every_n_epochs", plot_every_n_epochs, 0)
         self._validations = 0
         self._drawing_has_failed = False

@@ -9,6 +9,7 @@ import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, check_field
+from lightning_econformal._errors import as_plain
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal.callbacks import _logging, _media
 from lightning_econformal.callbacks._base import output_spec_for
@@ -77,7 +78,7 @@ class AnytimeCallback(ReportingCallback):
         name: str | None = None,
         plot_every_n_epochs: int = 1,
     ) -> None:
-        self._options: dict[str, Any] = {
+        options = {
             "alpha": alpha,
             "strategy": strategy,
             "horizon": horizon,
@@ -92,6 +93,7 @@ class AnytimeCallback(ReportingCallback):
             "seed": seed,
             "max_groups": max_groups,
         }
+        self._options = {key: as_plain(value) for key, value in options.items()}
         checked = Martingale(**self._options)
         spec = output_spec_for(checked.settings, extract)
         super().__init__(spec, checked.betting.alpha, name, plot_every_n_epochs)

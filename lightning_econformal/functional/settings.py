@@ -4,7 +4,7 @@ from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
-from lightning_econformal._errors import InputError, check_choice, check_whole
+from lightning_econformal._errors import InputError, as_plain, check_choice, check_whole
 from lightning_econformal.functional._tasks import TASKS_BY_NAME
 from lightning_econformal.functional._tasks.base import Task
 from lightning_econformal.functional.fixed_size import check_fixed_size_method, check_grid
@@ -50,6 +50,8 @@ class ScoreSettings:
     task_name: str | None = field(default=None, repr=False)
 
     def __post_init__(self) -> None:
+        for name, value in list(vars(self).items()):
+            object.__setattr__(self, name, as_plain(value))
         check_choice("inputs", self.inputs, ("logits", "probs"))
         check_choice("target_type", self.target_type, ("labels", "votes", "distribution"))
         check_choice("class_conditional", self.class_conditional, (False, True))
@@ -195,9 +197,9 @@ def make_set_settings(
         max_size = settings.task_rules.default_max_size
     return SetSettings(
         alpha=check_alpha(alpha),
-        method=method,
+        method=str(method),
         max_size=None if max_size is None else settings.check_max_size(max_size),
-        fixed_size_method=fixed_size_method,
+        fixed_size_method=str(fixed_size_method),
         grid=None if grid is None else check_grid(grid),
         keep_top=bool(keep_top),
     )
