@@ -177,7 +177,8 @@ class CalibrationStore:
     def with_selection_note(self, report: Report) -> Report:
         """Note if the calibration rows also chose the weights. That is too common to warn of."""
         caveat = self.history.current.caveat if self.history.current else None
-        return replace(report, notes=[*report.notes, caveat]) if caveat else report
+        is_new = caveat is not None and caveat not in report.notes
+        return replace(report, notes=[*report.notes, str(caveat)]) if is_new else report
 
     def end_epoch(self) -> None:
         self._in_use = None

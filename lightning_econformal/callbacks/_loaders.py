@@ -161,6 +161,12 @@ class Loaders:
         return self.batches.index(min(self.batches))
 
 
+def training_loaders(trainer: Trainer) -> list[Any]:
+    """Return the loaders of the Trainer's running or last fit, in a flat list."""
+    given = trainer.train_dataloader
+    return [] if given is None else [loader for _, loader in _flatten(given)]
+
+
 def _stage(trainer: Trainer) -> tuple[str, Any, Any]:
     if trainer.testing:
         return "test_step", trainer.test_dataloaders, trainer.num_test_batches

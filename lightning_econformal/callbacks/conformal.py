@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -11,6 +11,7 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import check_whole
+from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
@@ -21,9 +22,10 @@ from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._calibration_store import CalibrationStore
 from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_note
 from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
-from lightning_econformal.callbacks._loaders import CapturedBatch
+from lightning_econformal.callbacks._loaders import CapturedBatch, training_loaders
 from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._shared_rows import shared_rows_notes
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
 from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
@@ -304,6 +306,18 @@ class EConformalCallback(ReportFolderCallback):
         for note in notes:
             self._warn_and_note(trainer, note)
 
+    def _note_training_rows(self, trainer: Trainer) -> dict[int, str]:
+        """Return a note for each calibrating loader that holds rows of the training data."""
+        notes = shared_rows_notes(training_loaders(trainer), self._loaders.all)
+        if self._calibration_loader is not None:  # the others are only evaluated
+            notes = {i: note for i, note in notes.items() if i == self._calibration_loader}
+        # A rank sees only its own share of the rows, if a sampler deals them out.
+        by_rank = self._ranks.share(list(notes.items()))
+        return {loader: note for own in reversed(by_rank) for loader, note in own}
+
+    def _calibrating_for(self, loader: int) -> int:
+        return loader if self._calibration_loader is None else self._calibration_loader
+
     def _on_loader_started(self, loader: int | None) -> None:
         if self._epoch is not None:
             self._epoch.evaluator.calibrate_if_ready(loader)
@@ -331,7 +345,14 @@ class EConformalCallback(ReportFolderCallback):
         if trainer.sanity_checking:
             return
         if not trainer.testing:
-            caveat = selection_note(trainer, self._calibration_loader, self._prefix(trainer))
+            leaks = self._note_training_rows(trainer)
+            outcomes = {
+                loader: _voided(outcome, leaks.get(self._calibrating_for(loader)))
+                for loader, outcome in outcomes.items()
+            }
+            caveat = leaks.get(self._calibrating_for(0))
+            prefix = self._prefix(trainer)
+            caveat = caveat or selection_note(trainer, self._calibration_loader, prefix)
             self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
         reports = {i: self._store.with_selection_note(one.report) for i, one in outcomes.items()}
         calibrations = {
@@ -371,3 +392,12 @@ class EConformalCallback(ReportFolderCallback):
     def _load_results(self, results: dict[str, Any]) -> None:
         super()._load_results(results)
         self._store.refill(results)
+
+
+def _voided(outcome: Outcome, note: str | None) -> Outcome:
+    """Return the outcome without its guarantee, if a note says that it calibrated on training."""
+    if note is None:
+        return outcome
+    notes = [*outcome.report.notes, note]
+    report = replace(outcome.report, notes=notes, calibrated_on_training_rows=True)
+    return outcome._replace(report=report)

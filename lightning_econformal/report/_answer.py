@@ -36,7 +36,7 @@ def accepted_sentence(report: Results) -> str | None:
     if not accepted.share:
         return f"No predictions can be accepted unchecked with {promise}."
     condition = UNCONFIRMED if report.unconfirmed else "for independent rows"
-    if report.time_order is not None:
+    if report.time_order is not None or report.calibrated_on_training_rows:
         condition += ", which these are not"
     return (
         f"You can accept {percent(accepted.share)} of the predictions unchecked (observed), with "

@@ -59,6 +59,8 @@ def guarantee_sentence(report: Results) -> str:
         return f"Nothing is guaranteed, as the validation could not be evaluated: {report.failure}"
     if report.diverged:
         return "Nothing is guaranteed: the model's outputs held NaN or infinity."
+    if report.calibrated_on_training_rows:
+        return "Nothing is guaranteed: the model was trained on some of the calibration rows."
     if report.online is not None:
         return _online_sentence(report)
     new = {"group": "group", "position": "position"}.get(report.unit or "", "example")

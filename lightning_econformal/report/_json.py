@@ -17,7 +17,7 @@ REPORT_FILE = "report.json"
 CALIBRATION_FILE = "calibration.safetensors"
 PREDICTOR_FILE = "online.safetensors"
 _PAGE_FILE = "report.html"
-_FORMAT, _VERSION = "report", 3
+_FORMAT, _VERSION = "report", 4
 _MAX_BYTES = 64 * files.MIB
 _Kind = TypeVar("_Kind", bound=Results)
 

@@ -7,6 +7,7 @@ SHOWN_KINDS = ("miss", "largest", "typical")
 # Marks the format version that added a field. An older file gets the field's default.
 _SINCE_2 = {"since": 2}
 _SINCE_3 = {"since": 3}
+_SINCE_4 = {"since": 4}
 
 
 @dataclass(frozen=True)
@@ -283,6 +284,7 @@ class Results:
     `diverged` marks a report with no figures: the outputs held NaN, or `failure` says what went
     wrong. `unconfirmed` is true if a note doubts that the right outputs and target were read.
     `by_cell_only` is true if the guarantee holds in each class, column or stratum, but not overall.
+    `calibrated_on_training_rows` is true if the callback saw that, which voids the guarantee.
     """
 
     setup: ComparedSettings
@@ -319,6 +321,7 @@ class Results:
     time_order: TimeOrder | None = field(default=None, metadata=_SINCE_3)
     online: OnlineResults | None = field(default=None, metadata=_SINCE_3)
     accepted: AcceptedResults | None = field(default=None, metadata=_SINCE_3)
+    calibrated_on_training_rows: bool = field(default=False, metadata=_SINCE_4)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -89,11 +89,12 @@ def method_rows(report: Results) -> list[list[str]]:
     rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
     scope = f" in each {cells_word(report)}" if report.by_cell_only else ""
     for index, result in enumerate(report.methods):
+        is_void = report.diverged or report.calibrated_on_training_rows
         bound = ">=" if standing(report, result.method) == "guaranteed" else "about"
         rows.append(
             [
                 METHOD_NAMES.get(result.method, printable(result.method)),
-                "nothing" if report.diverged else f"{bound} {promised(result.guarantee)}{scope}",
+                "nothing" if is_void else f"{bound} {promised(result.guarantee)}{scope}",
                 percent(result.coverage),
                 coverage_interval(result.coverage, report.effective_rows(index)),
                 number(result.set_size),
