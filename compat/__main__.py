@@ -11,6 +11,7 @@ from importlib.metadata import version
 import torch
 
 from compat import forecasting, vision, wrappers
+from compat.changed_weights import check_changed_weights
 from compat.harness import CASES
 from compat.online import check_online
 from lightning_econformal import EConformalCallback, EConformalWarning, InputError
@@ -74,4 +75,6 @@ if __name__ == "__main__":
     print("| package | module | with no `extract` |\n|---|---|---|")
     print("\n".join(f"| {' | '.join(row)} |" for row in rows))
     online_is_right = check_online() if sys.argv[1:] in ([], ["online"]) else True
-    sys.exit(not online_is_right or any(verdict == "SILENTLY WRONG" for *_, verdict in rows))
+    all_are_refused = check_changed_weights() if sys.argv[1:] in ([], ["weights"]) else True
+    is_wrong = any(verdict == "SILENTLY WRONG" for *_, verdict in rows)
+    sys.exit(is_wrong or not online_is_right or not all_are_refused)
