@@ -5,6 +5,7 @@ chooses among the comparisons, and `finder` decides which batches must be traced
 knows of conformal prediction.
 """
 
+from lightning_econformal._capture.errors import NoTargetError
 from lightning_econformal._capture.fallback import SECOND_PASS
 from lightning_econformal._capture.finder import OutputFinder, check_extract
 from lightning_econformal._capture.module_calls import ModuleCallRecorder
@@ -17,6 +18,7 @@ __all__ = [
     "Extract",
     "Field",
     "ModuleCallRecorder",
+    "NoTargetError",
     "OutputFinder",
     "OutputSpec",
     "Signature",

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 from lightning_econformal._capture.layout import Layout
 from lightning_econformal._capture.module_calls import has_forward, trained_children
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
-from lightning_econformal._capture.structure import Path, last_name, tensors_in, walk
+from lightning_econformal._capture.structure import Path, last_name, spell, tensors_in, walk
 from lightning_econformal._capture.types import OutputSpec
 
 _INPUT_KEYS = ("x", "image", "images", "img", "input", "inputs", "pixel_values", "features", "data")
@@ -46,8 +46,19 @@ def named_votes(step: Step, spec: OutputSpec) -> Address | None:
     return named_target(step, _VOTE_KEYS[spec.target_type])
 
 
+def target_of_validation(step: Step, spec: OutputSpec) -> Address | None:
+    """Return the place in a test batch at which the validation batches held their target."""
+    place = spec.calibrated_signature and spec.calibrated_signature.target_place
+    found = (path for path, _ in tensors_in(step.batch) if place and spell(path) == place)
+    path = next(found, None)
+    return None if path is None else Address(BATCH, path)
+
+
 def guess_target(step: Step, spec: OutputSpec) -> Address | None:
-    if found := named_votes(step, spec) or named_target(step, LABEL_KEYS):
+    named = named_votes(step, spec) or named_target(step, LABEL_KEYS)
+    if named is not None and named.root == RETURNED:
+        return named
+    if found := target_of_validation(step, spec) or named:
         return found
     if not (isinstance(step.batch, (list, tuple)) and len(step.batch) > 1):
         return None

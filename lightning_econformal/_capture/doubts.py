@@ -9,12 +9,13 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture import candidates, meaning, recipes
+from lightning_econformal._capture import agreement, candidates, conventions, meaning, recipes
 from lightning_econformal._capture.heads import truth_of
 from lightning_econformal._capture.layout import has_cells
 from lightning_econformal._capture.losses import Comparison, Priority
 from lightning_econformal._capture.masks import UNKNOWN_DATA
-from lightning_econformal._capture.provenance import History, Origin
+from lightning_econformal._capture.operations import LAYOUT, Effect
+from lightning_econformal._capture.provenance import History, Origin, Traced
 from lightning_econformal._capture.step import BATCH, Address, Step
 from lightning_econformal._capture.types import Captured, OutputSpec
 
@@ -39,6 +40,11 @@ def about_comparison(
         )
     if head.is_reused:
         yield "The step only picks outputs by that target, and scores them against something else."
+    if not spec.paired_columns and _has_scored_siblings(head, others):
+        yield (
+            "Those outputs are one column of several that the step scores against that target, as "
+            "a loss does for several quantiles. For a low and a high one, use score='quantile'."
+        )
     if spec.target_kind == "multi_hot" and captured.preds.ndim > 2 and has_cells(head):
         features = head.outputs.history.features
         if features is None or meaning.feature_axis(features, captured.preds.shape) is None:
@@ -54,6 +60,40 @@ def about_comparison(
         yield (
             "That comparison takes every position, but another masks some. If those are padding, "
             "the padding is counted here."
+        )
+
+
+def _has_scored_siblings(head: Comparison, others: list[Comparison]) -> bool:
+    """Return whether other columns of the same tensor met the same real target."""
+    links = [
+        one.outputs.chain(LAYOUT)[-1].history.link
+        for one in (head, *others)
+        if one.family == "values" and truth_of(one) == truth_of(head)
+    ]
+    own = links[0] if links else None
+    if own is None or own.effect is not Effect.SELECT_COLUMNS:
+        return False
+    return any(
+        link is not None and link.parent.root is own.parent.root and link.cut not in ("", own.cut)
+        for link in links
+    )
+
+
+def about_named_outputs(
+    captured: Captured, outputs: Traced, comparisons: list[Comparison], step: Step, spec: OutputSpec
+) -> Iterator[str]:
+    """Yield a doubt if the step's losses score other rows of these outputs, or another target."""
+    losses = [
+        one
+        for one in comparisons
+        if one.priority == Priority.LOSS and one.outputs.root is outputs.root
+    ]
+    if not (step.is_first and losses and spec.target_type == "labels"):
+        return
+    if all(agreement.is_among_the_scored(captured, one, step, spec) is False for one in losses):
+        yield (
+            f"The step's loss, {losses[0].name}, pairs those outputs with the target in another "
+            "way, as after a shift by one position. Return them as the loss takes them."
         )
 
 
@@ -95,7 +135,8 @@ def about_guess(
     yield from _about_other_losses(made, truth, captured, step, spec)
     if not candidates.fits(outputs, target, spec):
         return  # the checks of shapes and values say more
-    if truth_at.root == BATCH and isinstance(truth_at.path[-1], int):
+    is_by_place = truth_at.root == BATCH and isinstance(truth_at.path[-1], int)
+    if is_by_place and truth_at != conventions.target_of_validation(step, spec):
         rivals = [
             str(address)
             for address, rival in unused_candidates(made, captured, step, spec)

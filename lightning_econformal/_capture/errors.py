@@ -1,4 +1,4 @@
-"""Say why a step cannot be read, with an `extract` that has been run on the batch and worked."""
+"""Say why a step cannot be read, with an `extract` that gives what the step's loss scored."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,13 +6,18 @@ from typing import Any
 
 from torch import Tensor
 
-from lightning_econformal._capture import candidates, conventions
+from lightning_econformal._capture import agreement, candidates, conventions
+from lightning_econformal._capture.one_hot import OneHotReader
 from lightning_econformal._capture.step import FORWARD, Address, ModuleCall, Step
 from lightning_econformal._capture.structure import describe, spell, walk
-from lightning_econformal._capture.types import OutputSpec
+from lightning_econformal._capture.types import Captured, OutputSpec
 from lightning_econformal._errors import InputError
 
 _MOST_SHOWN, _MOST_TRIED = 4, 12
+
+
+class NoTargetError(InputError):
+    """The batch seems to hold no target."""
 
 
 def cannot_tell(
@@ -25,14 +30,26 @@ def cannot_tell(
 
     `pairs` lists the outputs and targets to suggest. By default, any two tensors that fit are.
     """
-    texts = itertools.islice(_extracts(step, spec, pairs), _MOST_TRIED)
-    working = list(itertools.islice((t for t in texts if _works(t, step, spec)), _MOST_SHOWN))
+    tried = itertools.islice(_extracts(step, spec, pairs), _MOST_TRIED)
+    # An extract leaves padding out even if the step's loss does not.
+    checked = (
+        text + masking
+        for text, masking in tried
+        if any(_works(form, step, spec) for form in {text + masking, text})
+    )
+    working = list(itertools.islice(checked, _MOST_SHOWN))
     seen = f"The batch is {describe(step.batch)}, and the step returned {describe(step.returned)}."
     if working:
         lead = "This runs" if len(working) == 1 else "Each of these runs"
         shown = "\n\n".join("    " + text.replace("\n", "\n    ") for text in working)
+        result = (
+            "and gives what the step scored"
+            if step.readable
+            else "but the step has no loss to check it against"
+        )
         advice = (
-            f"{lead} on the batch. If it is what you mean, pass it as extract=extract:\n\n{shown}"
+            f"{lead} on the batch, {result}. If it is what you mean, pass it as "
+            f"extract=extract:\n\n{shown}"
         )
     elif spec.extract is not None:
         advice = "It must return the outputs (N, K, ...), or those and the target."
@@ -56,7 +73,8 @@ def _has_returned_by_name(step: Step) -> bool:
 
 def _extracts(
     step: Step, spec: OutputSpec, pairs: Sequence[tuple[Address, Address]] | None
-) -> Iterator[str]:
+) -> Iterator[tuple[str, str]]:
+    """Yield the source of each possible `extract`, and what to add to it to mask the padding."""
     if not spec.labelled:
         return
     for outputs, target in _any_pairs(step, spec) if pairs is None else pairs:
@@ -66,10 +84,8 @@ def _extracts(
         if None not in sides and masking is not None:
             classes_last = conventions.guess_layout(made, truth, spec).axis == -1
             moved = ".movedim(-1, 1)" if classes_last else ""
-            yield (
-                "def extract(pl_module, outputs, batch):\n"
-                f"    return {sides[0]}{moved}, {sides[1]}{masking}"
-            )
+            body = f"    return {sides[0]}{moved}, {sides[1]}"
+            yield f"def extract(pl_module, outputs, batch):\n{body}", masking
 
 
 def _masking(truth: Tensor, step: Step, spec: OutputSpec) -> str | None:
@@ -121,7 +137,18 @@ def _arguments(call: ModuleCall, step: Step) -> str | None:
             known.setdefault(id(tensor), _expression(earlier, step) or "")
 
     def text(value: Any) -> str:
-        return repr(value) if value is None or type(value) is bool else known.get(id(value), "")
+        if value is None or type(value) is bool:
+            return repr(value)
+        if id(value) in known or type(value) not in (dict, list, tuple):
+            return known.get(id(value), "")
+        # The step made this container itself, from parts of the batch.
+        if isinstance(value, dict):
+            entries = {key: text(part) for key, part in value.items()}
+            is_plain = all(entries.values()) and all(type(key) in (str, int) for key in entries)
+            listed = ", ".join(f"{key!r}: {part}" for key, part in entries.items())
+            return f"{{{listed}}}" if is_plain else ""
+        items = [text(part) for part in value]
+        return f"{type(value).__name__}([{', '.join(items)}])" if all(items) else ""
 
     parts = [("", text(value)) for value in call.args]
     parts += [(f"{name}=", text(value)) for name, value in call.kwargs.items()]
@@ -134,7 +161,7 @@ def _place(step: Step, which: Address | ModuleCall) -> int:
 
 
 def _works(text: str, step: Step, spec: OutputSpec) -> bool:
-    """Return whether the source of an `extract` gives fitting tensors on this batch.
+    """Return whether the source of an `extract` gives what the step scored on this batch.
 
     The source is safe to run: it holds only attribute names, and the `repr` of str and int keys.
     """
@@ -143,6 +170,13 @@ def _works(text: str, step: Step, spec: OutputSpec) -> bool:
         exec(text, names)
         with step.context():
             outputs, target = names["extract"](step.module, step.returned, step.batch)
-        return candidates.fits(outputs, target, spec)
+        reading = Captured(outputs, target, spec.inputs, "")
+        reading = OneHotReader().read(reading, spec)
+        if not candidates.fits(outputs, reading.target, spec):
+            return False
+        return not step.readable or any(
+            agreement.is_among_the_scored(reading, comparison, step, spec, whole=True)
+            for comparison in step.readable
+        )
     except Exception:  # whatever the user's model raises
         return False

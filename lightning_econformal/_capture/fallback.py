@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._capture import conventions, doubts, meaning, recipes
-from lightning_econformal._capture.errors import cannot_tell
+from lightning_econformal._capture.errors import NoTargetError, cannot_tell
 from lightning_econformal._capture.layout import Layout
 from lightning_econformal._capture.provenance import History
 from lightning_econformal._capture.recipes import INPUT_WORDS, Located, Recipe
 from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
 from lightning_econformal._capture.structure import follow
 from lightning_econformal._capture.types import Captured, OutputSpec, Signature
-from lightning_econformal._errors import InputError
 
 SECOND_PASS = (
     "The step neither returned the model's outputs nor called the model, so the model runs a "
@@ -56,11 +55,12 @@ def target_at(address: Address | None, step: Step, spec: OutputSpec) -> Tensor:
     if (target := as_target(value)) is not None:
         return target
     if isinstance(value, (list, tuple)) and value and isinstance(value[0], str):
-        raise InputError(
+        raise NoTargetError(
             f"The target {address} holds strings such as {value[0]!r}. Map each class name to its "
             "column, 0..K-1, in the data set or in an `extract`."
         )
-    raise cannot_tell("Cannot tell which part of the batch is the target.", step, spec)
+    problem = "Cannot tell which part of the batch is the target."
+    raise NoTargetError(str(cannot_tell(problem, step, spec)))
 
 
 def usable_with(target: Tensor | None, step: Step) -> Callable[[Tensor], bool]:

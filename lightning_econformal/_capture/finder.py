@@ -1,7 +1,7 @@
 """Find each batch's outputs, watching only the batches that need it. Callbacks share a finder."""
 
 import inspect
-from collections import Counter
+from collections import Counter, defaultdict
 from collections.abc import Callable
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
@@ -11,10 +11,12 @@ from torch import Tensor, nn
 
 from lightning_econformal._capture import conventions, doubts, fallback, recipes
 from lightning_econformal._capture.errors import cannot_tell
-from lightning_econformal._capture.matching import match_prediction, match_test
+from lightning_econformal._capture.matching import match_prediction, match_test, refuse_placeholders
 from lightning_econformal._capture.module_calls import ModuleCallRecorder
+from lightning_econformal._capture.one_hot import OneHotReader
 from lightning_econformal._capture.recipes import Located, Recipe
-from lightning_econformal._capture.step import Step
+from lightning_econformal._capture.step import BATCH, Step
+from lightning_econformal._capture.structure import spell
 from lightning_econformal._capture.types import Captured, Extract, OutputSpec
 from lightning_econformal._errors import InputError
 
@@ -77,6 +79,7 @@ class OutputFinder:
         self._answers: dict[OutputSpec, Captured] = {}
         self._extracted: dict[Extract, Any] = {}
         self._histories: dict[tuple[OutputSpec, int], _LoaderHistory] = {}
+        self._one_hot: defaultdict[tuple[OutputSpec, int], OneHotReader] = defaultdict(OneHotReader)
         self._settled: set[tuple[str, int]] = set()
         self._changeable: set[tuple[str, int]] = set()
         self._place = ("", 0)
@@ -132,8 +135,15 @@ class OutputFinder:
             raise self._step.error
         if spec not in self._answers:
             find = self._read if spec.extract is None else self._extract
-            self._answers[spec] = find(self._step, spec)
+            captured = find(self._step, spec)
+            self._answers[spec] = self._one_hot[spec, self._place[1]].read(captured, spec)
         return self._answers[spec]
+
+    def check_epoch(self, spec: OutputSpec) -> None:
+        """Raise for what was left unchecked in each batch, so as not to wait for the device."""
+        for (own_spec, _), reader in self._one_hot.items():
+            if own_spec == spec:
+                reader.check()
 
     def explain(self, problem: str, spec: OutputSpec) -> InputError:
         """Return the error for tensors that do not fit. It says first how they were chosen."""
@@ -148,6 +158,7 @@ class OutputFinder:
         self.recorder.forget()
         self._drop_batch()
         self._histories.clear()
+        self._one_hot.clear()
 
     def _drop_batch(self) -> None:
         if self._step is not None:
@@ -167,6 +178,11 @@ class OutputFinder:
         located = match_test(step, spec) if spec.labelled else match_prediction(step, spec)
         calls = Counter(call.name for call in step.calls)
         captured = located.captured
+        if self._place[0] == "test_step" and step.is_first and not step.comparisons:
+            refuse_placeholders(captured, spec)
+        if (found := located.recipe) and found.target and found.target.root == BATCH:
+            signature = replace(captured.signature, target_place=spell(found.target.path))
+            captured = replace(captured, signature=signature)
         if step.disturbed is not None:
             captured = captured.with_warnings(_DISTURBED.format(step.disturbed))
         if history is None:

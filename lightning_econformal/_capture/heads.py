@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_econformal._capture import conventions, recipes
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.losses import Comparison, Priority
-from lightning_econformal._capture.operations import Effect
+from lightning_econformal._capture.operations import LAYOUT, Effect
 from lightning_econformal._capture.provenance import Traced
 from lightning_econformal._capture.recipes import Located
 from lightning_econformal._capture.step import FORWARD, RETURNED, Address, Step
@@ -52,9 +52,36 @@ def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Co
             candidates = [
                 candidate for candidate in candidates if candidate.outputs.history.layer in layers
             ] or candidates
+    candidates = [one for one in candidates if _fits_the_task(one, spec)] or candidates
+    if len({(one.outputs.history.layer, truth_of(one)) for one in candidates}) == 1:
+        # A network may work out a loss of its own, which the step then does not use.
+        candidates = [one for one in candidates if not one.in_network] or candidates
+    measured = [one for one in candidates if _is_measured(one, comparisons, step)]
+    if len(measured) == 1 and all(one.priority == strongest for one in candidates):
+        return measured[0]
     if len(candidates) > 1:
         raise _ambiguous(candidates, step, spec)
     return candidates[0]
+
+
+def _fits_the_task(head: Comparison, spec: OutputSpec) -> bool:
+    """Return False for several binary columns where one label is wanted, and the other way."""
+    if head.family != "binary":
+        return True
+    shape = head.outputs.chain([*LAYOUT, Effect.SIGMOID, Effect.LOG_SIGMOID])[-1].tensor.shape
+    is_multi_label = len(shape) > 1 and shape[1] > 1 and shape[-1] > 1
+    return is_multi_label == (spec.target_kind == "multi_hot")
+
+
+def _is_measured(head: Comparison, comparisons: list[Comparison], step: Step) -> bool:
+    """Return whether a metric, or the step's own count of predicted labels, takes this head."""
+    layer, truth = head.outputs.history.layer, head.target.history.sources
+    by_metric = (
+        one.outputs.history.layer == layer and truth_of(one) == truth_of(head)
+        for one in comparisons
+        if one.priority == Priority.METRIC
+    )
+    return any(by_metric) or any((layer, origin) in step.provenance.measured for origin in truth)
 
 
 def with_other_rows(

@@ -35,6 +35,7 @@ class Comparison:
         zeroed: for each target, false if a mask zeroed its outputs but left the target alone.
         unplaced: data that met the losses, in a way that could not be traced back to rows.
         is_reused: whether the result is no loss, but went into one.
+        in_network: whether a network's own `forward` made it, and not the step.
         overwritten: whether the step later wrote to these tensors, so that they are copies.
     """
 
@@ -51,6 +52,7 @@ class Comparison:
     zeroed: Tensor | None = None
     unplaced: frozenset[Origin] = frozenset()
     is_reused: bool = False
+    in_network: bool = False
     overwritten: bool = False
 
     @property

@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from lightning_econformal._capture import conventions, fallback, recipes
-from lightning_econformal._capture.errors import cannot_tell
+from lightning_econformal._capture.errors import NoTargetError, cannot_tell
 from lightning_econformal._capture.layout import Layout
 from lightning_econformal._capture.recipes import Located
 from lightning_econformal._capture.selection import select_outputs
 from lightning_econformal._capture.step import BATCH, RETURNED, Address, Step
 from lightning_econformal._capture.structure import describe, tensors_in
-from lightning_econformal._capture.types import OutputSpec
+from lightning_econformal._capture.types import Captured, OutputSpec
 
 _OTHER_UNITS = (
     "predict_step changes the model's outputs before it returns them, perhaps to other units. "
@@ -43,6 +43,25 @@ def match_test(step: Step, spec: OutputSpec) -> Located:
     ):
         return fallback.take(same[0][0], recipe.target, step, spec, same[0][1])
     return Located(located.captured.with_warnings(_OTHER_OUTPUTS.format("test_step")), recipe)
+
+
+def refuse_placeholders(captured: Captured, spec: OutputSpec) -> None:
+    """Raise if the target is mostly no class. A test set without labels has ids or -1 there."""
+    preds, target = captured.preds, captured.target
+    is_labels = spec.target_kind in ("labels", None) and spec.target_type == "labels"
+    if not is_labels or preds.ndim != 2 or target.ndim != 1 or preds.shape[1] < 2:
+        return
+    if spec.target_kind is None and target.is_floating_point():
+        return
+    labels = target.long()
+    is_no_class = (labels < 0) | (labels >= preds.shape[1])
+    if spec.ignore_index is not None:
+        is_no_class &= labels != spec.ignore_index
+    if 2 * int(is_no_class.sum()) > len(labels):
+        raise NoTargetError(
+            f"The callback took {captured.source} Most of that target is outside the "
+            f"classes 0..{preds.shape[1] - 1}."
+        )
 
 
 def match_prediction(step: Step, spec: OutputSpec) -> Located:

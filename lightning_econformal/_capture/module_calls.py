@@ -163,11 +163,11 @@ class ModuleCallRecorder:
             forward = partial(self._call_unwatched, name, forward)
         if not is_recorded:
             return forward(*args, **kwargs)
-        self._in_call = True
+        self._set_in_call(True)
         try:
             result = forward(*args, **kwargs)
         finally:
-            self._in_call = False
+            self._set_in_call(False)
         self._calls.append(ModuleCall(name, args, kwargs, result))
         if eager:
             try:
@@ -175,6 +175,11 @@ class ModuleCallRecorder:
             except Exception as error:  # raised after the step, where a callback can judge it
                 self._error = error
         return result
+
+    def _set_in_call(self, in_call: bool) -> None:
+        self._in_call = in_call
+        if self._tracer is not None:
+            self._tracer.in_network = in_call
 
     def _force_eager(self) -> None:
         self._eager_stance.enter_context(torch.compiler.set_stance("force_eager"))

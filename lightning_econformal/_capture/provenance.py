@@ -18,12 +18,16 @@ _REWRITES = (Effect.POINTWISE, Effect.THRESHOLD, Effect.LOG, Effect.EXP, Effect.
 
 
 class Link(NamedTuple):
-    """How a tensor came from one other. `redo` does the same to a tensor of that one's shape."""
+    """How a tensor came from one other. `redo` does the same to a tensor of that one's shape.
+
+    `cut` tells apart the different columns that are selected from one tensor.
+    """
 
     effect: Effect
     parent: "Traced"
     redo: Callable[[Tensor], Tensor]
     axis: int | None = None
+    cut: str = ""
 
 
 class Factor(NamedTuple):
@@ -56,6 +60,7 @@ class History:
         activation: SOFTMAX or SIGMOID, if it holds such probabilities, pooled or not.
         features: the axis that its last layer wrote.
         computed: whether the step worked its values out, and did not only move them.
+        decided: whether it comes from the labels that its last layer predicts, as after an argmax.
         factor: set if the last operation masked it.
     """
 
@@ -70,6 +75,7 @@ class History:
     activation: Effect | None = None
     features: meaning.Features | None = None
     computed: bool = False
+    decided: bool = False
     factor: Factor | None = None
     link: Link | None = None
 
@@ -123,6 +129,7 @@ class Provenance:
         fed_to_weights: the comparisons whose results went on through the network.
         selected: the data of which the step chose some rows.
         read_in_python: the data that the step turned into lists, arrays or numbers.
+        measured: each layer whose predicted labels met some data, with that data.
         totals: for each scalar that was made from the model's outputs, the data behind it.
     """
 
@@ -131,6 +138,7 @@ class Provenance:
         self.fed_to_weights: set[int] = set()
         self.selected: set[Origin] = set()
         self.read_in_python: set[Origin] = set()
+        self.measured: set[tuple[int, Origin]] = set()
         self.totals: set[frozenset[Origin]] = set()
         self._module = module
         self._weight_names: dict[int, str] = {}
@@ -188,18 +196,33 @@ class Provenance:
                 compared=history.compared | compared,
                 factor=self._factor(name, args, given, result),
                 link=None,
+                decided=self._is_decided(name, effect, place, given, history),
             )
             self._note_use(effect, history, result)
             if effect is Effect.SELECT_COLUMNS and not history.learned:
-                cut = (repr([arg for arg in args if not isinstance(arg, Tensor)]), place)
+                cut = _cut(args, place)
                 history = replace(history, origins=frozenset(o + cut for o in history.origins))
             if first is not None and in_place:
                 self._note_overwritten(first, history, effect)
             elif first is not None:
                 link = _link(function, args, kwargs, effect, first, result, place)
+                if link is not None and effect is Effect.SELECT_COLUMNS:
+                    link = link._replace(cut=repr(_cut(args, place)))
                 self.note(result, replace(history, link=link))
             else:
                 self.note(result, history)
+
+    def _is_decided(
+        self, name: str, effect: Effect | None, place: int, given: list[Traced], history: History
+    ) -> bool:
+        """Return whether a result comes from predicted labels, and note any data that they met."""
+        parts = [one.history for one in given]
+        if not any(part.decided and part.layer == history.layer for part in parts):
+            picks_labels = effect is Effect.ARGMAX or (place == 1 and name in ("max", "topk"))
+            return history.layer > 0 and picks_labels
+        data = (origin for part in parts if not part.learned for origin in part.sources)
+        self.measured |= {(history.layer, origin) for origin in data}
+        return True
 
     def _note_use(self, effect: Effect | None, history: History, result: Tensor) -> None:
         if not history.learned and effect is Effect.SELECT_ROWS:
@@ -299,6 +322,14 @@ def tensor_arguments(args: Iterable[Any], kwargs: Mapping[str, Any]) -> list[Ten
         elif isinstance(value, (list, tuple)):
             found += [item for item in value if isinstance(item, Tensor)]
     return found
+
+
+def _cut(args: tuple[Any, ...], place: int) -> tuple[str, int]:
+    """Return which columns an operation selects, as far as its plain arguments tell."""
+    index = args[1] if len(args) == 2 and isinstance(args[1], tuple) else ()
+    if any(isinstance(part, Tensor) for part in index):  # printing one would read its values
+        return repr([id(part) if isinstance(part, Tensor) else part for part in index]), place
+    return repr([arg for arg in args if not isinstance(arg, Tensor)]), place
 
 
 def _loosened(history: History) -> History:

@@ -40,6 +40,7 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
         for comparison in comparisons
         if not _is_one_against_the_rest(comparison, comparisons)
     ]
+    step.readable = comparisons
     label_free = [comparison for comparison in comparisons if not _has_seen_truth(comparison)]
     suited = [
         comparison for comparison in label_free if comparison.family in _FAMILIES[spec.target_kind]
@@ -162,9 +163,9 @@ def _returned_by_name(
             *doubts.about_guess(outputs.history, truth_at, captured, step, spec)
         )
     ignored = next((r.ignore_index for r in same_truth if r.ignore_index is not None), None)
-    return Located(
-        replace(captured, skip_label=ignored), recipe and replace(recipe, skip_label=ignored)
-    )
+    captured = replace(captured, skip_label=ignored)
+    found = doubts.about_named_outputs(captured, outputs, comparisons, step, spec)
+    return Located(captured.with_doubts(*found), recipe and replace(recipe, skip_label=ignored))
 
 
 def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:

@@ -53,6 +53,7 @@ class Step:
         items: how many entries of the data set the batch holds, if the loader says.
         second_pass: holds the result of such a call, once one was made.
         passed_over: the losses against a constant or against other outputs.
+        readable: the comparisons that pair outputs with a truth, once they have been sorted out.
         disturbed: the name of a function that may have computed something else when traced.
         error: what went wrong while the step was recorded, if anything.
         is_first: whether it is the first batch of its loader, whose values are worth a look.
@@ -70,6 +71,7 @@ class Step:
     items: int | None = None
     second_pass: list[Any] = field(default_factory=list)
     passed_over: list[Comparison] = field(default_factory=list)
+    readable: list[Comparison] = field(default_factory=list)
     disturbed: str | None = None
     error: Exception | None = None
     is_first: bool = False

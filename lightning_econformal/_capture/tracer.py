@@ -24,6 +24,7 @@ class OperationTracer(TorchFunctionMode):
     """Records each operation of a step. Every operation runs unchanged.
 
     Attributes:
+        in_network: whether the step is inside a call of its module or of a child.
         weight_writes: how often the step has written to a parameter.
         passed_over: the losses against a constant or against other outputs, such as a teacher's.
         disturbed: the name of a function that asked whether it was watched, while it was.
@@ -33,6 +34,7 @@ class OperationTracer(TorchFunctionMode):
     def __init__(self, module: nn.Module) -> None:
         super().__init__()
         self.provenance = Provenance(module)
+        self.in_network = False
         self.weight_writes = 0
         self.passed_over: list[Comparison] = []
         self.disturbed: str | None = None
@@ -181,7 +183,8 @@ class OperationTracer(TorchFunctionMode):
                 self.passed_over.append(comparison)
             return frozenset()
         priority = min(comparison.priority, self._highest_priority)
-        self._comparisons.append(replace(with_entering_mask(comparison), priority=priority))
+        comparison = with_entering_mask(comparison)
+        self._comparisons.append(replace(comparison, priority=priority, in_network=self.in_network))
         return frozenset({len(self._comparisons) - 1})
 
     def _before_writing(self, written: Traced) -> None:

@@ -19,11 +19,13 @@ class Signature:
         lineage: the last weight and the operations since, or None if they were not watched.
         from_forward: whether they are just what the module's forward returned.
         classes_last: whether the model put its classes after its positions.
+        target_place: where the batch held their target, such as "['label']", if it did.
     """
 
     lineage: str | None = None
     from_forward: bool = False
     classes_last: bool = False
+    target_place: str | None = None
 
 
 class OutputSpec(NamedTuple):

@@ -7,7 +7,13 @@ from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
 
-from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, check_extract
+from lightning_econformal._capture import (
+    SECOND_PASS,
+    Extract,
+    NoTargetError,
+    OutputSpec,
+    check_extract,
+)
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError, warn
 from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
@@ -15,6 +21,11 @@ from lightning_econformal.callbacks._shared_state import SharedCallbackState, sh
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import ShapeError
 from lightning_econformal.functional.tensors import keeping_rng
+
+_NO_LABELS = (
+    "{} found no labels in test loader {}, so it reports nothing on it. To get sets for rows "
+    "without labels, use trainer.predict. {}"
+)
 
 
 class _NoLegacyPackage:
@@ -61,6 +72,9 @@ class OutputCallback(Callback, _LegacyCallback):
         self._first_step: int | None = None
         # What went wrong in this epoch of a fit, once every rank knows of it.
         self._failure: str | None = None
+        # The loaders of this test that have no labels, and whether that is all of them.
+        self._unlabelled: set[int] = set()
+        self._has_nothing_to_test = False
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._shared = shared_state_of(trainer, first=self._is_first(trainer, OutputCallback))
@@ -74,6 +88,8 @@ class OutputCallback(Callback, _LegacyCallback):
         self._ranks.always_keeps_errors = self._has_trained(trainer)
         self._warnings = []
         self._failure = None
+        self._unlabelled = set()
+        self._has_nothing_to_test = False
         with self._sparing_the_run(trainer):
             self._loaders = Loaders(trainer)
             self._start_epoch(trainer, pl_module)
@@ -86,9 +102,9 @@ class OutputCallback(Callback, _LegacyCallback):
         batch_idx: int,
         dataloader_idx: int | None = None,
     ) -> None:
-        if self._failure is not None or self._ranks.error is not None:
-            return
         loader = dataloader_idx or 0
+        if self._failure is not None or self._ranks.error is not None or loader in self._unlabelled:
+            return
         loaders = self._loaders
         with self._ranks.guard():
             self._shared.finder.begin(
@@ -112,8 +128,9 @@ class OutputCallback(Callback, _LegacyCallback):
         self._calibrate_if_due(trainer, dataloader_idx or 0)
         if self._failure or self._ranks.error is not None or self._loaders.repeats(batch_idx):
             return
-        with self._ranks.guard():
-            self._read_batch(trainer, batch, batch_idx, dataloader_idx, items)
+        if (dataloader_idx or 0) not in self._unlabelled:
+            with self._ranks.guard():
+                self._read_batch(trainer, batch, batch_idx, dataloader_idx, items)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         # A rank with no batches in later loaders must still meet the others in the same order.
@@ -122,7 +139,9 @@ class OutputCallback(Callback, _LegacyCallback):
         try:
             if self._failure is None:
                 with self._sparing_the_run(trainer):
-                    self._finish_epoch(trainer, pl_module)
+                    self._check_epoch(trainer)
+                    if not self._has_nothing_to_test:
+                        self._finish_epoch(trainer, pl_module)
             if self._failure is not None:
                 self._finish_failed_epoch(trainer, pl_module, self._failure)
         finally:
@@ -168,7 +187,14 @@ class OutputCallback(Callback, _LegacyCallback):
     ) -> None:
         finder = self._shared.finder
         self._loaders.check_none_skipped(loader or 0, number)
-        captured = finder.find(self._spec)
+        try:
+            captured = finder.find(self._spec)
+        except NoTargetError as error:
+            if not trainer.testing or number > 0:
+                raise
+            self._unlabelled.add(loader or 0)
+            self._warn_once(trainer, _NO_LABELS.format(type(self).__name__, loader or 0, error))
+            return
         # An untrained model cannot show which tensor it predicts, so doubts wait for training.
         for message in () if trainer.sanity_checking and captured.doubts else captured.warnings:
             self._warn_and_note(trainer, message)
@@ -178,6 +204,14 @@ class OutputCallback(Callback, _LegacyCallback):
             if self._spec.extract is not None:
                 raise
             raise finder.explain(str(error), self._spec) from None
+
+    def _check_epoch(self, trainer: Trainer) -> None:
+        """Make the checks that had to wait for the last batch. Every rank must call this."""
+        with self._ranks.guard():
+            self._shared.finder.check_epoch(self._spec)
+        if trainer.testing:
+            self._unlabelled.update(*self._ranks.share(sorted(self._unlabelled)))
+            self._has_nothing_to_test = len(self._unlabelled) == len(self._loaders.all)
 
     def _has_trained(self, trainer: Trainer) -> bool:
         """Return whether this call of `fit` has taken an optimizer step, which must not be lost."""

@@ -52,7 +52,7 @@ class ReportFolderCallback(ReportingCallback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
-        if trainer.sanity_checking:
+        if trainer.sanity_checking or self._has_nothing_to_test:
             return
         self._save_weights_if_failed(trainer)
         paths = self._shared.anytime_reports

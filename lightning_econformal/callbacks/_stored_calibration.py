@@ -83,6 +83,7 @@ class StoredCalibration:
             "from_forward": self.signature.from_forward,
             "lineage": self.signature.lineage,
             "classes_last": self.signature.classes_last,
+            "target_place": self.signature.target_place,
             "precision": self.precision,
             "caveat": self.caveat,
             "groups": self.groups,
@@ -103,7 +104,10 @@ class StoredCalibration:
                     f"but the callback has {settings.describe()}."
                 )
             signature = Signature(
-                state.get("lineage"), state["from_forward"], state.get("classes_last", False)
+                state.get("lineage"),
+                state["from_forward"],
+                state.get("classes_last", False),
+                state.get("target_place"),
             )
             return cls(
                 calibration,

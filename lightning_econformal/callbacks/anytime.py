@@ -78,7 +78,7 @@ class AnytimeCallback(ReportingCallback):
         name: str | None = None,
         plot_every_n_epochs: int = 1,
     ) -> None:
-        options = {
+        options: dict[str, Any] = {
             "alpha": alpha,
             "strategy": strategy,
             "horizon": horizon,
@@ -122,7 +122,7 @@ class AnytimeCallback(ReportingCallback):
         self._shared.finder.id_fields.add(self._groups)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if trainer.sanity_checking:
+        if trainer.sanity_checking or self._has_nothing_to_test:
             return
         self._save_weights_if_failed(trainer)
         with self._ranks.guard():
@@ -148,6 +148,7 @@ class AnytimeCallback(ReportingCallback):
     def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         assert self._evaluator is not None
         reports = self._evaluator.finish()
+        reports = {i: one for i, one in reports.items() if i not in self._unlabelled}
         if trainer.sanity_checking:
             return
         self._reports = reports

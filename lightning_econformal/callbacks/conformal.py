@@ -342,6 +342,7 @@ class EConformalCallback(ReportFolderCallback):
                 self._check_weights(trainer)
         epoch = trainer.current_epoch if trainer.state.fn == "fit" else None
         outcomes = self._epoch.finish(stage_of(trainer), epoch, self._notes())
+        outcomes = {i: one for i, one in outcomes.items() if i not in self._unlabelled}
         if trainer.sanity_checking:
             return
         if not trainer.testing:
