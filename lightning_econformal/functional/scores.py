@@ -400,8 +400,8 @@ def _check_subclass(score: Score) -> None:
         return
     if not dataclasses.is_dataclass(score) or not hasattr(score, "name"):
         problem = "must be a dataclass with a `name`"
-    elif score.task == "regression":
-        if is_built_in(score) and isinstance(score, _Residual):
+    elif isinstance(score, _Residual):
+        if is_built_in(score):
             return
         problem = "cannot be used, since regression takes only the built-in scores"
     elif kind.of_all is Score.of_all:
