@@ -120,7 +120,7 @@ def test_figures_are_never_rounded_into_a_promise():
         (lambda text: text[:500], "truncated"),
         (lambda text: "[]", "not a lightning_econformal report"),
         (lambda text: "[" * 100_000, "not JSON"),
-        (lambda text: text.replace('"version": 3', '"version": 5'), "newer"),
+        (lambda text: text.replace('"version": 4', '"version": 5'), "newer"),
         (lambda text: text.replace('"stage"', '"phase"'), "report.phase is unknown"),
         (
             lambda text: text.replace('"alpha": 0.1', '"alpha": "0.1"', 1),
