@@ -1,170 +1,121 @@
-"""How often the gate fails a sound model, and a worse one, on real outputs of every kind."""
+"""How often the release check is right, for every task and method against every kind of change.
 
-import sys
-from itertools import product
-from typing import NamedTuple
+`python -m benchmarks.gate_rates` runs the matrix and then the power table. Words after it choose
+"power", or the sources whose names hold them. `--draws` sets the draws in each cell.
+"""
+
+import argparse
+import warnings
+from collections import defaultdict
+from concurrent.futures import ProcessPoolExecutor
+from functools import cache, partial
+from multiprocessing import get_context
 
 import numpy as np
+import torch
 from tqdm.auto import trange
 
+from benchmarks import gate_changes, gate_sources
 from benchmarks.common import load, show
-from lightning_econformal import check
-from lightning_econformal._evaluation.arrays import evaluate_arrays
-from lightning_econformal._evaluation.settings import make_evaluation_settings
-from lightning_econformal.functional.settings import make_settings
+from benchmarks.gate_changes import noisy
+from benchmarks.gate_sources import report_for
+from lightning_econformal import InputError, check
 
-ROWS, CHECKS, RETRAIN_DRAWS = 20_000, 200, 10
-SCORING = ("task", "ignore_index", "unit", "class_conditional", "stratum_conditional")
-
-
-def report_for(
-    logits,
-    labels,
-    seed,
-    method,
-    *,
-    alpha=0.1,
-    score=None,
-    given=None,
-    calibration=False,
-    groups=None,
-    strata=None,
-    **options,
-):
-    """What `econformal evaluate` reports, less the curve and martingale, which the gate ignores."""
-    scoring = make_settings(
-        score, **{name: options.pop(name) for name in SCORING if name in options}
-    )
-    settings = make_evaluation_settings(
-        scoring, alpha=alpha, method=method, seed=seed, curve=False, **options
-    )
-    outcome = evaluate_arrays(logits, labels, settings, given=given, groups=groups, strata=strata)
-    return outcome.calibration if calibration else outcome.report
+ROWS, CHECKS = 20_000, 200
+# For each kind of candidate: the exit codes that are right, and how often they must come.
+EXPECTED = {
+    "worse": ((1, 3), 0.95),
+    "better": ((0,), 0.95),
+    "another seed": ((0,), 0.9),
+    "unchanged": ((0, 3), 0.95),
+}
+sources = cache(gate_sources.sources)
 
 
-def noisy(logits, sd, seed):
-    return logits + sd * np.random.default_rng(seed).standard_normal(logits.shape, np.float32)
+def comparisons(source, method, rng):
+    """Yield the kind of each candidate of one draw, the name of its change, and both reports."""
+    sample, seed = source.draw(rng), int(rng.integers(2**31))
 
+    def report(outputs, on=sample, seed=seed):
+        ids = {"groups": on.groups, "strata": on.strata}
+        return report_for(outputs, on.truth, seed, method, **ids, **source.options)
 
-class Source(NamedTuple):
-    """`members` lists the rows of each example, if an example has several."""
-
-    logits: np.ndarray
-    labels: np.ndarray
-    examples: int
-    options: dict
-    members: list | None = None
-
-    def draw(self, rng, chances=None):
-        """With replacement, two samples are as independent as two new data sets would be."""
-        chosen = rng.choice(len(self.members or self.labels), self.examples, p=chances)
-        if self.members is None:
-            return self.logits[chosen], self.labels[chosen], None
-        rows = np.concatenate([self.members[group] for group in chosen])
-        groups = np.repeat(np.arange(len(chosen)), [len(self.members[group]) for group in chosen])
-        return self.logits[rows], self.labels[rows], groups
-
-
-def with_a_rare_class(logits, labels):
-    """Digits alone, with so few zeros that 1,000 rows hold about the 9 that a threshold needs."""
-    zeros, others = np.flatnonzero(labels == 0), np.flatnonzero((labels > 0) & (labels < 10))
-    rows = np.concatenate([zeros[: len(others) * 9 // 1000], others])
-    return logits[rows, :10], labels[rows]
-
-
-def sources():
-    femnist, tags, roads, emotions = (
-        load(f"{n}_outputs.npz") for n in ("femnist", "ewt", "camvid", "goemotions")
-    )
-    letters = femnist["logits"], femnist["labels"]
-    writers = [
-        np.flatnonzero(femnist["groups"] == one)[::4] for one in np.unique(femnist["groups"])
-    ]
-    rng = np.random.default_rng(0)
-    means = rng.standard_normal((10 * ROWS, 3), np.float32)
-    values = means + rng.standard_t(4, means.shape).astype(np.float32)
-    return {
-        "plain": Source(*letters, ROWS, {}),
-        "tied": Source(2 * np.round(letters[0] / 2), letters[1], ROWS, {}),
-        "class-conditional": Source(*letters, ROWS, {"class_conditional": True}),
-        "a rare class": Source(*with_a_rare_class(*letters), 2000, {"class_conditional": True}),
-        "changed class shares": Source(*letters, ROWS, {}),
-        "grouped": Source(*letters, 360, {"unit": "group"}, writers),
-        "tokens": Source(
-            np.moveaxis(tags["logits"], -1, 1).astype(np.float32),
-            tags["labels"],
-            2077,
-            {"ignore_index": -100},
-        ),
-        "tokens by class": Source(
-            np.moveaxis(tags["logits"], -1, 1).astype(np.float32),
-            tags["labels"],
-            2077,
-            {"ignore_index": -100, "class_conditional": True},
-        ),
-        "pixels": Source(
-            roads["logits"][..., ::2, ::2].astype(np.float32),
-            roads["labels"][..., ::2, ::2],
-            233,
-            {"ignore_index": 255},
-        ),
-        "multi-label": Source(emotions["logits"], emotions["labels"], 5427, {"task": "multilabel"}),
-        "regression": Source(means, values, ROWS, {"task": "regression"}),
+    sound, fresh = report(sample.outputs), source.draw(rng)
+    yield "unchanged", "on fresh rows", report(fresh.outputs, fresh), sound
+    yield "unchanged", "on a new split", report(sample.outputs, seed=seed + 1), sound
+    for fault in gate_changes.FAULTS.get(source.kind, ()):
+        if (outputs := fault(sample, rng)) is not None:
+            yield "worse", fault.__name__, (faulty := report(outputs)), sound
+            yield "better", f"mended: {fault.__name__}", sound, faulty
+    pairs = {
+        "worse": gate_changes.WORSE_PAIRS.get(source.kind, ()),
+        "better": gate_changes.BETTER_PAIRS.get(source.kind, ()),
+        "another seed": [gate_changes.another_seed] if sample.others else (),
     }
+    for kind, changes in pairs.items():
+        for change in changes:
+            if (both := change(sample, rng)) is not None:
+                yield kind, change.__name__, report(both[1]), report(both[0])
 
 
-def rates(name, source, method, **options):
-    rng, codes = np.random.default_rng(0), []
-
-    def report(sample, seed, sd=0):
-        logits, labels, groups = sample
-        logits = noisy(logits, sd, seed) if sd else logits
-        return report_for(logits, labels, seed, method, groups=groups, **source.options, **options)
-
-    for seed in trange(CHECKS, desc=name, leave=False, disable=None):
-        chances = None
-        if name == "changed class shares":
-            chances = rng.uniform(0.5, 2, 62)[source.labels]
-            chances /= chances.sum()
-        sample = source.draw(rng)
-        baseline = report(sample, CHECKS + seed)
-        others = (
-            report(sample, seed),
-            report(source.draw(rng, chances), seed),
-            report(sample, seed, sd=1),
-        )
-        codes.append([check(other, baseline).exit_code for other in others])
-    return [f"{np.sum(column == 1)} ({np.sum(column == 3)})" for column in np.transpose(codes)]
+def cells_of(row, draws):
+    """Return, for each change, whether each draw got a right verdict, and one that did not."""
+    name, method = row
+    torch.set_num_threads(1)
+    warnings.simplefilter("ignore")
+    right, wrong = defaultdict(list), {}
+    for draw in range(draws):
+        for kind, change, *reports in comparisons(sources()[name], method, _generator(draw)):
+            try:
+                result = check(*reports)
+                code = result.exit_code
+                cause = "; ".join(v.reason for v in result.verdicts if v.status != "pass")
+            except InputError as error:
+                code, cause = 2, str(error)
+            right[kind, change].append(code in EXPECTED[kind][0])
+            if not right[kind, change][-1]:
+                wrong[kind, change] = f"exit {code}: {cause}"
+    return dict(right), wrong
 
 
-def error_rates():
-    known = sources()
-    runs = [(name, method, {}) for name in known for method in ("e", "p")]
-    runs += [("plain", "tight_e", {}), ("plain", "e", {"alpha": 0.01})]
-    runs += [("plain", "tight_e", {"max_error": 0.02})]
-    runs += [
-        ("plain", "p", {"score": s}) for s in ("inverse_power", "lac", "margin", "aps", "raps")
+def _generator(draw):
+    return np.random.default_rng([draw, 1])
+
+
+def matrix(words, draws):
+    rows = [
+        (name, method)
+        for name, source in sources().items()
+        for method in source.methods
+        if not words or any(word in name for word in words)
     ]
-    runs += [("plain", "e", {"score": "aps"})]
-    print(f"Of {CHECKS} checks, those that exit 1 (and 3): a new split, fresh rows, noise of sd 1")
-    for name, method, options in runs:
-        print(
-            name,
-            method,
-            options,
-            *rates(name, known[name], method, **options),
-            sep=" | ",
-            flush=True,
-        )
+    table, short = [["source", "method", *EXPECTED]], []
+    with ProcessPoolExecutor(2, get_context("spawn")) as workers:
+        results = workers.map(partial(cells_of, draws=draws), rows)
+        cells = 0
+        for (name, method), (right, wrong) in zip(rows, results, strict=True):
+            rates = {cell: np.mean(outcomes) for cell, outcomes in right.items()}
+            lowest = [[r for (kind, _), r in rates.items() if kind == one] for one in EXPECTED]
+            table.append([name, method, *(f"{min(r):.0%}" if r else "" for r in lowest)])
+            cells += len(rates)
+            short += [
+                [name, method, change.replace("_", " "), f"{rate:.0%}", wrong[kind, change][:200]]
+                for (kind, change), rate in rates.items()
+                if rate < EXPECTED[kind][1]
+            ]
+    show(f"The lowest share of right verdicts among {cells} cells of {draws} draws each", table)
+    if short:
+        show(f"{len(short)} cells fall short", short)
 
 
 def smallest_loss():
-    source, rng = sources()["plain"], np.random.default_rng(0)
+    femnist, rng = load("femnist_outputs.npz"), np.random.default_rng(0)
     table = [["noise", "points of accuracy lost", "the gate fails", "its accuracy check fails"]]
-    for sd in (0.2, 0.3, 0.35, 0.4, 0.45, 0.5, 0.6):
+    for sd in (0.2, 0.3, 0.35, 0.4, 0.45):
         outcomes = []
         for seed in trange(CHECKS, leave=False, disable=None):
-            logits, labels, _ = source.draw(rng)
+            chosen = rng.choice(len(femnist["labels"]), ROWS)
+            logits, labels = femnist["logits"][chosen], femnist["labels"][chosen]
             worse = noisy(logits, sd, seed)
             result = check(*(report_for(one, labels, seed, "e") for one in (worse, logits)))
             failed = [verdict.check for verdict in result.verdicts if verdict.status == "FAIL"]
@@ -175,36 +126,12 @@ def smallest_loss():
     show(f"Paired checks on {ROWS:,} FEMNIST rows", table)
 
 
-def retrained():
-    """Four models that differ only in their seed, and two narrower ones, on the same rows."""
-    models, rng = load("retrained_outputs.npz"), np.random.default_rng(0)
-    labels = models.pop("labels")
-    seeds = [name for name in models if name.startswith("seed")]
-    table = [
-        ["rows", "method", "itself passes", "a retrain passes", "-3 fails", "-5 fails", "-7 fails"]
-    ]
-    # Two thirds of the way from a retrained model to the narrowest one loses five points.
-    is_narrowest = (rng.random(len(labels)) < 2 / 3)[:, None]
-    models["mixed"] = np.where(is_narrowest, models["narrowest"], models["seed_0"])
-    for rows, method in product((800, 1000, 3000, 10_000), ("e", "tight_e", "p")):
-        outcomes = [[] for _ in range(5)]
-        for draw in range(RETRAIN_DRAWS):
-            chosen = rng.permutation(len(labels))[:rows]
-            reports = {
-                name: report_for(logits[chosen].astype(np.float32), labels[chosen], draw, method)
-                for name, logits in models.items()
-            }
-            for new, old in product(seeds, seeds):
-                outcomes[new != old].append(check(reports[new], reports[old]).exit_code == 0)
-            for column, new in enumerate(("narrower", "mixed", "narrowest"), start=2):
-                outcomes[column] += [
-                    check(reports[new], reports[old]).exit_code == 1 for old in seeds
-                ]
-        table.append([rows, method, *(f"{np.mean(column):.0%}" for column in outcomes)])
-    show("Retrained models, and models that lost about 3, 5 and 7 points of accuracy", table)
-    print({name: float(np.mean(one.argmax(1) == labels)) for name, one in models.items()})
-
-
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ("rates", "loss", "retrained"):
-        {"rates": error_rates, "loss": smallest_loss, "retrained": retrained}[part]()
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("words", nargs="*")
+    parser.add_argument("--draws", type=int, default=100)
+    arguments = parser.parse_args()
+    if arguments.words != ["power"]:
+        matrix(arguments.words, arguments.draws)
+    if arguments.words in ([], ["power"]):
+        smallest_loss()
