@@ -7,15 +7,19 @@ false_alarm_rate: 0.05
 # The report on its own.
 coverage_tolerance: 0
 fit_tolerance: 0.05
+accepted_error_tolerance: 0
 
 # Against the baseline. These are shares of its figure.
 set_size_tolerance: 0.02
 classical_size_tolerance: 0.02
 score_tolerance: 0.02
 error_tolerance: 0.02
+part_error_tolerance: 0.25
 
 # And these are differences from it.
 accuracy_tolerance: 0.001
+class_accuracy_tolerance: 0.4
+stratum_accuracy_tolerance: 0.15
 accepted_tolerance: 0.02
 alpha_tilde_tolerance: 0.005
 worst_class_tolerance: 0.05

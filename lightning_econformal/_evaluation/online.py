@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._evaluation import online_blocks
 from lightning_econformal._online.predictor import OnlinePredictor, Replay, rows_by_series
 from lightning_econformal._online.tracker import MOST_CREDIT, allowance
 from lightning_econformal.functional import _time_order
@@ -21,16 +22,23 @@ _REVERSED = "The rows ran from the latest to the earliest, so they were taken in
 
 
 class Period(NamedTuple):
-    """Rows in time order, on the host. A missing truth is NaN."""
+    """Rows in time order, on the host. A missing truth is NaN.
+
+    `numbers` holds each row's place in the user's data, if the period is only a part of them.
+    """
 
     preds: Tensor
     target: Tensor
     groups: NDArray[np.int64] | None
+    numbers: NDArray[np.int64] | None = None
+
+    def row_numbers(self) -> NDArray[np.int64]:
+        return np.arange(len(self.preds)) if self.numbers is None else self.numbers
 
     def take(self, rows: NDArray[Any]) -> "Period":
         index = torch.from_numpy(np.ascontiguousarray(rows))
         groups = None if self.groups is None else self.groups[rows]
-        return Period(self.preds[index], self.target[index], groups)
+        return Period(self.preds[index], self.target[index], groups, self.row_numbers()[rows])
 
     def series(self) -> list[NDArray[np.int64]]:
         ids = np.zeros(len(self.preds), np.int64) if self.groups is None else self.groups
@@ -139,6 +147,7 @@ def backtest(predictor: OnlinePredictor, period: Period) -> Backtest:
         full_rate=_mean(np.isinf(replay.thresholds[known])),
         interval_score=_interval_score(predictor, period, replay),
         stretch=_stretch(predictor, period, replay, series[0]),
+        blocks=_blocks(predictor, period, replay, times.astype(np.int64)),
     )
     outputs = period.preds.shape[1] if period.preds.ndim > 1 else 1
     classes = settings.task_rules.num_classes(outputs)
@@ -167,9 +176,27 @@ def _ends(predictor: OnlinePredictor, period: Period, replay: Replay) -> list[ND
 def _interval_score(predictor: OnlinePredictor, period: Period, replay: Replay) -> float | None:
     if predictor.settings.task_rules.has_classes or side_of(predictor.settings.score) != "both":
         return None
-    truth, lower, upper = _ends(predictor, period, replay)
-    distance = np.maximum(np.maximum(lower - truth, truth - upper), 0)
-    return _mean(upper - lower + 2 / predictor.alpha * distance)
+    ends = _ends(predictor, period, replay)
+    return _mean(online_blocks.interval_scores(ends, predictor.alpha, predictor.settings))
+
+
+def _blocks(
+    predictor: OnlinePredictor, period: Period, replay: Replay, times: NDArray[np.int64]
+) -> fields.BlockResults:
+    settings, scores = predictor.settings, replay.sizes
+    has_classes = settings.task_rules.has_classes
+    if not has_classes:
+        ends = _ends(predictor, period, replay)
+        scores = online_blocks.interval_scores(ends, predictor.alpha, settings)
+    return online_blocks.in_blocks(
+        online_blocks.fits_of(period.preds, period.target, settings),
+        scores,
+        period.target,
+        period.row_numbers(),
+        online_blocks.block_numbers(times, int(predictor.delays.max())),
+        period.series(),
+        has_classes,
+    )
 
 
 def _stretch(

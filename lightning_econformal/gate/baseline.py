@@ -1,24 +1,24 @@
 """The checks of a report against a baseline."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import asdict
 from functools import partial
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.gate import verdicts
-from lightning_econformal.gate.differences import Differences
+from lightning_econformal.gate import statistics, verdicts
+from lightning_econformal.gate._model import OLD_FORMAT, ModelComparison
 from lightning_econformal.gate.evidence import Evidence, Measure
-from lightning_econformal.gate.result import FAIL, NOT_MADE, UNSURE
+from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE
 from lightning_econformal.gate.rules import Rules
-from lightning_econformal.gate.verdicts import Check, Finding, always, at_most
-from lightning_econformal.report._task_words import words_of
+from lightning_econformal.gate.verdicts import Check, Figures, Finding, always, at_most
+from lightning_econformal.report._score_kinds import is_one_sided
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.wording import number, percent
 
-# A better model need not have a lower mean of these scores.
-_UNORDERED_SCORES = ("aps", "raps", "normalized_residual")
 _NEARLY_ALL = 0.98
-_OLD_FORMAT = "a version 1 report does not hold this figure; evaluate that model again"
+_FAR_IN_SIZE = 1.75
+_NO_STRATA = "a report lacks each stratum's accuracy or error, as those up to version 3 do"
 _OTHER_METHOD = "the reports lead with different methods, and hold this figure only for their own"
 _INFINITE = "has infinite intervals, as it will if it or a stratum has too few calibration rows"
 _SHIFTED = "but the classes' shares differ from the baseline's, which could explain it"
@@ -27,6 +27,10 @@ _SHIFTED = "but the classes' shares differ from the baseline's, which could expl
 def check_comparable(report: Results, baseline: Results) -> None:
     if baseline.failure is not None:
         raise InputError("The baseline's validation failed, so nothing can be compared with it.")
+    if (report.online is None) != (baseline.online is None) and not report.diverged:
+        raise InputError(
+            "Only one of the reports is on rows in time order. Evaluate both in the same way."
+        )
     own, other = (
         asdict(one.setup) | {"stratum_conditional": one.stratum_conditional}
         for one in (report, baseline)
@@ -58,45 +62,72 @@ def check_comparable(report: Results, baseline: Results) -> None:
 
 
 def baseline_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
+    return checks_of(ModelComparison(new, old), rules)
+
+
+def checks_of(model: ModelComparison, rules: Rules) -> dict[str, Check]:
+    """Return the checks of the model, and then those of its sets."""
+    new, old = model.new, model.old
     if not old.report.evaluation_rows:
         return {"baseline": always(UNSURE, "the baseline has no evaluation rows")}
-    differences = Differences(new, old)
     of_sets = (
         _size_checks(new, old, rules)
         | _level_checks(new, old, rules)
         | _part_checks(new, old, rules)
         | _accepted_checks(new.report, old.report, rules)
     )
-    if differences.classes_shifted:
+    if model.differences.classes_shifted:
         of_sets = {name: partial(_excused, check) for name, check in of_sets.items()}
     thin = verdicts.too_thin(new.report, "the report") or verdicts.too_thin(
         old.report, "the baseline"
     )
-    of_model = _model_checks(new.report, old.report, differences, rules)
-    return of_model | verdicts.unless(thin, of_sets)
+    checks = model.checks(rules) | verdicts.unless(thin, of_sets)
+    for name in {"worst class", "worst column", "worst stratum"} & set(checks):
+        checks[name] = partial(_worst_part, name, checks[name], model, rules)
+    return checks
+
+
+def _worst_part(
+    name: str, of_coverage: Check, model: ModelComparison, rules: Rules, level: float
+) -> Finding:
+    """Join the tests of each part's own accuracy or error with the test of its coverage."""
+    by_stratum = name == "worst stratum"
+    own = (model.worst_stratum if by_stratum else model.worst_class)(rules, level)
+    finding = of_coverage(level)
+    if own is None:
+        lacks_figures = by_stratum and model.strata is None and finding[0] == PASS
+        return finding.changed(reason=f"{finding[1]}; {_NO_STRATA}") if lacks_figures else finding
+    rule = "worst_stratum_tolerance" if by_stratum else "worst_class_tolerance"
+    is_asked_for = rules.strict or getattr(rules, rule) != getattr(Rules, rule)
+    # A better model has smaller sets, so a part that did not improve with it is covered less.
+    parts = model.strata if by_stratum else model.classes
+    index = finding.figures.part if finding.figures else None
+    coverage_fails = finding[0] == FAIL and (is_asked_for or model.part_seems_worse(parts, index))
+    if own[0] == FAIL:
+        return own
+    return finding if coverage_fails or (is_asked_for and own[0] == PASS) else own
 
 
 def _excused(check: Check, level: float) -> Finding:
     finding = check(level)
-    if finding.cause == verdicts.BEYOND_CHANCE:
-        return Finding(UNSURE, f"{finding[1]}, {_SHIFTED}")
+    if finding.cause in (verdicts.BEYOND_CHANCE, verdicts.FAR_PAST):
+        return Finding(UNSURE, f"{finding[1]}, {_SHIFTED}", figures=finding.figures)
     return finding
 
 
 def _unless_too_noisy(check: Check, level: float) -> Finding:
     """Leave out a figure that is noisy by its nature, even under strict rules."""
     finding = check(level)
-    return Finding(NOT_MADE, finding[1]) if finding.cause == verdicts.TOO_NOISY else finding
+    return finding.changed(status=NOT_MADE) if finding.cause == verdicts.TOO_NOISY else finding
 
 
 def _size_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
     checks: dict[str, Check] = {}
-    classes = new.report.setup.num_classes
     if (tolerance := rules.set_size_tolerance) is not None:
         checks["set size"] = always(NOT_MADE, _OTHER_METHOD)
         if (then := _size_by_method_of(new, old)) is not None:
             checks["set size"] = _size_check(
-                new.size, then, tolerance, classes, "set_size_tolerance"
+                new, old, (new.size, then), tolerance, "set_size_tolerance"
             )
     if (tolerance := rules.classical_size_tolerance) is not None and new.report.setup.method != "p":
         sides = [(side, side.report.method("p"), side.report.precision) for side in (new, old)]
@@ -109,9 +140,9 @@ def _size_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
             if result is not None and errors
         ]
         if len(sizes) < 2:
-            checks["classical set size"] = always(NOT_MADE, _OLD_FORMAT)
+            checks["classical set size"] = always(NOT_MADE, OLD_FORMAT)
         else:
-            check = _size_check(sizes[0], sizes[1], tolerance, classes, "classical_size_tolerance")
+            check = _size_check(new, old, sizes, tolerance, "classical_size_tolerance")
             checks["classical set size"] = partial(_unless_too_noisy, check)
     return checks
 
@@ -131,7 +162,12 @@ def _size_by_method_of(new: Evidence, old: Evidence) -> Measure | None:
     return old.measure(result.set_size, new.report.set_size_error * math.sqrt(max(rows, 1)))
 
 
-def _size_check(now: Measure, then: Measure, tolerance: float, classes: int, rule: str) -> Check:
+def _size_check(
+    new: Evidence, old: Evidence, sizes: Sequence[Measure], tolerance: float, rule: str
+) -> Check:
+    now, then = sizes
+    setup = new.report.setup
+    classes = setup.num_classes
     if min(now.value, then.value) >= _NEARLY_ALL * (classes or math.inf) and not math.isnan(
         now.value + then.value
     ):
@@ -139,10 +175,38 @@ def _size_check(now: Measure, then: Measure, tolerance: float, classes: int, rul
     if not classes and math.isinf(then.value) and math.isfinite(now.value):
         return always(UNSURE, f"the baseline {_INFINITE}")
     if not classes and math.isinf(now.value):
-        return always(FAIL, f"the report {_INFINITE}")
+        return partial(_infinite, new.report, old.report)
     ceiling = Measure(then.value * (1 + tolerance), then.error * (1 + tolerance))
     origin = f" (the baseline's {number(then.value)} + {100 * tolerance:g}%)"
-    return partial(at_most, now, ceiling, origin, verdicts.SIZE_RESOLUTION * ceiling.value)
+    check = partial(at_most, now, ceiling, origin, verdicts.SIZE_RESOLUTION * ceiling.value)
+    is_classical = rule == "classical_size_tolerance" or setup.method == "p"
+    # Under class_conditional, a rare class is in every set or in few, as chance has it. The width
+    # of one bound is its distance from the prediction, which a bias alone can make 0.
+    can_be_far = is_classical and not setup.class_conditional and not is_one_sided(setup)
+    far = _FAR_IN_SIZE * ceiling.value if can_be_far else None
+    of_sets = " of classical sets" if rule == "classical_size_tolerance" else ""
+    subject = f"the mean {'set size' if classes else 'width'}{of_sets}"
+    return verdicts.described(
+        check, Figures(subject, now.value, ceiling.value, then.value, far=far)
+    )
+
+
+def _infinite(new: Results, old: Results, level: float) -> Finding:
+    """Fail infinite intervals, unless a small stratum may have lost its few rows by chance."""
+    reason = f"the report {_INFINITE}"
+    now, then = (
+        dict(zip(one.strata.names, one.strata.calibration_rows or (), strict=False))
+        if one.strata
+        else {}
+        for one in (new, old)
+    )
+    sizes = dict(zip(new.strata.names, new.strata.set_sizes, strict=True)) if new.strata else {}
+    infinite = [name for name in now if math.isinf(sizes[name])]
+    losses = [(then.get(name, 0) - now[name], then.get(name, 0) + now[name]) for name in infinite]
+    p_values = [statistics.normal_p_value(loss, math.sqrt(both)) for loss, both in losses]
+    if p_values and min(p_values) * len(now) > level:
+        return Finding(UNSURE, f"{reason}, and the baseline's stratum had about as few")
+    return Finding(FAIL, reason)
 
 
 def _saturated(what: str, rule: str) -> Finding:
@@ -173,7 +237,10 @@ def _level_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check
     origin = f" (the baseline's {number(old.alpha_tilde.value)} + {tolerance:g})"
     ceiling = Measure(old.alpha_tilde.value + tolerance, old.alpha_tilde.error)
     check = partial(at_most, new.alpha_tilde, ceiling, origin, verdicts.ALPHA_TILDE_RESOLUTION)
-    return {"alpha~": partial(_unless_too_noisy, check)}
+    figures = Figures(
+        "the mean alpha~", new.alpha_tilde.value, ceiling.value, old.alpha_tilde.value
+    )
+    return {"alpha~": partial(_unless_too_noisy, verdicts.described(check, figures))}
 
 
 def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Check]:
@@ -191,7 +258,9 @@ def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Chec
     share = Measure(now.share, now.share_error)
     floor = Measure(then.share - tolerance, then.share_error)
     origin = f" (the baseline's {percent(then.share)} - {tolerance:g})"
-    return {"accepted": partial(verdicts.share_at_least, share, floor, origin)}
+    check = partial(verdicts.share_at_least, share, floor, origin)
+    figures = Figures("the share accepted", now.share, floor.value, then.share, True, True)
+    return {"accepted": verdicts.described(check, figures)}
 
 
 def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
@@ -216,45 +285,3 @@ def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
     if new.report.setup.method != old.report.setup.method:
         return dict.fromkeys(checks, always(NOT_MADE, _OTHER_METHOD))
     return checks
-
-
-def _model_checks(
-    new: Results, old: Results, differences: Differences, rules: Rules
-) -> dict[str, Check]:
-    """Return the checks of the model itself, whose faults full sets cannot hide."""
-    checks: dict[str, Check] = {}
-    if not words_of(new).has_classes:
-        if rules.error_tolerance is not None:
-            checks["error"] = partial(_grown, differences, "fit", rules.error_tolerance)
-    elif rules.accuracy_tolerance is not None:
-        checks["accuracy"] = partial(_accuracy, differences, rules.accuracy_tolerance)
-    if rules.score_tolerance is not None and new.setup.score != "absolute_residual":
-        check = partial(_grown, differences, "score", rules.score_tolerance)
-        checks["mean score"] = partial(_unless_too_noisy, check)
-        if new.setup.score.partition("(")[0] in _UNORDERED_SCORES or "side=" in new.setup.score:
-            reason = f"a better model need not have a lower mean of {new.setup.score}"
-            checks["mean score"] = always(NOT_MADE, reason)
-    if new.quality is None or old.quality is None:
-        return dict.fromkeys(checks, always(NOT_MADE, _OLD_FORMAT))
-    return verdicts.unless(verdicts.too_few_evaluated(new, old), checks)
-
-
-def _accuracy(differences: Differences, tolerance: float, level: float) -> Finding:
-    now, then, error, test = differences.of("fit", 1)
-    comparison = (
-        f"{now:.2%} against a floor of {then - tolerance:.2%} (the baseline's {then:.2%} - "
-        f"{tolerance:g}; {test})"
-    )
-    return verdicts.by_normal_test(
-        comparison, then - tolerance - now, error, verdicts.COVERAGE_RESOLUTION, level
-    )
-
-
-def _grown(differences: Differences, name: str, tolerance: float, level: float) -> Finding:
-    scale = 1 + math.copysign(tolerance, differences.of(name, 1)[1])
-    now, then, error, test = differences.of(name, scale)
-    origin = f" (the baseline's {number(then)} + {100 * tolerance:g}%; {test})"
-    ceiling = Measure(then * scale)
-    return at_most(
-        Measure(now, error), ceiling, origin, verdicts.SIZE_RESOLUTION * abs(ceiling.value), level
-    )

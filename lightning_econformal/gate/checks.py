@@ -5,20 +5,32 @@ from functools import partial
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import PathLike
-from lightning_econformal.gate import verdicts
-from lightning_econformal.gate.baseline import baseline_checks, check_comparable
+from lightning_econformal.gate import _online, _wording, verdicts
+from lightning_econformal.gate._model import ModelComparison
+from lightning_econformal.gate._online import OnlineComparison
+from lightning_econformal.gate._where import where_it_got_worse
+from lightning_econformal.gate.baseline import check_comparable, checks_of
 from lightning_econformal.gate.evidence import Evidence
-from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE, GateResult, Verdict
+from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE, GateResult
 from lightning_econformal.gate.rules import Rules
-from lightning_econformal.gate.verdicts import Check, Finding, Measure, at_most
+from lightning_econformal.gate.verdicts import Check, Figures, Finding, Measure, at_most, described
+from lightning_econformal.report._score_kinds import is_adaptive, is_judged_by_interval_score
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.model import Report
 from lightning_econformal.report.packing import unpack_sample
 
 __all__ = ["Check", "Finding", "check"]
+Comparison = ModelComparison | OnlineComparison
 _FIT_RESOLUTION = 0.5
 # Each of these would show a much worse model. The plainest comes first.
-_OF_A_BASELINE = ("accuracy", "error", "classical set size", "set size", "mean score")
+_OF_A_BASELINE = (
+    "accuracy",
+    "interval score",
+    "error",
+    "classical set size",
+    "set size",
+    "mean score",
+)
 # The checks that are made by default, and the rule behind each.
 _TOLERANCES = {
     "coverage": "coverage_tolerance",
@@ -26,6 +38,8 @@ _TOLERANCES = {
     "accuracy": "accuracy_tolerance",
     "error": "error_tolerance",
     "mean score": "score_tolerance",
+    "interval score": "score_tolerance",
+    "accepted error": "accepted_error_tolerance",
     "set size": "set_size_tolerance",
     "classical set size": "classical_size_tolerance",
     "accepted": "accepted_tolerance",
@@ -34,6 +48,7 @@ _TOLERANCES = {
     "worst column": "worst_class_tolerance",
     "worst stratum": "worst_stratum_tolerance",
 }
+_INDIRECT = "but a better model can worsen this figure, and the model itself is no worse"
 _BY_CELL = "an example has several thresholds here, so nothing is promised of the overall figure"
 
 
@@ -63,29 +78,25 @@ def check(
         rules = Rules() if rules is None else Rules.load(rules)
     report = _read(report)
     baseline = None if baseline is None else _read(baseline)
-    rate = rules.false_alarm_rate
-    if report.failure is not None:
-        first_line = report.failure.partition("\n")[0]
-        reason = f"the validation could not be evaluated: {first_line}"
-        return GateResult([Verdict("outputs", FAIL, reason)], rate)
-    if any(one is not None and one.online for one in (report, baseline)):
-        raise InputError(
-            "An online report has no standard errors, since its rows are not exchangeable, so it "
-            "cannot be tested. Check the reports of `EConformalCallback` on the same rows."
-        )
-    if baseline is not None:
-        check_comparable(report, baseline)
-    if report.diverged:
-        return GateResult(
-            [Verdict("outputs", FAIL, "the model's outputs held NaN or infinity")], rate
-        )
-    if not report.evaluation_rows:
-        return GateResult([Verdict("rows", UNSURE, "the report has no evaluation rows")], rate)
-    checks = _own_checks(Evidence(report), rules)
-    if baseline is not None:
-        checks |= baseline_checks(Evidence(report), Evidence(baseline), rules)
-    level = rate / max(len(checks), 1)  # Bonferroni
+    if (finding := _before_any_test(report, baseline)) is not None:
+        return _result(finding, rules)
+    comparison: Comparison | None = None
+    if report.online is not None:
+        checks = _online.own_checks(report, rules)
+        if baseline is not None:
+            comparison = OnlineComparison(report, baseline)
+            checks |= comparison.checks(rules)
+    else:
+        checks = _own_checks(Evidence(report), rules)
+        if baseline is not None:
+            comparison = ModelComparison(Evidence(report), Evidence(baseline))
+            checks |= checks_of(comparison, rules)
+    level = rules.false_alarm_rate / max(len(checks), 1)  # Bonferroni
     findings = {name: run(level) for name, run in checks.items()}
+    if comparison is not None and not comparison.seems_worse:
+        findings = {
+            name: _unless_indirect(name, one, report, rules) for name, one in findings.items()
+        }
     telling = _OF_A_BASELINE if baseline is not None else ("coverage", "calibration fit")
     passed = [name for name in telling if name in findings and findings[name][0] == PASS]
     # Among fewer examples, a model that gets many more of them wrong may show no difference.
@@ -95,19 +106,75 @@ def check(
     unseen_share = -math.log(level) / max(fewest, 1)
     if unseen_share > verdicts.COVERAGE_RESOLUTION:
         passed = []
-    found = []
-    for name, (status, reason) in findings.items():
-        if status == UNSURE and passed and not rules.strict and not _is_users_own(name, rules):
-            status = NOT_MADE
-        found.append(Verdict(name, status, reason))
-    made = [verdict for verdict in found if verdict.status != NOT_MADE]
-    if not made:
-        raise InputError("The rules switch every check off that these reports allow.")
-    not_made = [verdict for verdict in found if verdict.status == NOT_MADE]
+    for name, one in findings.items():
+        may_be_left_out = passed and not rules.strict and not _is_users_own(name, rules)
+        if one[0] == UNSURE and one.cause != verdicts.FAR_PAST and may_be_left_out:
+            findings[name] = one.changed(status=NOT_MADE)
     missed = (
         _could_have_missed(passed[0], findings[passed[0]], rules, unseen_share) if passed else ""
     )
-    return GateResult(made, rate, not_made, missed)
+    return _result(findings, rules, comparison, missed)
+
+
+def _before_any_test(report: Report, baseline: Report | None) -> dict[str, Finding] | None:
+    """Return what decides the check at once, if anything does. Unlike reports raise."""
+    if report.failure is not None:
+        first_line = report.failure.partition("\n")[0]
+        return {"outputs": Finding(FAIL, f"the validation could not be evaluated: {first_line}")}
+    if baseline is not None:
+        check_comparable(report, baseline)
+    if report.diverged:
+        return {"outputs": Finding(FAIL, "the model's outputs held NaN or infinity")}
+    if report.calibrated_on_training_rows:
+        return {"rows": Finding(FAIL, "the model was trained on some of the calibration rows")}
+    if not report.evaluation_rows:
+        return {"rows": Finding(UNSURE, "the report has no evaluation rows")}
+    return None
+
+
+def _unless_indirect(name: str, finding: Finding, report: Report, rules: Rules) -> Finding:
+    """Leave out a failure that a better model can have too, as the model itself is no worse.
+
+    It stands if the user set the check's limit, or if the figure is far past that limit.
+    """
+    setup = report.setup
+    by_interval_score = is_judged_by_interval_score(setup)
+    is_indirect = {
+        "mean score": True,
+        "alpha~": True,
+        "set size": setup.method != "p" or is_adaptive(setup),
+        "classical set size": is_adaptive(setup),
+        "error": by_interval_score,
+        "interval score": not by_interval_score,
+    }
+    is_far = finding.figures is not None and finding.figures.is_far
+    if finding.cause != verdicts.BEYOND_CHANCE or not is_indirect.get(name) or is_far:
+        return finding
+    if _is_users_own(name, rules):
+        return finding
+    return finding.changed(status=NOT_MADE, reason=f"{finding[1]}, {_INDIRECT}")
+
+
+def _result(
+    findings: dict[str, Finding],
+    rules: Rules,
+    comparison: Comparison | None = None,
+    could_have_missed: str = "",
+) -> GateResult:
+    found = [_wording.as_verdict(name, finding) for name, finding in findings.items()]
+    made = [verdict for verdict in found if verdict.status != NOT_MADE]
+    if not made:
+        raise InputError("The rules switch every check off that these reports allow.")
+    deciding = {name: one for name, one in findings.items() if one[0] in (FAIL, UNSURE)}
+    return GateResult(
+        made,
+        rules.false_alarm_rate,
+        [verdict for verdict in found if verdict.status == NOT_MADE],
+        could_have_missed,
+        headline=_wording.headline(findings, deciding),
+        where=where_it_got_worse(comparison, deciding) if comparison and deciding else [],
+        compared=comparison.method if comparison else "",
+    )
 
 
 def _examples_in(report: Report) -> int:
@@ -162,25 +229,38 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
     elif rules.fit_tolerance is not None:
         fit = evidence.measure(report.mean_e_value, report.mean_e_value_error)
         ceiling = Measure(1 + rules.fit_tolerance)
-        checks["calibration fit"] = partial(
-            at_most, fit, ceiling, " (mean e-value)", _FIT_RESOLUTION
+        checks["calibration fit"] = described(
+            partial(at_most, fit, ceiling, " (mean e-value)", _FIT_RESOLUTION),
+            Figures("the mean e-value", fit.value, ceiling.value),
         )
+    if rules.accepted_error_tolerance is not None and report.accepted is not None:
+        tolerance = rules.accepted_error_tolerance
+        checks["accepted error"] = partial(verdicts.accepted_error, report, tolerance)
     if (size := rules.max_set_size) is not None:
         resolution = verdicts.SIZE_RESOLUTION * size
-        checks["set size limit"] = partial(at_most, evidence.size, Measure(size), "", resolution)
+        checks["set size limit"] = described(
+            partial(at_most, evidence.size, Measure(size), "", resolution),
+            Figures(f"the mean {words_of(report).size}", report.set_size, size),
+        )
     if rules.max_alpha_tilde is not None:
         if report.fixed_size is None:
             raise InputError("`max_alpha_tilde` needs a report that was made with a `max_size`.")
         limit = Measure(rules.max_alpha_tilde)
         resolution = verdicts.ALPHA_TILDE_RESOLUTION
-        checks["alpha~ limit"] = partial(at_most, evidence.alpha_tilde, limit, "", resolution)
+        checks["alpha~ limit"] = described(
+            partial(at_most, evidence.alpha_tilde, limit, "", resolution),
+            Figures("the mean alpha~", report.alpha_tilde, limit.value),
+        )
     if (floor := rules.min_accepted) is not None:
         if (accepted := report.accepted) is None:
             raise InputError("`min_accepted` needs a report that was made with `max_error`.")
         # The floor is for this very calibration, so only the evaluated rows are left to chance.
         error = math.sqrt(floor * (1 - floor) / report.evaluation_rows)
         share = Measure(accepted.share, error)
-        checks["accepted limit"] = partial(verdicts.share_at_least, share, Measure(floor), "")
+        checks["accepted limit"] = described(
+            partial(verdicts.share_at_least, share, Measure(floor), ""),
+            Figures("the share accepted", accepted.share, floor, is_share=True, is_floor=True),
+        )
     if (floor := rules.min_class_coverage) is not None:
         if evidence.classes is None:
             raise InputError("`min_class_coverage` needs a report on classification.")

@@ -9,6 +9,8 @@ from numpy.typing import NDArray
 from scipy import special
 
 from lightning_econformal.gate.evidence import Evidence, Measure
+from lightning_econformal.report._score_kinds import is_one_sided
+from lightning_econformal.report.fields import ComparedSettings
 from lightning_econformal.report.packing import rows_of, unpack_sample
 
 _SHARED_IDS = 0.9
@@ -41,8 +43,17 @@ class Differences:
         )
         ranks -= ranks.mean(axis=1, keepdims=True)
         related = ranks[0] @ ranks[1] > 4 * ranks.std(axis=1).prod() * math.sqrt(len(ids))
-        same = related or np.array_equal(score[0], score[1])
-        return {"ids": ids, "fit": fit, "score": score} if same else None
+        same = related or np.array_equal(score[0], score[1]) or self._labels_agree(here, there)
+        return {"ids": ids, "fit": fit, "score": score, "places": here} if same else None
+
+    def _labels_agree(self, here: NDArray[Any], there: NDArray[Any]) -> bool:
+        """Return whether both samples have the same labels, in an order that chance cannot give."""
+        labels = self._new.sample_labels, self._old.sample_labels
+        if labels[0] is None or labels[1] is None:
+            return False
+        changes = np.count_nonzero(np.diff(labels[0][here]))
+        is_sorted = changes <= self._new.report.setup.num_classes
+        return not is_sorted and np.array_equal(labels[0][here], labels[1][there])
 
     @cached_property
     def classes_shifted(self) -> bool:
@@ -69,18 +80,56 @@ class Differences:
         """The new and old "fit" or "score", the error of new − scale × old, and the test's name."""
         if self.pairs is not None:
             new, old = self.pairs[name]
-            moved = new - scale * old
-            ids = self.pairs["ids"]
-            owners = rows_of(ids) if self._new.report.unit == "position" else ids
-            totals = np.bincount(np.unique(owners, return_inverse=True)[1], moved - moved.mean())
-            error = math.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)) / len(moved)
-            return float(new.mean()), float(old.mean()), error, f"paired on {len(moved):,} examples"
+            return self._paired(new, old, scale)
         sides = self._new, self._old
         now, then = (side.measure(*_overall(side, name)) for side in sides)
         error = math.hypot(now.error, scale * then.error)
         if self.classes_shifted and (weighed := _at_equal_shares(sides, name)) is not None:
             return weighed[0], weighed[1], max(weighed[2], error), "at equal shares of the classes"
         return now.value, then.value, error, "unpaired"
+
+    def of_interval_scores(self, scale: float) -> tuple[float, float, float, str]:
+        """As `of`, for the interval scores. Both reports must have a sample of examples."""
+        setup = self._new.report.setup
+        if self.pairs is not None:
+            sides = zip(self.pairs["fit"], self.pairs["score"], strict=True)
+            new, old = (_interval_scores(fit, score, setup) for fit, score in sides)
+            return self._paired(new, old, scale)
+        means = []
+        for side in (self._new, self._old):
+            assert side.report.paired is not None
+            _, fit, score = unpack_sample(side.report.paired)
+            scores = _interval_scores(fit, score, setup)
+            means.append(side.measure(scores.mean(), scores.std() / math.sqrt(len(scores))))
+        now, then = means
+        return now.value, then.value, math.hypot(now.error, scale * then.error), "unpaired"
+
+    def _paired(
+        self, new: NDArray[Any], old: NDArray[Any], scale: float
+    ) -> tuple[float, float, float, str]:
+        assert self.pairs is not None
+        moved = new - scale * old
+        ids = self.pairs["ids"]
+        owners = rows_of(ids) if self._new.report.unit == "position" else ids
+        totals = np.bincount(np.unique(owners, return_inverse=True)[1], moved - moved.mean())
+        error = math.sqrt(totals @ totals * len(totals) / max(len(totals) - 1, 1)) / len(moved)
+        return float(new.mean()), float(old.mean()), error, f"paired on {len(moved):,} examples"
+
+
+def _interval_scores(
+    errors: NDArray[Any], scores: NDArray[Any], setup: ComparedSettings
+) -> NDArray[Any]:
+    """Return each example's interval score, with the intervals widened to miss a share α.
+
+    The score is the width plus 2/α times the distance of a miss (Gneiting and Raftery, 2007). For
+    one bound it is the room under the bound plus 1/α times that distance.
+    """
+    errors, scores = errors.astype(np.float64), scores.astype(np.float64)
+    margin = np.quantile(scores, 1 - setup.alpha)
+    reach = margin + np.maximum(scores - margin, 0) / setup.alpha
+    # For two quantiles, the midpoint's error less the score is half the gap between them.
+    found: NDArray[Any] = reach - scores if is_one_sided(setup) else 2 * (errors - scores + reach)
+    return found
 
 
 def _overall(side: Evidence, name: str) -> Measure:

@@ -7,9 +7,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
 from lightning_econformal.report.fields import ClassResults, Results
-from lightning_econformal.report.packing import rows_of, unpack_sample
+from lightning_econformal.report.packing import (
+    MOST_SAMPLED,
+    rows_of,
+    unpack_integers,
+    unpack_sample,
+)
 
 
 class Measure(NamedTuple):
@@ -34,6 +40,24 @@ class Evidence:
         examples = len(np.unique(rows_of(unpack_sample(report.paired)[0])))
         seen = report.evaluation_rows + report.calibration_rows * (report.stage != "test")
         return max(seen / max(examples, 1), 1.0)
+
+    @property
+    def has_partial_sample(self) -> bool:
+        """Whether the report has too many examples for its sample to hold them all."""
+        paired = self.report.paired
+        return paired is not None and len(unpack_sample(paired)[0]) > 0.9 * MOST_SAMPLED
+
+    @cached_property
+    def sample_labels(self) -> NDArray[np.int32] | None:
+        """The class of each example in the report's sample, if each has just one."""
+        packed = self.report.paired.labels if self.report.paired else None
+        return None if packed is None else unpack_integers(packed)
+
+    @cached_property
+    def sample_strata(self) -> NDArray[np.int32] | None:
+        """The stratum of each example in the report's sample, as a place in its list, or -1."""
+        packed = self.report.paired.strata if self.report.paired else None
+        return None if packed is None else unpack_integers(packed)
 
     def measure(self, value: float, error: float) -> Measure:
         return Measure(value, error * math.sqrt(self.positions))

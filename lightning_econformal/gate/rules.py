@@ -45,6 +45,15 @@ class Rules:
     worst_stratum_tolerance: float | None = _rule(
         0.05, 1, "how far the worst stratum's coverage may be under the baseline's"
     )
+    class_accuracy_tolerance: float | None = _rule(
+        0.4, 1, "how far any one class's accuracy may be under its own in the baseline"
+    )
+    stratum_accuracy_tolerance: float | None = _rule(
+        0.15, 1, "how far any one stratum's accuracy may be under its own in the baseline"
+    )
+    part_error_tolerance: float | None = _rule(
+        0.25, math.inf, "the share by which any column's, step's or stratum's error may grow"
+    )
     accuracy_tolerance: float | None = _rule(
         0.001, 1, "how far top-1 accuracy may be under the baseline's"
     )
@@ -52,13 +61,16 @@ class Rules:
         0.02, math.inf, "the share by which the regression error may be over the baseline's"
     )
     score_tolerance: float | None = _rule(
-        0.02, math.inf, "the share by which the true labels' mean score may be over the baseline's"
+        0.02, math.inf, "the share by which the mean score or interval score may grow"
     )
     classical_size_tolerance: float | None = _rule(
         0.02, math.inf, "the share by which classical sets may be larger than the baseline's"
     )
     accepted_tolerance: float | None = _rule(
         0.02, 1, "how far the share accepted under max_error may be under the baseline's"
+    )
+    accepted_error_tolerance: float | None = _rule(
+        0.0, 1, "how far the error among accepted predictions may be over max_error"
     )
     min_accepted: float | None = _rule(None, 1, "a floor for the share accepted under max_error")
     min_coverage: float | None = _rule(None, 1, "a floor for coverage")

@@ -17,6 +17,17 @@ def normal_p_value(excess: float, error: float) -> float:
     return float(special.ndtr(-excess / error))
 
 
+def student_p_value(excess: float, error: float, degrees: float) -> float:
+    if error == 0:
+        return float(excess <= 0)
+    return float(special.stdtr(degrees, -excess / error))
+
+
+def as_normal_error(error: float, degrees: float, level: float) -> float:
+    """Widen an error that rests on few values, so that a normal test at `level` is a t-test."""
+    return error * float(special.stdtrit(degrees, level) / special.ndtri(level))
+
+
 def coverage_p_value(covered: float, rows: int, n: int, target: float) -> float:
     """P(at most `covered` of `rows`), if classical sets were calibrated to `target` on n rows.
 

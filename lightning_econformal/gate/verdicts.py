@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 from lightning_econformal.gate import statistics
 from lightning_econformal.gate.evidence import Evidence, Measure
@@ -11,27 +12,69 @@ from lightning_econformal.report.wording import number, percent
 
 __all__ = ["Check", "Finding", "Measure", "at_most", "class_floor", "coverage", "worst_class"]
 # Why a check failed or could not decide, where that changes what the gate does with it.
-BEYOND_CHANCE, TOO_NOISY = "beyond chance", "too noisy"
+BEYOND_CHANCE, TOO_NOISY, FAR_PAST = "beyond chance", "too noisy", "far past its limit"
+
+
+class Figures(NamedTuple):
+    """What a check compared, for its line in the result's table.
+
+    Attributes:
+        subject: the figure's name in a sentence, such as "the accuracy of the class 'Z'".
+        baseline: None if the limit does not come from a baseline.
+        is_floor: whether the figure must stay above the limit, and not below it.
+        far: past this value, noise is no excuse. None if chance alone can take the figure far.
+        part: the class, column or stratum that the figure is of, by its place in the report.
+        sentence: says what went wrong, where the figures alone would not.
+    """
+
+    subject: str
+    candidate: float
+    limit: float
+    baseline: float | None = None
+    is_share: bool = False
+    is_floor: bool = False
+    far: float | None = None
+    rows: float | None = None
+    part: int | None = None
+    sentence: str | None = None
+
+    @property
+    def is_far(self) -> bool:
+        if self.far is None:
+            return False
+        return self.candidate < self.far if self.is_floor else self.candidate > self.far
 
 
 class Finding(tuple[str, str]):
     """A check's status and its reason.
 
     Attributes:
-        cause: BEYOND_CHANCE, TOO_NOISY or None.
+        cause: BEYOND_CHANCE, TOO_NOISY, FAR_PAST or None.
         hidden: for a pass, how far the true figure could still lie past its limit.
+        figures: what was compared, if the check got that far.
     """
 
     cause: str | None
     hidden: float | None
+    figures: Figures | None
 
     def __new__(
-        cls, status: str, reason: str, cause: str | None = None, hidden: float | None = None
+        cls,
+        status: str,
+        reason: str,
+        cause: str | None = None,
+        hidden: float | None = None,
+        figures: Figures | None = None,
     ) -> "Finding":
         finding = super().__new__(cls, (status, reason))
         finding.cause = cause
         finding.hidden = hidden
+        finding.figures = figures
         return finding
+
+    def changed(self, **changes: Any) -> "Finding":
+        own = {"status": self[0], "reason": self[1], **vars(self)}
+        return Finding(**own | changes)
 
 
 Check = Callable[[float], Finding]
@@ -73,6 +116,32 @@ def unless(finding: Finding | None, checks: dict[str, Check]) -> dict[str, Check
     return checks if finding is None else dict.fromkeys(checks, lambda _: finding)
 
 
+def with_figures(finding: Finding, figures: Figures) -> Finding:
+    """Add the figures, and let noise excuse the check only while they are near its limit.
+
+    A few huge errors raise a mean's standard error as much as the mean, so they are never beyond
+    chance. The same goes for a baseline that had them, and a candidate that is rid of them.
+    """
+    finding = finding.changed(figures=figures)
+    if finding.cause != TOO_NOISY:
+        return finding
+    comparison = finding[1].partition(", but chance alone")[0]
+    if figures.is_far:
+        reason = f"{comparison}, too far to be excused, though a few rows may cause it"
+        return finding.changed(reason=reason, cause=FAR_PAST)
+    if (
+        figures.far is not None
+        and not figures.is_floor
+        and 0 <= 2 * figures.candidate < figures.limit
+    ):
+        return Finding(PASS, comparison, figures=figures)
+    return finding
+
+
+def described(check: Check, figures: Figures) -> Check:
+    return lambda level: with_figures(check(level), figures)
+
+
 def _decide(
     comparison: str, excess: float, error: float, p_value: float, level: float, resolution: float
 ) -> Finding:
@@ -100,7 +169,31 @@ def coverage(given: Evidence | Results, target: float, level: float) -> Finding:
         return thin
     comparison = f"{percent(report.coverage)} against a floor of {percent(target)}"
     error = statistics.coverage_error(rows, n, target)
-    return _decide(comparison, target - report.coverage, error, p_value, level, COVERAGE_RESOLUTION)
+    excess = target - report.coverage
+    finding = _decide(comparison, excess, error, p_value, level, COVERAGE_RESOLUTION)
+    figures = Figures("the coverage", report.coverage, target, is_share=True, is_floor=True)
+    return with_figures(finding, figures)
+
+
+def accepted_error(report: Results, tolerance: float, level: float) -> Finding:
+    """Test the share of accepted predictions that are wrong. Both samples are left to chance."""
+    assert report.accepted is not None
+    accepted, limit = report.accepted, min(report.accepted.max_error + tolerance, 1)
+    rows = round(accepted.share * report.evaluation_rows)
+    if not rows:
+        return Finding(PASS, "no prediction is accepted, so none is wrong")
+    if math.isnan(accepted.error):
+        return _NAN
+    n = round(accepted.share * report.calibration_rows)
+    p_value = statistics.coverage_p_value((1 - accepted.error) * rows, rows, n, 1 - limit)
+    error = statistics.coverage_error(rows, n, 1 - limit)
+    comparison = f"{percent(accepted.error)} against a ceiling of {percent(limit)}"
+    excess = accepted.error - limit
+    finding = _decide(comparison, excess, error, p_value, level, COVERAGE_RESOLUTION)
+    subject = "the error among accepted predictions"
+    far = limit + 2 * COVERAGE_RESOLUTION + 3 * error
+    figures = Figures(subject, accepted.error, limit, is_share=True, far=far, rows=rows)
+    return with_figures(finding, figures)
 
 
 def at_most(
@@ -169,9 +262,12 @@ def worst_part(
         return max(own * len(tested), statistics.normal_p_value(worst - tolerance - now, error))
 
     origin = f" (the baseline's worst, {percent(worst)}, - {tolerance:g})"
-    return _by_class(
+    finding = _by_class(
         noun, classes, {i: p_value(i) for i in tested}, worst - tolerance, origin, level
     )
+    assert finding.figures is not None and finding.figures.part is not None
+    then = baseline.coverage(finding.figures.part)
+    return finding.changed(figures=finding.figures._replace(baseline=then))
 
 
 def each_part(noun: str, classes: ClassResults, floor: float, level: float) -> Finding:
@@ -232,4 +328,18 @@ def _by_class(
     status, reason = finding
     if untested := len(classes.rows) - len(p_values):
         reason += f"; {untested} more have too few rows to test"
-    return Finding(status, reason, finding.cause)
+    figures = Figures(
+        f"the coverage of {part_name(noun, classes.names, index)}",
+        classes.coverage(index),
+        max(floor, 0),
+        is_share=True,
+        is_floor=True,
+        rows=classes.rows[index],
+        part=index,
+    )
+    return Finding(status, reason, finding.cause, figures=figures)
+
+
+def part_name(noun: str, names: list[str] | None, index: int) -> str:
+    """Return a class, column or stratum as a sentence names it, such as "the class 'Z'"."""
+    return f"the {noun} '{names[index]}'" if names else f"{noun} {index}"

@@ -4,16 +4,16 @@ import math
 
 from lightning_econformal.report._guarantees import examples_word
 from lightning_econformal.report._numbers import number, percent
+from lightning_econformal.report._score_kinds import is_bounded, score_name
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import MethodResult, Results
 
-_BOUNDED_SCORES = ("lac", "aps", "raps", "margin")
 _MOSTLY = 0.5
 _FAR_LARGER = 2.5
 
 
 def has_bounded_score(report: Results) -> bool:
-    return report.setup.score.partition("(")[0] in _BOUNDED_SCORES
+    return is_bounded(report.setup)
 
 
 def advice(report: Results) -> list[str]:
@@ -94,7 +94,7 @@ def _on_the_classical_sets(report: Results) -> str | None:
         and classical.set_size > 2
         and accuracy > 1 - 1.5 * setup.alpha
     ):
-        name = setup.score.partition("(")[0].upper()
+        name = score_name(setup).upper()
         return (
             f"Even classical sets have {number(classical.set_size)} labels, though the top "
             f"label is right {percent(accuracy)} of the time: this score ties near 1. "

@@ -11,7 +11,7 @@ from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.upgrades import upgrade_report
 from lightning_econformal.report.codec import decode, encode
 from lightning_econformal.report.fields import Results
-from lightning_econformal.report.packing import unpack_sample
+from lightning_econformal.report.packing import unpack_integers, unpack_sample
 
 REPORT_FILE = "report.json"
 CALIBRATION_FILE = "calibration.safetensors"
@@ -86,7 +86,18 @@ def read_results(kind: type[_Kind], path: PathLike) -> _Kind:
 
 def _check_parts(report: Results) -> None:
     if report.paired is not None:
-        unpack_sample(report.paired)
+        count = len(unpack_sample(report.paired)[0])
+        _check_places(report.paired.labels, count, report.setup.num_classes)
+        _check_places(report.paired.strata, count, len(report.strata.names) if report.strata else 0)
+    if report.online is not None and (blocks := report.online.blocks) is not None:
+        _check_places(blocks.sample_blocks, len(unpack_sample(blocks.sample)[0]), len(blocks.fit))
+        lengths = {len(means) for means in (blocks.truth, blocks.fit, *blocks.part_fits)}
+        if len(lengths) > 1 or len(blocks.part_names) != len(blocks.part_fits):
+            raise InputError("its figures by block differ in length")
+    if (errors := report.calibrating_errors) is not None:
+        columns = len(report.classes.rows) if report.classes else 1
+        if {len(errors.rows), len(errors.sums), len(errors.squares)} != {columns}:
+            raise InputError("its errors by column do not fit its columns")
     if (precision := report.precision) is not None:
         shares = precision.variance_shares
         if len(shares) != len(report.methods) or not all(0 < share <= 1 for share in shares):
@@ -107,6 +118,14 @@ def _check_parts(report: Results) -> None:
         classes = len(report.classes.rows) if report.classes else 0
         if measure.error < 0 or {len(measure.class_sums), len(measure.class_squares)} != {classes}:
             raise InputError("its figures of the model are impossible")
+
+
+def _check_places(packed: str | None, count: int, limit: int) -> None:
+    """Refuse a column of a sample unless it has `count` places in a list, or -1s."""
+    if packed is not None:
+        places = unpack_integers(packed)
+        if len(places) != count or (count and not -1 <= places.min() <= places.max() < limit):
+            raise InputError("its per-example sample does not fit its classes, strata or blocks")
 
 
 def _check_ranges(report: Results) -> None:

@@ -180,11 +180,27 @@ class StratumResults:
 
 @dataclass(frozen=True)
 class PairedSample:
-    """Some examples' ids, and the two figures of `Quality` for each, as `packing` writes them."""
+    """Some examples' ids, and the two figures of `Quality` for each, as `packing` writes them.
+
+    Attributes:
+        labels: each example's class, if it has just one.
+        strata: each example's place in the report's list of strata, or -1.
+    """
 
     ids: str
     fit: str
     score: str
+    labels: str | None = field(default=None, metadata=_SINCE_4)
+    strata: str | None = field(default=None, metadata=_SINCE_4)
+
+
+@dataclass(frozen=True)
+class ColumnErrors:
+    """For each real column: a count of rows, and the sums of their absolute errors and squares."""
+
+    rows: list[float]
+    sums: list[float]
+    squares: list[float]
 
 
 @dataclass(frozen=True)
@@ -251,6 +267,26 @@ class Stretch:
 
 
 @dataclass(frozen=True)
+class BlockResults:
+    """The model's figures on rows in time order, as means over each block of consecutive rows.
+
+    Attributes:
+        truth: the mean truth, which shows whether two reports are on the same rows.
+        fit: the accuracy, or the absolute error.
+        part_fits: the same for each step, class or series in `part_names`.
+        sample: some rows' fit, and their interval score or set size. -1 marks a full interval.
+        sample_blocks: the block of each of those rows.
+    """
+
+    truth: list[float]
+    fit: list[float]
+    part_names: list[str]
+    part_fits: list[list[float]]
+    sample: PairedSample
+    sample_blocks: str
+
+
+@dataclass(frozen=True)
 class OnlineResults:
     """Sets that were tracked over time. Sizes are means over the sets that are not full.
 
@@ -272,6 +308,7 @@ class OnlineResults:
     full_rate: float
     interval_score: float | None
     stretch: Stretch | None
+    blocks: BlockResults | None = field(default=None, metadata=_SINCE_4)
 
 
 @dataclass(frozen=True, repr=False)
@@ -322,6 +359,7 @@ class Results:
     online: OnlineResults | None = field(default=None, metadata=_SINCE_3)
     accepted: AcceptedResults | None = field(default=None, metadata=_SINCE_3)
     calibrated_on_training_rows: bool = field(default=False, metadata=_SINCE_4)
+    calibrating_errors: ColumnErrors | None = field(default=None, metadata=_SINCE_4)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -10,6 +10,9 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.report.fields import PairedSample
 
 _DTYPES = ("<i8", "<f4", "<f4")
+MOST_SAMPLED = 2**15
+# The interval score of a row whose interval is infinite.
+FULL_SET = -1.0
 
 
 def rows_of(ids: NDArray[Any]) -> NDArray[Any]:
@@ -23,6 +26,17 @@ def pack_sample(*columns: NDArray[Any]) -> PairedSample:
     return PairedSample(
         *(base64.b64encode(v.astype(dtype).tobytes()).decode() for v, dtype in pairs)
     )
+
+
+def pack_integers(values: NDArray[Any]) -> str:
+    return base64.b64encode(values.astype("<i4").tobytes()).decode()
+
+
+def unpack_integers(text: str) -> NDArray[Any]:
+    try:
+        return np.frombuffer(base64.b64decode(text, validate=True), "<i4")
+    except ValueError as error:
+        raise InputError(f"its per-example sample cannot be read ({error})") from error
 
 
 def unpack_sample(sample: PairedSample) -> list[NDArray[Any]]:

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 from lightning_econformal._evaluation.collectors.accepted import AcceptedCollector
 from lightning_econformal._evaluation.collectors.base import Collector
+from lightning_econformal._evaluation.collectors.column_errors import ColumnErrorsCollector
 from lightning_econformal._evaluation.collectors.curve import CurveCollector
 from lightning_econformal._evaluation.collectors.fixed_size import FixedSizeCollector
 from lightning_econformal._evaluation.collectors.means import MeansCollector
@@ -24,7 +25,8 @@ def make_collectors(
     return means, [
         FixedSizeCollector(settings),
         CurveCollector(settings, means),
-        PairedCollector(settings),
+        PairedCollector(settings, means),
+        ColumnErrorsCollector(settings),
         ShownRowsCollector(settings),
         TimeOrderCollector(settings),
         AcceptedCollector(),

@@ -28,10 +28,12 @@ class MeansCollector(Collector):
 
     Attributes:
         means: what `finish` found, for other collectors. It is None if no example counted.
+        stratum_ids: after `finish`, the ids of the report's strata, in their order there.
     """
 
     def __init__(self, settings: EvaluationSettings, stratum_names: Mapping[int, str]) -> None:
         self.means: Means | None = None
+        self.stratum_ids: list[int] = []
         self._settings = settings
         self._stratum_names = stratum_names
         scoring = settings.scoring
@@ -116,6 +118,7 @@ class MeansCollector(Collector):
         ids = means.strata.tolist()
         names = self._stratum_names
         order = sorted(range(len(ids)), key=lambda i: (names.get(ids[i], ""), ids[i]))
+        self.stratum_ids = [ids[i] for i in order]
         rows, *sums = means.by_stratum[:, order]
         table = dict(zip(self._example_means.names, sums, strict=True))
         method = self._settings.sets.method

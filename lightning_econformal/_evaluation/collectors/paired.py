@@ -4,6 +4,8 @@ The gate can then compare two reports on the same rows example by example. The h
 seed, so both hold the same examples however each was split.
 """
 
+from collections import defaultdict
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from torch import Tensor
 
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._evaluation.collectors.base import Collector
+from lightning_econformal._evaluation.collectors.means import MeansCollector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import ItemSums
 from lightning_econformal._evaluation.settings import EvaluationSettings
@@ -21,16 +24,19 @@ from lightning_econformal.functional._averages import as_means
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._pooling import ItemScores, item_means
 from lightning_econformal.functional.tensors import from_host, sum_by
-from lightning_econformal.report.packing import pack_sample
-
-_CAPACITY = 2**15
+from lightning_econformal.report.packing import MOST_SAMPLED, pack_integers, pack_sample
 
 
 class PairedCollector(Collector):
     """Keeps two numbers for each item on the device, until it has twice as many as it needs."""
 
-    def __init__(self, settings: EvaluationSettings) -> None:
-        self._task = settings.scoring.task_rules
+    def __init__(self, settings: EvaluationSettings, headline: MeansCollector) -> None:
+        scoring = settings.scoring
+        self._task = scoring.task_rules
+        self._headline = headline
+        self._has_one_label = self._task.has_classes and not scoring.has_several_labels
+        # Each item's class and stratum, where it has one.
+        self._parts: defaultdict[str, list[Tensor]] = defaultdict(list)
         self._item_sums = ItemSums()
         self._ids: list[_draws.Ids] = []
         self._groups: list[Tensor] = []
@@ -52,14 +58,20 @@ class PairedCollector(Collector):
         self._ids.append(examples.ids)
         self._stats.append(from_host(stats.float(), device))
         self._count += len(examples.ids)
+        if self._has_one_label and not examples.sequential and "groups" not in examples.per_item:
+            self._parts["labels"].append(examples.target[:, 0].to(torch.int32, copy=True))
+        if "strata" in examples.per_item:
+            self._parts["strata"].append(torch.as_tensor(examples.per_item["strata"]))
         if "groups" in examples.per_item:  # a group is whole only at the end, so keep every item
             self._groups.append(from_host(examples.per_item["groups"], device))
-        elif self._count > 2 * _CAPACITY:
+        elif self._count > 2 * MOST_SAMPLED:
             ids = np.concatenate(self._ids)
-            chosen = np.argpartition(_keys(ids), _CAPACITY)[:_CAPACITY]
+            chosen = np.argpartition(_keys(ids), MOST_SAMPLED)[:MOST_SAMPLED]
             self._stats = [torch.cat(self._stats, dim=1).index_select(1, from_host(chosen, device))]
+            for pieces in self._parts.values():
+                pieces[:] = [torch.cat(pieces).index_select(0, from_host(chosen, pieces[0].device))]
             self._ids = [ids[chosen]]
-            self._count = _CAPACITY
+            self._count = MOST_SAMPLED
 
     def finish(self, state: CalibrationState, ranks: Ranks) -> dict[str, Any]:
         own = {}
@@ -68,6 +80,7 @@ class PairedCollector(Collector):
             own["stats"] = torch.cat(self._stats, dim=1).T
         if self._groups:
             own["groups"] = torch.cat(self._groups)
+        own |= {name: torch.cat(pieces) for name, pieces in self._parts.items()}
         whole = ranks.concat(own)
         if "groups" in whole:
             whole = _by_group(whole)
@@ -75,11 +88,18 @@ class PairedCollector(Collector):
         quality, scores = whole["stats"].numpy().T
         keys = _keys(ids)
         sampled = np.isfinite(quality) & np.isfinite(scores)
-        if len(keys) > _CAPACITY:
-            sampled &= keys < np.partition(keys, _CAPACITY)[_CAPACITY]
+        if len(keys) > MOST_SAMPLED:
+            sampled &= keys < np.partition(keys, MOST_SAMPLED)[MOST_SAMPLED]
         chosen = np.flatnonzero(sampled)
         chosen = chosen[ids[chosen].argsort()]
-        return {"paired": pack_sample(ids[chosen], quality[chosen], scores[chosen])}
+        sample = pack_sample(ids[chosen], quality[chosen], scores[chosen])
+        if len(whole.get("labels", ())) == len(ids):
+            sample = replace(sample, labels=pack_integers(whole["labels"].numpy()[chosen]))
+        if "strata" in whole:
+            places = {stratum: place for place, stratum in enumerate(self._headline.stratum_ids)}
+            strata = [places.get(stratum, -1) for stratum in whole["strata"][chosen].tolist()]
+            sample = replace(sample, strata=pack_integers(np.array(strata)))
+        return {"paired": sample}
 
 
 def _keys(ids: _draws.Ids) -> _draws.Ids:
@@ -92,4 +112,11 @@ def _by_group(items: dict[str, Tensor]) -> dict[str, Tensor]:
     ids, owners = items["groups"][order].unique(return_inverse=True)
     stats = items["stats"][order].T.double()
     sums = sum_by(torch.cat([stats[:1].isfinite(), stats.nan_to_num(0)]), owners, len(ids))
-    return {"ids": ids, "stats": torch.where(sums[0] > 0, as_means(sums)[1:], torch.nan).float().T}
+    means = torch.where(sums[0] > 0, as_means(sums)[1:], torch.nan).float().T
+    groups = {"ids": ids, "stats": means}
+    if "strata" in items:
+        strata = items["strata"][order]
+        of_group = torch.zeros_like(ids).scatter_(0, owners, strata)
+        if torch.equal(of_group[owners], strata):  # no group lies in several strata
+            groups["strata"] = of_group
+    return groups
