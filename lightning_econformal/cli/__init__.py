@@ -19,6 +19,18 @@ _COMMANDS = {
     "reproduce": "run one of the paper's experiments on saved outputs",
 }
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
+_LEFT_OUT_OF_A_LIGHT_INSTALL = (
+    "torch",
+    "lightning",
+    "safetensors",
+    "matplotlib",
+    "jinja2",
+    "fsspec",
+)
+_NOT_INSTALLED = (
+    "This needs {0}, which is not installed. `econformal check` alone runs without torch. For "
+    "everything else, install lightning-econformal with its dependencies."
+)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -31,6 +43,11 @@ def main(argv: Sequence[str] | None = None) -> int:
             return _run(arguments)
         except (InputError, StateError, OSError) as error:
             print(f"econformal: error: {error}", file=sys.stderr)
+            return _BAD_INPUT
+        except ModuleNotFoundError as error:
+            if error.name not in _LEFT_OUT_OF_A_LIGHT_INSTALL:
+                raise
+            print(f"econformal: error: {_NOT_INSTALLED.format(error.name)}", file=sys.stderr)
             return _BAD_INPUT
         except KeyboardInterrupt:
             return 130

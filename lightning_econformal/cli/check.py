@@ -16,7 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--rules", metavar="FILE", help="a YAML file of rules; flags override it")
     parser.add_argument("--junit", metavar="FILE", help="also write the verdicts as JUnit XML")
     parser.add_argument("--markdown", metavar="FILE", help="also write them as Markdown")
-    parser.add_argument("--html", metavar="FILE", help="also write a page with both reports")
+    parser.add_argument("--html", metavar="FILE", help="also write a page that draws both models")
     group = parser.add_argument_group("rules", "Each takes a number, or `off`.")
     group.add_argument(
         "--strict", action="store_const", const="on", help="exit 3 if any check has too little data"
@@ -34,17 +34,16 @@ def run(arguments: argparse.Namespace) -> int:
     }
     rules = replace(Rules() if arguments.rules is None else Rules.load(arguments.rules), **flags)
     result = check(arguments.report, arguments.baseline, rules=rules)
-    print(result)
     if arguments.junit:
         write_atomically(arguments.junit, result.junit())
     if arguments.markdown:
         write_atomically(arguments.markdown, result.markdown())
     if arguments.html:
-        from lightning_econformal.report.page import comparison_html  # matplotlib is slow to load
+        from lightning_econformal.gate._page import check_html  # matplotlib is slow to load
 
         baseline = Report.load(arguments.baseline) if arguments.baseline else None
-        page = comparison_html(
-            Report.load(arguments.report), baseline, result.summary(), result.rows()
+        write_atomically(
+            arguments.html, check_html(result, Report.load(arguments.report), baseline)
         )
-        write_atomically(arguments.html, page)
+    print(result)  # last, so that a reader who closes the pipe early loses no file
     return result.exit_code

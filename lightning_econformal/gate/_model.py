@@ -110,7 +110,10 @@ class ModelComparison:
         self, parts: list[_parts.Part], accuracy_tolerance: float | None, rules: Rules, level: float
     ) -> list[_parts.Tested]:
         if self.has_classes and accuracy_tolerance is not None:
-            return list(_parts.accuracy_tests(parts, self.new, accuracy_tolerance, level))
+            tests = _parts.accuracy_tests(
+                parts, self.new, accuracy_tolerance, level, is_better=self.seems_better
+            )
+            return list(tests)
         if not self.has_classes and rules.part_error_tolerance is not None:
             return list(_parts.error_tests(parts, rules.part_error_tolerance))
         return []
@@ -136,7 +139,7 @@ class ModelComparison:
         )
         resolution = verdicts.COVERAGE_RESOLUTION
         finding = verdicts.by_normal_test(comparison, floor - now, error, resolution, level)
-        subject = f"the {words_of(self.new.report).quality.removeprefix('top-1 ')}"
+        subject = f"the {words_of(self.new.report).model_figure}"
         figures = Figures(subject, now, floor, then, is_share=True, is_floor=True)
         return verdicts.with_figures(finding, figures._replace(far=floor - _FAR_IN_ACCURACY))
 

@@ -137,9 +137,10 @@ class Tested(NamedTuple):
 
 
 def accuracy_tests(
-    parts: list[Part], side: Evidence, tolerance: float, level: float
+    parts: list[Part], side: Evidence, tolerance: float, level: float, *, is_better: bool
 ) -> Iterator[Tested]:
-    quality = words_of(side.report).quality.removeprefix("top-1 ")
+    """Test each part's accuracy. `is_better` says that the model is more accurate overall."""
+    quality = words_of(side.report).model_figure
     for part in parts:
         new, old = part.fit
         now, then = new.as_share(), old.as_share()
@@ -161,7 +162,9 @@ def accuracy_tests(
             part=part.index,
             sentence=sentence,
         )
-        yield Tested(figures, p_value, is_real and old.value - new.value > tolerance)
+        # No retrain loses a class outright that it got right a fifth of the time.
+        is_lost = sentence is not None and old.value > tolerance / 2 and not is_better
+        yield Tested(figures, p_value, is_real and (is_lost or old.value - new.value > tolerance))
 
 
 def log_loss_tests(parts: list[Part], new: Evidence, old: Evidence) -> Iterator[Tested]:

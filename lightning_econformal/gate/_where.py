@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from lightning_econformal.gate._model import ModelComparison
 from lightning_econformal.gate._online import OnlineComparison
+from lightning_econformal.gate._parts import Part
 from lightning_econformal.gate.result import Table
 from lightning_econformal.gate.verdicts import Finding
 from lightning_econformal.report._task_words import words_of
@@ -33,9 +34,14 @@ def where_it_got_worse(
 
 def _quality(report: Results) -> tuple[str, Callable[[float], str]]:
     words = words_of(report)
-    return (
-        (words.quality.removeprefix("top-1 "), percent) if words.has_classes else ("error", number)
-    )
+    return words.model_figure, percent if words.has_classes else number
+
+
+def is_listed(part: Part, has_classes: bool) -> bool:
+    """Return whether a part lost enough to be pointed out. That is no test."""
+    new, old = part.fit
+    has_doubled = not has_classes and new.value > 2 * old.value
+    return has_doubled or part.loss_in_errors(has_classes) > _ERRORS_TO_BE_LISTED
 
 
 def _loss(now: float, then: float, has_classes: bool) -> float:
@@ -50,7 +56,7 @@ def _parts(comparison: ModelComparison) -> Table:
     for part in (*(comparison.classes or ()), *(comparison.strata or ())):
         new, old = part.fit
         loss = _loss(new.value, old.value, has_classes)
-        if part.loss_in_errors(has_classes) > _ERRORS_TO_BE_LISTED or loss > 2:
+        if is_listed(part, has_classes):
             worse.append((loss, [part.name, f"{new.rows:,.0f}", show(old.value), show(new.value)]))
     header = ["part", "rows", f"baseline's {name}", f"candidate's {name}"]
     return Table("Where it lost most", [header, *_largest(worse)])
@@ -86,6 +92,8 @@ def _most_changed(
     order = np.lexsort((old - new, ~became_wrong))
     chosen = order[(among & ((new > old) | became_wrong))[order]][:_LISTED]
     name, show = _quality(report)
+    if not has_classes and (report.classes or (report.online and len(report.online.delays) > 1)):
+        name = "mean error"  # over the row's columns
     rows = [[_example_word(report), f"baseline's {name}", f"candidate's {name}"]]
     for index in chosen:
         cells = [show(side[index]) for side in fits[::-1]]

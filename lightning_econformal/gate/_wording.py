@@ -3,7 +3,7 @@
 import math
 
 from lightning_econformal.gate.result import FAIL, PASS, Verdict
-from lightning_econformal.gate.verdicts import FAR_PAST, Figures, Finding
+from lightning_econformal.gate.verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding
 from lightning_econformal.report.wording import number, percent
 
 # The checks that name a cause best come first. A lost class also lowers the overall accuracy.
@@ -72,7 +72,8 @@ def _is_local(name: str, findings: dict[str, Finding]) -> bool:
         return True
     if part.is_share:
         return part.baseline - part.candidate > 5 * (whole.baseline - whole.candidate)
-    return part.candidate * whole.baseline > 1.5 * whole.candidate * part.baseline
+    growth = (part.candidate - part.baseline) * whole.baseline
+    return growth > 10 * (whole.candidate - whole.baseline) * part.baseline
 
 
 def headline(findings: dict[str, Finding], deciding: dict[str, Finding]) -> str:
@@ -85,7 +86,10 @@ def headline(findings: dict[str, Finding], deciding: dict[str, Finding]) -> str:
         if figures.baseline is None:
             shown = f"{figures.subject} is {_show(figures, figures.candidate)}"
             return f"Passes: {shown}, and there is no baseline to compare with."
-        return f"Passes: no figure is worse beyond its limit and chance, and {_movement(figures)}."
+        excused = (one.figures for one in findings.values() if one.cause == BEYOND_CHANCE)
+        worse = next(filter(None, excused), None)
+        though = "" if worse is None else f", though {_movement(worse)}"
+        return f"Passes: the model is no worse beyond chance, and {_movement(figures)}{though}."
 
     def rank(name: str) -> tuple[bool, bool, bool, int]:
         finding = deciding[name]

@@ -48,7 +48,7 @@ _TOLERANCES = {
     "worst column": "worst_class_tolerance",
     "worst stratum": "worst_stratum_tolerance",
 }
-_INDIRECT = "but a better model can worsen this figure, and the model itself is no worse"
+_INDIRECT = "but a better model can worsen this figure, and the model itself seems no worse"
 _BY_CELL = "an example has several thresholds here, so nothing is promised of the overall figure"
 
 
@@ -196,7 +196,9 @@ def _could_have_missed(check: str, finding: Finding, rules: Rules, unseen_share:
     if check == "accuracy":
         points = 100 * max(finding.hidden + (rules.accuracy_tolerance or 0), unseen_share)
         return f"a loss of up to {points:.2g} points of accuracy"
-    return f"the {check} being up to {max(finding.hidden, 0):.2g} past its limit"
+    if finding.hidden <= 0:
+        return ""
+    return f"the {check} being up to {finding.hidden:.2g} past its limit"
 
 
 def _read(report: PathLike | Report) -> Report:

@@ -14,7 +14,7 @@ class TaskWords(NamedTuple):
         size: how large that is.
         coverage: the share of the truth that is held.
         outcome: says how the sets did, from their {coverage} and their mean {size}.
-        quality: the statistic of the model itself.
+        quality: the statistic of the model itself. `model_figure` is its short name.
         column: what the results are broken down by, under `columns_title`.
         has_classes: whether the columns are classes. Otherwise they are real targets, in order.
         is_recall: whether a row has several true labels, so that coverage is their recall.
@@ -32,6 +32,7 @@ class TaskWords(NamedTuple):
     columns_title: str = "Worst-covered classes"
     has_classes: bool = True
     is_recall: bool = False
+    model_figure: str = "accuracy"
 
 
 _WORDS = {
@@ -43,6 +44,7 @@ _WORDS = {
         column="label",
         columns_title="Labels with the lowest recall",
         is_recall=True,
+        model_figure="top-1 recall",
     ),
     "regression": TaskWords(
         prediction_set="interval",
@@ -55,6 +57,7 @@ _WORDS = {
         column="column",
         columns_title="Coverage by output column or forecast step",
         has_classes=False,
+        model_figure="error",
     ),
 }
 
