@@ -120,14 +120,16 @@ class ModelComparison:
 
     def _score_checks(self, tolerance: float) -> dict[str, Check]:
         setup = self.new.report.setup
-        if self.by_interval_score:
-            compare = self.differences.of_interval_scores
-            return {"interval score": partial(grown, "the interval score", compare, tolerance)}
         if setup.score == "absolute_residual":  # that score is the error
             return {}
+        reason = f"a better model need not have a lower mean of {setup.score}"
+        left_out = {"mean score": always(NOT_MADE, reason)}
+        if self.by_interval_score:
+            compare = self.differences.of_interval_scores
+            check = partial(grown, "the interval score", compare, tolerance)
+            return {"interval score": check, **left_out}
         if score_name(setup) in _UNORDERED_SCORES:
-            reason = f"a better model need not have a lower mean of {setup.score}"
-            return {"mean score": always(NOT_MADE, reason)}
+            return left_out
         return {"mean score": partial(self._mean_score, tolerance)}
 
     def _accuracy(self, tolerance: float, level: float) -> Finding:
