@@ -47,8 +47,7 @@ def test_a_test_gives_what_the_predictor_gives_in_any_batches():
     assert OnlinePredictor.load("run/online.safetensors").rows == 1200
     assert "says nothing of any one row" in " ".join(str(online.report).split())
     assert Path("run/report.html").read_text("utf-8").count("<img") == 3
-    with pytest.raises(InputError, match="online report"):
-        check("run")
+    assert check("run", "run")
 
 
 def test_the_state_travels_in_a_checkpoint_and_a_second_test_starts_afresh():
