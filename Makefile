@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-devices test-lowest lint bench compat docs pins
+.PHONY: demo test test-devices test-lowest test-light lint bench compat docs pins
 
 demo: .venv/.demo
 	$(BIN)/econformal demo
@@ -16,6 +16,15 @@ test-devices: .venv/.dev
 # Run it with the oldest Python too: make test-lowest PYTHON=python3.10
 test-lowest: .venv-lowest/.installed
 	.venv-lowest/bin/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+# The installs without torch that the manual describes, in a real environment of their own.
+test-light:
+	$(PYTHON) -m venv --clear .venv-light
+	.venv-light/bin/python -m pip install --quiet --no-deps .
+	.venv-light/bin/python -m pip install --quiet numpy scipy pyyaml jinja2 matplotlib
+	.venv-light/bin/econformal check tests/fixtures/v4/report --baseline tests/fixtures/v3/report \
+		--rules configs/gate.yaml --html .venv-light/check.html; test $$? -ne 2
+	test -s .venv-light/check.html
 
 lint: .venv/.dev
 	$(BIN)/ruff check .

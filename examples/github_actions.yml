@@ -1,27 +1,59 @@
-# Copy to .github/workflows/. It expects your own script to save the candidate's outputs, and the
-# last release's report folder to be kept in the repository at conformal/baseline.
+# Copy this to .github/workflows/, and make the "check" job a required one.
+#
+# It expects a script of your own, save_outputs.py, that saves a model's outputs on fixed rows.
+# The baseline is the released model's report on those rows, kept in the repository. To make it, and
+# to renew it at each release or when the rows change, run this with the released model and commit:
+#
+#   python save_outputs.py outputs.npz
+#   econformal evaluate outputs.npz --out released --alpha 0.1 --method tight_e
+#   mkdir -p conformal/baseline && cp released/report.json conformal/baseline/
+#
+# Renew it only then. If every merge did, small losses would add up unseen.
 name: release check
 on: pull_request
 permissions:
   contents: read
 jobs:
-  conformal:
+  evaluate:
     runs-on: ubuntu-latest
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
-      - run: pip install -r requirements.txt  # which lists lightning-econformal
+          cache: pip
+      - run: pip install -r requirements.txt # which lists lightning-econformal
       - run: python save_outputs.py outputs.npz
-      - run: econformal evaluate outputs.npz --out candidate --alpha 0.1
+      - run: econformal evaluate outputs.npz --out candidate --alpha 0.1 --method tight_e
+      - uses: actions/upload-artifact@v4
+        with:
+          name: candidate
+          path: candidate
+
+  # This job needs no torch. If your training run already writes a report folder, fetch that folder
+  # here and drop the job above.
+  check:
+    needs: evaluate
+    # GitHub takes a skipped job for a pass, so this one runs, and fails, if there is no candidate.
+    if: ${{ !cancelled() }}
+    runs-on: ubuntu-latest
+    steps:
+      - uses: actions/checkout@v4
+      - uses: actions/setup-python@v5
+        with:
+          python-version: "3.11"
+      - run: |
+          pip install --no-deps "$(grep lightning-econformal requirements.txt)"
+          pip install numpy scipy pyyaml jinja2 matplotlib
+      - uses: actions/download-artifact@v4
+        with:
+          name: candidate
+          path: candidate
       - run: >-
           econformal check candidate --baseline conformal/baseline
-          --junit candidate/junit.xml --markdown candidate/verdicts.md --html candidate/both.html
-      - if: ${{ !cancelled() && hashFiles('candidate/verdicts.md') != '' }}
-        run: cat candidate/verdicts.md >> "$GITHUB_STEP_SUMMARY"
+          --markdown "$GITHUB_STEP_SUMMARY" --junit verdict/junit.xml --html verdict/check.html
       - if: ${{ !cancelled() }}
         uses: actions/upload-artifact@v4
         with:
-          name: conformal-report
-          path: candidate
+          name: verdict
+          path: verdict
