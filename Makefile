@@ -21,7 +21,10 @@ test-lowest: .venv-lowest/.installed
 test-light:
 	$(PYTHON) -m venv --clear .venv-light
 	.venv-light/bin/python -m pip install --quiet --no-deps .
-	.venv-light/bin/python -m pip install --quiet numpy scipy pyyaml jinja2 matplotlib
+	.venv-light/bin/python -m pip install --quiet numpy
+	.venv-light/bin/python -I -c "from lightning_econformal import Thresholds; \
+		assert Thresholds.load('tests/fixtures/v4/report').labels([[9, 0, -1, -2]])[0][0] == 'a'"
+	.venv-light/bin/python -m pip install --quiet scipy pyyaml jinja2 matplotlib
 	.venv-light/bin/econformal check tests/fixtures/v4/report --baseline tests/fixtures/v3/report \
 		--rules configs/gate.yaml --html .venv-light/check.html; test $$? -ne 2
 	test -s .venv-light/check.html

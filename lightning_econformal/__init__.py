@@ -7,6 +7,7 @@ from lightning_econformal._errors import EConformalWarning, InputError, StateErr
 
 if TYPE_CHECKING:
     from lightning_econformal._online import OnlinePredictor
+    from lightning_econformal._thresholds import Thresholds
     from lightning_econformal.anytime import AnytimePredictor
     from lightning_econformal.calibration import Calibration, calibrate
     from lightning_econformal.callbacks import (
@@ -35,6 +36,7 @@ __all__ = [
     "OutputWriter",
     "Report",
     "StateError",
+    "Thresholds",
     "calibrate",
     "check",
     "plot_examples",
@@ -52,6 +54,7 @@ _HOMES = {
     "OnlinePredictor": "_online",
     "OutputWriter": "callbacks",
     "Report": "report",
+    "Thresholds": "_thresholds",
     "calibrate": "calibration",
     "check": "gate",
     "plot_examples": "report._images",

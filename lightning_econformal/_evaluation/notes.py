@@ -5,12 +5,12 @@ from torch import Tensor
 
 from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.held import HeldExamples
+from lightning_econformal._inputs import unseen_strata
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import (
     accepts_nothing,
     other_unit,
     too_few_examples,
-    unseen_strata,
 )
 from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.tensors import HOST

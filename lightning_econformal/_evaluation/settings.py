@@ -3,10 +3,9 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from numbers import Integral
-from typing import Any
 
-from lightning_econformal._errors import InputError, check_number, check_whole
+from lightning_econformal._errors import check_number, check_whole
+from lightning_econformal._inputs import list_class_names
 from lightning_econformal._storage.files import MIB
 from lightning_econformal.functional._acceptance import (
     DEFAULT_CONFIDENCE,
@@ -82,29 +81,3 @@ def make_evaluation_settings(
     names = list_class_names(class_names)
     error_limit = make_error_limit(scoring, max_error, confidence)
     return EvaluationSettings(scoring, tight, sets, split, names, curve, error_limit)
-
-
-def list_class_names(names: Any) -> list[str] | None:
-    """Return the names by column, from a list or a dict such as {0: "owl"} or {"owl": 0}."""
-    if names is None:
-        return None
-    if isinstance(names, (str, set, frozenset)):
-        kind = "one string" if isinstance(names, str) else "a set, which has no order"
-        raise InputError(f"Expected `class_names` to be a list of names, but got {kind}.")
-    if not isinstance(names, Mapping):
-        return [name.decode() if isinstance(name, bytes) else str(name) for name in names]
-    pairs = list(names.items())
-    for is_index in (_is_whole, lambda value: str(value).isdecimal()):  # JSON's keys are strings
-        for ordered in (pairs, [(value, key) for key, value in pairs]):
-            if all(is_index(index) for index, _ in ordered):
-                by_index = {int(index): str(name) for index, name in ordered}
-                if sorted(by_index) == list(range(len(pairs))):
-                    return [by_index[index] for index in range(len(pairs))]
-    raise InputError(
-        f"Expected the keys or the values of `class_names` to be the columns 0..{len(pairs) - 1}, "
-        f"each once, but got entries such as {pairs[0]}."
-    )
-
-
-def _is_whole(value: object) -> bool:
-    return isinstance(value, Integral)

@@ -52,6 +52,13 @@ def is_file(path: PathLike) -> bool:
     return bool(filesystem.isfile(name))
 
 
+def is_same_file(first: PathLike, second: PathLike) -> bool:
+    one, other = locate(first), locate(second)
+    if isinstance(one, Path) and isinstance(other, Path):
+        return one.exists() and other.exists() and one.samefile(other)
+    return one == other
+
+
 def is_folder(path: PathLike) -> bool:
     if isinstance(place := locate(path), Path):
         return place.is_dir()

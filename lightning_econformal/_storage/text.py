@@ -3,6 +3,7 @@
 import codecs
 import re
 import unicodedata
+from typing import IO
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage.files import PathLike, read_limited
@@ -13,6 +14,7 @@ _MARKS = (
     (codecs.BOM_UTF16_LE, "utf-16"),
     (codecs.BOM_UTF16_BE, "utf-16"),
 )
+_OPENING_BYTES = 4096
 _PLAIN_MARKS = str.maketrans(
     "\u2018\u2019\u201c\u201d\u2013\u2212", "''\"\"--", "\u200b\u2060\ufeff"
 )
@@ -28,12 +30,32 @@ def read_text(path: PathLike, limit: int) -> str:
     return decode_text(read_limited(path, limit), path)
 
 
+def _unicode_encoding(opening: bytes) -> str:
+    encoding = next((name for mark, name in _MARKS if opening.startswith(mark)), "utf-8-sig")
+    if encoding == "utf-8-sig" and b"\0" in opening:  # UTF-16 with no byte-order mark
+        return "utf-16-be" if opening[::2].count(0) > opening[1::2].count(0) else "utf-16-le"
+    return encoding
+
+
+def encoding_of(stream: IO[bytes]) -> str:
+    """Return the encoding that `decode_text` would use. This may read the stream to its end."""
+    block = stream.read(_OPENING_BYTES)
+    if (encoding := _unicode_encoding(block)) != "utf-8-sig":
+        return encoding
+    decoder = codecs.getincrementaldecoder(encoding)()
+    try:
+        while block:
+            decoder.decode(block)
+            block = stream.read(2**16)
+        decoder.decode(b"", final=True)
+    except UnicodeDecodeError:
+        return "cp1252"
+    return encoding
+
+
 def decode_text(content: bytes, source: object) -> str:
     """Return text with plain line ends. What is not Unicode is read as Excel's Windows-1252."""
-    encoding = next((name for mark, name in _MARKS if content.startswith(mark)), "utf-8-sig")
-    if encoding == "utf-8-sig" and b"\0" in content[:4096]:  # UTF-16 with no byte-order mark
-        opening = content[:4096]
-        encoding = "utf-16-be" if opening[::2].count(0) > opening[1::2].count(0) else "utf-16-le"
+    encoding = _unicode_encoding(content[:_OPENING_BYTES])
     try:
         text = content.decode(encoding)
     except UnicodeDecodeError as error:

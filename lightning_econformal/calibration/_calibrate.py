@@ -5,7 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from lightning_econformal._errors import check_whole, warn
+from lightning_econformal._errors import InputError, check_whole, warn
+from lightning_econformal._inputs import list_class_names
 from lightning_econformal.calibration._calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import accepts_nothing
@@ -47,6 +48,7 @@ def calibrate(
     side: str = "both",
     max_error: float | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
+    class_names: Sequence[str] | dict[Any, Any] | None = None,
 ) -> Calibration:
     """Calibrate on held-out outputs. For data that comes in batches, use `metrics.Calibrator`.
 
@@ -74,6 +76,7 @@ def calibrate(
         side: for regression, "upper" or "lower" gives one bound. The other end is infinite.
         max_error: the share of wrong labels allowed among those that `Calibration.accept` takes.
         confidence: the chance, over the calibration rows, that this limit is kept.
+        class_names: for `Calibration.labels`: a list, or a dict in either direction.
 
     Example:
         >>> import torch
@@ -122,4 +125,8 @@ def calibrate(
     ).compact()
     if message := accepts_nothing(state):
         warn(message)
-    return Calibration(state)
+    calibration = Calibration(state)
+    calibration.class_names = names = list_class_names(class_names)
+    if names is not None and len(names) != (classes := state.num_classes or state.columns):
+        raise InputError(f"There are {len(names)} class names for {classes} classes.")
+    return calibration

@@ -8,13 +8,16 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from lightning_econformal import _inputs
 from lightning_econformal._errors import InputError, StateError, check_choice, check_number, warn
 from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal._storage.weights import WeightLayout, stored_layout
-from lightning_econformal.calibration import _reported, _stored, _warnings
+from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
+from lightning_econformal._thresholds.classes import named_sets
+from lightning_econformal.calibration import _reduce, _reported, _stored, _warnings
 from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
@@ -22,9 +25,9 @@ from lightning_econformal.functional._examples import new_examples
 from lightning_econformal.functional._tasks.base import NEEDS_VALUES
 from lightning_econformal.functional.fixed_size import check_fixed_size_method
 from lightning_econformal.functional.scores import Score, ScoreLike
-from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal.functional.settings import ScoreSettings, make_set_settings
 from lightning_econformal.functional.summary import CalibrationScores
-from lightning_econformal.functional.tensors import as_tensor
+from lightning_econformal.functional.tensors import as_tensor, to_host
 
 
 class Calibration:
@@ -238,6 +241,61 @@ class Calibration:
         sets = [shaped_like(batch.sets(self._bound(a, method, batch)), preds) for a in wanted]
         return torch.stack(sets, dim=-1) if several else sets[0]
 
+    def labels(
+        self,
+        preds: Any,
+        alpha: float = _reported.ALPHA,
+        method: str = _reported.METHOD,
+        *,
+        strata: Any = None,
+        keep_top: bool = _reported.KEEP_TOP,
+        validate_args: bool = True,
+    ) -> list[Any]:
+        """Return each row's set as a list of class names, the likeliest first.
+
+        The arguments are those of `predict`, with one α. Without `class_names`, the labels are the
+        columns' numbers. Outputs (N, K, T) give a list for each position of each row.
+        """
+        if not self.num_classes:
+            raise InputError(_inputs.NO_LABELS_IN_REGRESSION)
+        check_number("alpha", alpha, 0, 1)
+        preds = as_tensor(preds, "preds")
+        options: dict[str, Any] = {
+            "strata": strata,
+            "keep_top": keep_top,
+            "validate_args": validate_args,
+        }
+        sets = self.predict(preds, alpha, method, **options)
+        outputs = preds if preds.element_size() >= 4 else preds.float()
+        sets, outputs = to_host({"sets": sets, "outputs": outputs}).values()
+        return named_sets(sets.numpy(), outputs.numpy(), self.inputs, self.class_names)
+
+    def thresholds(
+        self,
+        alpha: float = _reported.ALPHA,
+        method: str = _reported.METHOD,
+        *,
+        max_size: float | None = None,
+        grid: Sequence[float] | None = None,
+        keep_top: bool = _reported.KEEP_TOP,
+    ) -> Thresholds:
+        """Return this calibration reduced to one α and method, for a service with no torch.
+
+        `alpha`, `method` and `keep_top` are as in `predict`, and `max_size` and `grid` as in
+        `predict_fixed_size`. A score of your own raises `InputError`.
+        """
+        choices = self.fill_in(
+            alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+        )
+        if choices["max_size"] is None:
+            choices["max_size"] = self.rules.tight.max_size or "auto"
+        sets = make_set_settings(self.rules.settings, **choices)
+        self._check_level(sets.alpha, sets.method, validate=True)
+        reduced = _reduce.reduce(self.rules, sets, self.class_names)
+        if message := _warnings.crowded_thresholds(self.rules, reduced.rule):
+            warn(message)
+        return reduced
+
     def predict_fixed_size(
         self,
         preds: Any,
@@ -282,10 +340,7 @@ class Calibration:
         calibration. That is over all classes and strata together.
         """
         if self.rules.acceptance is None:
-            raise StateError(
-                "This calibration was made without `max_error`. Calibrate again with a limit, "
-                "such as max_error=0.02."
-            )
+            raise StateError(_inputs.NO_ERROR_LIMIT)
         preds = as_tensor(preds, "preds")
         batch = self._read(preds, strata, validate_args)
         return batch.accepted(self.rules.accept_thresholds(preds.device)[0])
@@ -293,6 +348,23 @@ class Calibration:
     def save(self, path: PathLike) -> None:
         """Write a safetensors file, atomically."""
         save_state(path, self.to_state())
+
+    def folder_files(self, alpha: float, method: str, keep_top: bool) -> dict[str, Any]:
+        """Return what goes beside a report with these choices, for the package's own use."""
+        found: dict[str, Any] = {"calibration.safetensors": self}
+        if _reduce.why_not_thresholds(self.rules.settings) is None:
+            reported = self.reported
+            is_own = reported is not None and (reported.alpha, reported.method) == (alpha, method)
+            sets = make_set_settings(
+                self.rules.settings,
+                alpha=alpha,
+                method=method,
+                max_size=reported.max_size if reported and is_own else None,
+                grid=reported.grid if reported and is_own else None,
+                keep_top=keep_top,
+            )
+            found[THRESHOLDS_FILE] = _reduce.reduce(self.rules, sets, self.class_names)
+        return found
 
     def to_state(self) -> dict[str, Any]:
         """Return JSON values and host tensors, as files and checkpoints hold them."""

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional._acceptance import NO_POSITIONS
+from lightning_econformal._inputs import NO_POSITIONS, check_strata_are_given
 from lightning_econformal.functional._examples import Examples, IdColumn
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
@@ -18,8 +18,6 @@ from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.summary import for_rows, stratum_index
 from lightning_econformal.functional.targets import unflatten
-
-_NEEDS_STRATA = "This calibration has a threshold for each stratum. Pass each row's as `strata`."
 
 
 class CalibrationForm(Protocol):
@@ -69,8 +67,7 @@ class CalibratedBatch:
         self._keep_top = keep_top
         self._stratum_of_row = None
         if known_strata is not None:
-            if "strata" not in examples.per_item:
-                raise InputError(_NEEDS_STRATA)
+            check_strata_are_given(examples.per_item.get("strata"), expected=True)
             ids = examples.for_rows(examples.per_item["strata"])
             self._stratum_of_row = stratum_index(known_strata, ids)
 
@@ -141,15 +138,12 @@ class CalibratedBatch:
 
 def shaped_like(values: Tensor, preds: Tensor) -> Tensor:
     """Return (rows, columns, ...) results in the shape of `preds`. A lone column loses its axis."""
-    return unflatten(values.squeeze(1), preds)
+    return unflatten(values.squeeze(1) if values.shape[1] == 1 else values, preds)
 
 
 def read_strata(
     strata: Any, preds: Tensor, expected: bool, names: dict[int, str] | None = None
 ) -> IdColumn | None:
     """Return the ids that a user passed with `preds`. They must come just if `expected`."""
-    if expected and strata is None:
-        raise InputError(_NEEDS_STRATA)
-    if not expected and strata is not None:
-        raise InputError("This calibration was made without `strata`, so it takes none.")
+    check_strata_are_given(strata, expected)
     return None if strata is None else read_ids(strata, preds.shape[0], "strata", names)

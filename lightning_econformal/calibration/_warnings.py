@@ -5,7 +5,9 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
+from lightning_econformal import _inputs
 from lightning_econformal._errors import warn
+from lightning_econformal._thresholds.rule import Rule
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
 from lightning_econformal.functional._examples import IdColumn
@@ -13,7 +15,6 @@ from lightning_econformal.functional.scores import APS
 from lightning_econformal.functional.tensors import HOST, from_host
 
 NOTHING_ACCEPTED = "Nothing is accepted"
-_NAMES_SHOWN = 5
 
 
 def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str | None:
@@ -74,28 +75,29 @@ def saturated_score(state: CalibrationState, alpha: float, method: str) -> str |
     )
 
 
+def crowded_thresholds(state: CalibrationState, rule: Rule) -> str | None:
+    """Return a message if the margin for rounding makes the sets of `Thresholds` visibly larger."""
+    if not isinstance(state.settings.score, APS) or rule.inputs == "probs":
+        return None
+    exact = state.thresholds(((rule.alpha, 0),), rule.method, HOST).flatten().double()
+    widened = torch.tensor(rule.thresholds, dtype=torch.float64).flatten()
+    scores = state.on(HOST).scores.flatten().double().sort().values
+    lowest = 2 * exact - widened
+    near = torch.searchsorted(scores, widened, right=True) - torch.searchsorted(scores, lowest)
+    if not (near[exact.isfinite()] > max(2, len(scores) / 5000)).any():
+        return None
+    return (
+        f"Many {rule.score} scores lie within the rounding of a softmax from their threshold, so "
+        "these thresholds often give larger sets than the calibration does. For the same sets, "
+        "calibrate and serve the model's probabilities, with inputs='probs'."
+    )
+
+
 def other_unit(state: CalibrationState, sequential: bool) -> str | None:
     """Return a message if only one of the new and the calibration's outputs has positions."""
     if sequential == state.sequential or state.settings.unit == "position":
         return None
-    if state.sequential:
-        return (
-            "The calibration's unit is a whole sequence or image, but these outputs have no "
-            "positions. The guarantee is for the share of an example's positions that are covered."
-        )
-    return (
-        "The calibration's unit is a single row, but these outputs are sequences or images, to "
-        "whose positions its guarantee does not carry over. Calibrate on outputs of this form."
-    )
-
-
-def unseen_strata(names: list[str]) -> str:
-    listed = ", ".join(map(repr, sorted(names)[:_NAMES_SHOWN]))
-    more = ", ..." if len(names) > _NAMES_SHOWN else ""
-    return (
-        f"Calibration never saw the stratum {listed}{more}, so its rows get every label, or an "
-        "infinite interval."
-    )
+    return _inputs.other_unit(state.sequential)
 
 
 def check_new_outputs(state: CalibrationState, first_rows: Tensor, sequential: bool) -> None:
@@ -111,4 +113,4 @@ def warn_of_unseen_strata(state: CalibrationState, ids: IdColumn, names: Mapping
     assert known is not None
     given = from_host(ids, HOST).unique()
     if unseen := given[~torch.isin(given, known)].tolist():
-        warn(unseen_strata([names.get(number, str(number)) for number in unseen]))
+        warn(_inputs.unseen_strata([names.get(number, str(number)) for number in unseen]))

@@ -9,13 +9,13 @@ from torch import Tensor
 
 from lightning_econformal._capture import Field
 from lightning_econformal._distributed import Ranks
+from lightning_econformal._inputs import INPUT_KIND_ROWS
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration, _warnings
 from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.functional._examples import new_examples
-from lightning_econformal.functional._tasks.base import INPUT_KIND_ROWS
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.targets import flatten_outputs
 from lightning_econformal.functional.tensors import as_tensor, to_host

@@ -8,7 +8,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError, NonFiniteError, check_number, check_whole, warn
-from lightning_econformal._evaluation.settings import list_class_names, make_evaluation_settings
+from lightning_econformal._evaluation.settings import make_evaluation_settings
+from lightning_econformal._inputs import list_class_names
 from lightning_econformal._saved_outputs.columns import named
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.labels import (

@@ -15,16 +15,13 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, StateError, check_number
+from lightning_econformal._inputs import NO_POSITIONS
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._scored_batch import ScoredBatch
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import from_host
 
 DEFAULT_CONFIDENCE = 0.9
-NO_POSITIONS = (
-    "`max_error` needs independent rows, and the positions of one sequence or image are not. "
-    "Leave it out, or pass outputs shaped (N, K)."
-)
 # The report plots the share that each of these limits would accept.
 _PLOTTED_LIMITS = (0.001, 0.002, 0.005, 0.01, 0.02, 0.03, 0.05, 0.07, 0.1, 0.15, 0.2)
 # This share of the rows chooses where the tests start, and the others are tested.

@@ -8,7 +8,8 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from lightning_econformal._errors import InputError
-from lightning_econformal.functional._acceptance import NO_POSITIONS, kept_for_accepting
+from lightning_econformal._inputs import NO_POSITIONS
+from lightning_econformal.functional._acceptance import kept_for_accepting
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._ids import runs
 from lightning_econformal.functional._sampling import sample_positions

@@ -6,9 +6,11 @@ ranks by their maximum, so the batch path never has to wait for the device.
 
 from collections.abc import Mapping
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from lightning_econformal import _inputs
 from lightning_econformal._errors import InputError, NonFiniteError, warn
 from lightning_econformal.functional.tensors import on_host, to_device, to_host
 
@@ -27,12 +29,9 @@ _TARGET_FAULTS = {
     "no_votes": "An example in `target` has no votes. Drop it, or give it at least one.",
 }
 _OUTPUT_FAULTS = {
-    "not_probs": (
-        "inputs='probs' needs rows that lie in [0, 1] and sum to 1, and these outputs do not. "
-        "If they are logits or log-probabilities, pass inputs='logits'."
-    ),
+    "not_probs": _inputs.NOT_PROBS,
     "negative_score": "`score` returned a negative value. E-values need scores of at least 0.",
-    "bad_scale": "Expected a positive scale in the outputs' second column, but got 0 or less.",
+    "bad_scale": _inputs.BAD_SCALE,
     "not_mask": "Expected `sets` to be a mask of True and False, but it holds other values.",
     "bad_alpha_tilde": "Expected `alpha_tilde` to be 0 or more, but got a negative value or NaN.",
 }
@@ -46,11 +45,7 @@ _KIND_FAULTS = {
         "constant from them and from the predictions, or evaluate on the CPU."
     ),
 }
-LOOKS_LIKE_PROBS = (
-    "The outputs look like probabilities, but they are read as logits. "
-    "If they are probabilities, pass inputs='probs'."
-)
-NON_FINITE = "The model's outputs or their scores hold NaN or infinity. Has training diverged?"
+LOOKS_LIKE_PROBS, NON_FINITE = _inputs.LOOKS_LIKE_PROBS, _inputs.NON_FINITE
 
 NAMES = (
     *_TARGET_FAULTS,
@@ -73,7 +68,7 @@ def flagged(name: str, rows: Tensor) -> InputFaults:
 
     On the CPU the value can be read at once, so return {} if no row is bad.
     """
-    if on_host(rows) and not rows.numpy().any():
+    if on_host(rows) and not np.count_nonzero(rows.numpy()):
         return {}
     return {name: rows.any()}
 

@@ -11,10 +11,15 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_choice, check_number, check_whole
+from lightning_econformal.functional.tensors import for_onnx, sort_descending
 
 # Probabilities are floored at e^-64 and scores are capped at e^64, so float32 sums stay finite.
 LOG_LIMIT = 64.0
 _MASS_UNITS = 2**30
+NO_RANDOMIZED_ONNX = (
+    "A randomized score hashes the last digits of the probabilities, which ONNX cannot read. "
+    "Calibrate without `randomized`, or serve the module with torch."
+)
 _SHORTCUTS = ("elementwise", "of_labels", "conformity", "conformity_cutoff", "fit", "floor")
 
 
@@ -103,7 +108,7 @@ class CrossEntropy(Score):
     elementwise = True
 
     def of_all(self, probs: Tensor) -> Tensor:
-        return probs.neg_().clamp_(0, LOG_LIMIT)
+        return probs.neg_().clamp_(0.0, LOG_LIMIT)
 
     def conformity(self, probs: Tensor) -> Tensor:
         return probs  # negation is exact, so the threshold is negated in place of every score
@@ -132,7 +137,7 @@ class InversePower(Score):
         object.__setattr__(self, "exponent", check_number("exponent", self.exponent, 0))
 
     def of_all(self, probs: Tensor) -> Tensor:
-        return probs.mul_(-self.exponent).clamp_(0, LOG_LIMIT * min(self.exponent, 1)).exp_()
+        return probs.mul_(-self.exponent).clamp_(0.0, LOG_LIMIT * min(self.exponent, 1)).exp_()
 
 
 @dataclass(frozen=True)
@@ -151,6 +156,9 @@ class LAC(Score):
 
     def of_all(self, probs: Tensor) -> Tensor:
         return probs.neg_().add_(1).clamp_(min=0)
+
+    def conformity(self, probs: Tensor) -> Tensor:
+        return (probs - 1).clamp_(max=0)
 
 
 @dataclass(frozen=True)
@@ -200,7 +208,7 @@ class APS(Score):
         object.__setattr__(self, "seed", check_whole("seed", self.seed))
 
     def of_all(self, probs: Tensor) -> Tensor:
-        ordered, order = probs.sort(dim=1, descending=True, stable=True)
+        ordered, order = sort_descending(probs)
         own = _in_units(ordered)
         ranks = torch.arange(1, probs.shape[1] + 1, device=probs.device)
         scores = self._finish(probs, own.cumsum(dim=1, dtype=torch.int32), own, ranks)
@@ -254,6 +262,8 @@ def _in_units(probs: Tensor) -> Tensor:
 
 
 def _row_uniform(probs: Tensor, seed: int) -> Tensor:
+    if for_onnx():
+        raise InputError(NO_RANDOMIZED_ONNX)
     word = probs.float().contiguous().view(torch.int32).sum(dim=1, keepdim=True)
     word = (word + seed * 0x9E3779B9 % 2**32) & 0xFFFFFFFF
     for _ in range(3):

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from lightning_econformal.functional.tensors import (
     HOST,
+    for_onnx,
     sort_columns,
     sum_by,
     to_device,
@@ -90,6 +91,9 @@ def stratum_index(known: Tensor, ids: Tensor) -> Tensor:
     """Return each id's place among the rising `known` ones, or their number if it is new."""
     if not len(known):
         return torch.zeros_like(ids)
+    if for_onnx():
+        places = (known < ids.unsqueeze(1)).sum(dim=1)
+        return torch.where((known == ids.unsqueeze(1)).any(dim=1), places, len(known))
     places = torch.searchsorted(known, ids).clamp(max=len(known) - 1)
     return torch.where(known.index_select(0, places) == ids, places, len(known))
 

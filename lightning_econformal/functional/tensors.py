@@ -8,7 +8,6 @@ import math
 import threading
 from collections.abc import Callable, Mapping, Sequence
 from contextlib import AbstractContextManager
-from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from numpy.typing import NDArray
 from torch import Tensor
 from torch.compiler import is_compiling
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._inputs import as_array
 
 HOST = torch.device("cpu")
 _BYTE_MAX = 255
@@ -35,29 +34,14 @@ def as_tensor(values: Any, name: str) -> Tensor:
     """Return a tensor, an array, a table or nested lists of numbers as a plain tensor."""
     if isinstance(values, Tensor):
         return plain(values)
-    try:
-        array = np.asarray(values)
-    except (ValueError, TypeError) as error:
-        raise InputError(f"Expected `{name}` to be a rectangular array of numbers.") from error
-    if array.dtype.kind == "O":
-        kinds = set(map(type, array.flat))
-        if all(issubclass(kind, (Real, np.bool_)) for kind in kinds):
-            whole = all(issubclass(kind, (Integral, np.bool_)) for kind in kinds)
-            array = array.astype(np.int64 if whole else np.float64)
-    if array.dtype.kind not in "biuf":
-        text = next((value for value in array.flat if isinstance(value, (str, bytes))), None)
-        if text is not None:
-            raise InputError(
-                f"Expected numbers in `{name}`, but got strings such as {str(text)!r}. "
-                "Map each class name to its column, 0..K-1."
-            )
-        raise InputError(f"Expected numbers in `{name}`, but got {type(values).__name__}.")
+    array = as_array(values, name)
     return torch.from_numpy(np.require(array, array.dtype.newbyteorder("="), ["C", "W"]))
 
 
 def plain(values: Tensor) -> Tensor:
     """Return the tensor without a gradient, and without a subclass for a checkpoint to store."""
-    if values.requires_grad:
+    # A trace is checked against a second one, which runs without gradients.
+    if values.requires_grad or torch.jit.is_tracing():  # type: ignore[attr-defined,no-untyped-call]
         values = values.detach()
     kind = type(values)
     if kind is Tensor or is_compiling() or kind.__torch_dispatch__ != Tensor.__torch_dispatch__:
@@ -175,6 +159,35 @@ def on_host(values: Any) -> bool:
     if type(values) is not Tensor or not values.is_cpu or is_compiling():
         return False
     return not torch.jit.is_tracing()  # type: ignore[attr-defined,no-untyped-call]
+
+
+def for_onnx() -> bool:
+    """Return whether the graph that is being traced is for ONNX, which lacks some operators."""
+    return torch.onnx.is_in_onnx_export()
+
+
+def has_nan_or_infinity(values: Tensor) -> Tensor:
+    """Return which rows hold NaN or +inf, (rows,)."""
+    if for_onnx():  # a runtime's maximum may pass over a NaN
+        return (~(values < torch.inf)).any(dim=1)
+    return ~(values.amax(dim=1) < torch.inf)
+
+
+def sort_descending(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Return each row sorted from its largest value, and the order. Ties go by column."""
+    if for_onnx():  # its TopK breaks ties in the same way
+        return values.topk(values.shape[1], dim=1)
+    return values.sort(dim=1, descending=True, stable=True)
+
+
+def next_towards(values: Tensor, infinities: Tensor) -> Tensor:
+    """Return the neighbouring floats, each in the direction of its infinity."""
+    if not for_onnx():
+        return torch.nextafter(values, infinities)
+    limits = torch.finfo(values.dtype)
+    # Between a half and one and a half of the gap to the neighbour, which rounds to that gap.
+    step = values.abs() * (0.75 * limits.eps) + values.new_tensor(limits.tiny)
+    return torch.where(values.isfinite(), values + step * infinities.sign(), values)
 
 
 def known_within(labels: Tensor, num_classes: int) -> bool:

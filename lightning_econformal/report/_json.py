@@ -3,18 +3,21 @@
 import json
 import math
 from collections.abc import Mapping
-from typing import NamedTuple, Protocol, TypeVar
+from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.upgrades import upgrade_report
+from lightning_econformal._thresholds import THRESHOLDS_FILE
 from lightning_econformal.report.codec import decode, encode
 from lightning_econformal.report.fields import Results
 from lightning_econformal.report.packing import unpack_integers, unpack_sample
 
+if TYPE_CHECKING:
+    from lightning_econformal.calibration import Calibration
+
 REPORT_FILE = "report.json"
-CALIBRATION_FILE = "calibration.safetensors"
 PREDICTOR_FILE = "online.safetensors"
 _PAGE_FILE = "report.html"
 _FORMAT, _VERSION = "report", 4
@@ -38,7 +41,8 @@ class FolderContents(NamedTuple):
 def write_results(folders: Mapping[PathLike, FolderContents]) -> None:
     """Write report folders, so that no report.json ever stands beside the files of another.
 
-    Any earlier page is removed. Call `write_page` afterwards.
+    Any earlier page is removed, so call `write_page` afterwards. Earlier thresholds go too,
+    since a service could not tell that they belong to another report.
     """
     with files.replaced_together(last=REPORT_FILE) as stage:
         for folder, (report, attachments) in folders.items():
@@ -47,6 +51,22 @@ def write_results(folders: Mapping[PathLike, FolderContents]) -> None:
             files.write_atomically(stage(files.inside(folder, REPORT_FILE)), _as_json(report))
         for folder in folders:
             files.remove(files.inside(folder, _PAGE_FILE))
+            if THRESHOLDS_FILE not in folders[folder].attachments:
+                files.remove(files.inside(folder, THRESHOLDS_FILE))
+
+
+def withdraw_results(folder: PathLike) -> None:
+    """Leave nothing in a folder that the release check would pass, or that a service would load."""
+    for name in (REPORT_FILE, THRESHOLDS_FILE, _PAGE_FILE):
+        files.remove(files.inside(folder, name))
+
+
+def files_of(calibration: "Calibration | None", report: Results) -> dict[str, Saveable]:
+    """Return the files by which a report's sets can be served."""
+    setup = report.setup
+    if calibration is None:
+        return {}
+    return calibration.folder_files(setup.alpha, setup.method, setup.keep_top)
 
 
 def write_page(html: str, dirpath: PathLike) -> None:

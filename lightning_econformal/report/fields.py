@@ -322,6 +322,7 @@ class Results:
     wrong. `unconfirmed` is true if a note doubts that the right outputs and target were read.
     `by_cell_only` is true if the guarantee holds in each class, column or stratum, but not overall.
     `calibrated_on_training_rows` is true if the callback saw that, which voids the guarantee.
+    `checkpoint` is the path of the checkpoint that a report in the folder `best` is on.
     """
 
     setup: ComparedSettings
@@ -359,6 +360,7 @@ class Results:
     online: OnlineResults | None = field(default=None, metadata=_SINCE_3)
     accepted: AcceptedResults | None = field(default=None, metadata=_SINCE_3)
     calibrated_on_training_rows: bool = field(default=False, metadata=_SINCE_4)
+    checkpoint: str | None = field(default=None, metadata=_SINCE_4)
     calibrating_errors: ColumnErrors | None = field(default=None, metadata=_SINCE_4)
 
     def method(self, name: str) -> MethodResult | None:

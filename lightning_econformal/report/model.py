@@ -68,10 +68,10 @@ class Report(Results):
         return report_html(self, whole_page=False)
 
     def save(self, dirpath: PathLike, calibration: "Calibration | None" = None) -> None:
-        """Write a report folder: report.json, report.html and, if given, the calibration."""
+        """Write a report folder: report.json, report.html, and any calibration and thresholds."""
         from lightning_econformal.report.page import report_html
 
-        attachments = {} if calibration is None else {_json.CALIBRATION_FILE: calibration}
+        attachments = _json.files_of(calibration, self)
         _json.write_folder(_json.FolderContents(self, attachments), report_html(self), dirpath)
 
     @staticmethod

@@ -77,7 +77,8 @@ def title(report: Results) -> str:
     setup = report.setup
     epoch = "" if report.epoch is None else f", epoch {report.epoch}"
     choices = f"alpha = {setup.alpha:g}, method {setup.method}, score {setup.score}"
-    return f"{report.stage}{epoch}: {choices}"
+    checkpoint = "" if report.checkpoint is None else f", checkpoint {printable(report.checkpoint)}"
+    return f"{report.stage}{epoch}: {choices}{checkpoint}"
 
 
 def method_rows(report: Results) -> list[list[str]]:

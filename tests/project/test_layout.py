@@ -21,10 +21,12 @@ LAYERS = [
     {"report"},
     {"metrics"},
     {"_distributed"},
-    {"serving", "_online"},
+    {"serving", "_online", "_onnx"},
     {"calibration", "anytime", "drift"},
+    {"_thresholds"},
     {"_storage"},
     {"functional"},
+    {"_inputs"},
     {"_errors"},
 ]
 DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}
@@ -102,6 +104,7 @@ def test_only_the_tasks_and_the_settings_ask_which_task_it_is():
     # `losses` looks at the module of a user's torchmetrics metric, which is no task of ours.
     # `upgrades` reads old files, whose tasks will never change.
     homes = ("functional._tasks", "functional.settings", "_capture.losses", "_storage.upgrades")
+    homes += ("_thresholds.rule",)  # which cannot import the tasks, since they need torch
     assert found_outside(homes, asks_which_task) == []
     assert len(found_outside((), asks_which_task)) > 2
 

@@ -18,6 +18,7 @@ from lightning_econformal import (
     InputError,
     OnlinePredictor,
     Report,
+    Thresholds,
     calibrate,
     check,
 )
@@ -161,6 +162,10 @@ def test_files_of_each_released_format_still_open_whole(folder):
         assert write.go_on_online(OnlinePredictor.load(folder / name), logits, labels) == sizes
     for name, accepted in expected.get("accepted", {}).items():
         assert Calibration.load(folder / name).accept(logits).tolist() == accepted
+
+    if (folder / "report" / "thresholds.json").exists():
+        own = Calibration.load(folder / "report" / "calibration.safetensors").predict(logits)
+        assert Thresholds.load(folder / "report").predict(logits).tolist() == own.tolist()
 
     stored = json.loads((folder / "report" / "report.json").read_text())
     report = encode(Report.load(folder / "report"))

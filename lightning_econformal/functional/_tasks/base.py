@@ -14,8 +14,6 @@ from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.scores import Score
 from lightning_econformal.functional.tensors import to_device
 
-# This many rows show whether outputs that are read as logits look like probabilities.
-INPUT_KIND_ROWS = 64
 NEEDS_VALUES = "Pass candidate `values` for regression, and for regression only."
 NO_TIGHT_FIXED_SIZE = (
     "Fixed-size sets by 'tight_e' weigh each row by the model's probabilities, which "

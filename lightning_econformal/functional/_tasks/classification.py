@@ -7,10 +7,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_econformal import _inputs
 from lightning_econformal._errors import InputError, check_whole, warn
 from lightning_econformal.functional._shapes import flatten_outputs
 from lightning_econformal.functional._tasks.base import (
-    INPUT_KIND_ROWS,
     BatchScores,
     FixedSizeParams,
     FixedSizeSets,
@@ -28,6 +28,8 @@ from lightning_econformal.functional.tensors import (
     at_least,
     count_at_least,
     count_true,
+    for_onnx,
+    has_nan_or_infinity,
     known_within,
     on_host,
     score_dtype,
@@ -36,18 +38,11 @@ from lightning_econformal.functional.tensors import (
     to_host,
 )
 
-# Wide enough for a softmax that was rounded to bfloat16.
-_SUM_TOLERANCE = 0.021
-_ROUNDED_SUM_TOLERANCE = 0.5
-# The relative rounding error of bfloat16, the coarsest dtype that probabilities are stored in.
-_HALF_PRECISION = 2**-8
-# One logit may lie in [0, 1] by chance, so it takes more than this many to look like a probability.
-_INDEPENDENT_VALUES = 32
-# Fewer rows than this could be logits that sum to 1 by chance.
-_ROWS_TO_REFUSE = 8
 # Added to the probability outside a fixed-size set, so that no one miss can weigh too much.
 _SMALLEST_OUTSIDE = 0.003
 _LABELS_LISTED = 8
+# A new tensor of this many values is quicker to get than a view of reused memory.
+_FEW_VALUES = 4096
 
 
 class Classification(Task):
@@ -92,7 +87,7 @@ class Classification(Task):
         return columns if settings.class_conditional else 1
 
     def check_calibrated(self, outputs: Tensor, classes: int, cells: int, score: Score) -> None:
-        check_class_count(classes, self.num_classes(outputs.shape[1]), outputs)
+        _inputs.check_class_count(classes, outputs.shape[1])
 
     def read_truth(self, target: Tensor, num_classes: int, settings: Scoring) -> WeightedTruth:
         if settings.target_type == "distribution":
@@ -102,21 +97,25 @@ class Classification(Task):
     def score(
         self, outputs: Tensor, settings: Scoring, dtype: torch.dtype | None, outwards: bool
     ) -> BatchScores:
-        if not outputs.is_floating_point() and outputs.shape[1] == 1:
-            raise InputError(
-                f"Expected logits or probabilities, but got one {outputs.dtype} value for each "
-                "row. Are these predicted labels?"
-            )
+        _inputs.check_is_no_label(outputs.is_floating_point(), outputs.shape[1], outputs.dtype)
         dtype = dtype or score_dtype(outputs)
         return ClassScores(outputs if outputs.dtype == dtype else outputs.to(dtype), settings)
 
     def normalize(self, logits: Tensor, as_logs: bool) -> tuple[Tensor, Tensor]:
         """Return the probabilities of logits, or their logarithms, and the rows that are NaN."""
+        given = logits
         if logits.shape[1] == 1:
             logits = torch.cat([(-logits).clamp(max=0), logits.clamp(max=0)], dim=1)
         softmax = torch.log_softmax if as_logs else torch.softmax
-        probs = softmax(logits, 1, out=scratch(logits, "probs") if on_host(logits) else None)
         # A softmax spreads any NaN or +inf over its row, so one column shows it.
+        if on_host(logits):
+            is_small = logits.numel() <= _FEW_VALUES
+            probs = softmax(logits, 1, out=None if is_small else scratch(logits, "probs"))
+            return probs, torch.from_numpy(np.isnan(probs.numpy()[:, 0]))
+        probs = softmax(logits, 1)
+        if for_onnx():  # a runtime's clamp or softmax may turn a NaN into a number
+            is_empty = (logits == -torch.inf).all(dim=1)
+            return probs, given.isnan().any(dim=1) | has_nan_or_infinity(logits) | is_empty
         return probs, probs.select(1, 0).isnan()
 
     def total_probability(self, probs: Tensor, as_logs: bool) -> Tensor | float:
@@ -131,8 +130,8 @@ class Classification(Task):
 
     def input_kind_checks(self, outputs: Tensor, settings: Scoring) -> InputFaults:
         independent = self.independent_labels or outputs.shape[1] == 1
-        count = min(outputs.shape[0], INPUT_KIND_ROWS)
-        too_few = count * outputs.shape[1] <= (_INDEPENDENT_VALUES if independent else 0)
+        count = min(outputs.shape[0], _inputs.INPUT_KIND_ROWS)
+        too_few = count * outputs.shape[1] <= (_inputs.INDEPENDENT_VALUES if independent else 0)
         if settings.inputs == "probs" or too_few:
             return {}
         rows = outputs.narrow(0, 0, count).float()
@@ -144,15 +143,12 @@ class Classification(Task):
     def check_input_kind(self, outputs: Tensor, settings: Scoring) -> None:
         if settings.inputs == "probs" or not outputs.numel():
             return
-        if float(outputs[0].min()) < 0:  # the usual case, which needs no closer look
+        if _has_negative_in_first_row(outputs):  # the usual case, which needs no closer look
             return
         if self.input_kind_checks(outputs, settings).get("like_probs"):
             rows, columns = outputs.shape
-            if rows >= _ROWS_TO_REFUSE and columns > 1 and not self.independent_labels:
-                raise InputError(
-                    "This calibration was made with inputs='logits', but these outputs are "
-                    "probabilities. Pass logits, or calibrate with inputs='probs'."
-                )
+            if rows >= _inputs.ROWS_TO_REFUSE and columns > 1 and not self.independent_labels:
+                raise InputError(_inputs.ARE_PROBS)
             warn(LOOKS_LIKE_PROBS)
 
     def flatten_sets(self, sets: Tensor) -> FlatSets:
@@ -193,7 +189,7 @@ class ClassScores(BatchScores):
             probs = torch.cat([1 - outputs, outputs], dim=1) if outputs.shape[1] == 1 else outputs
             self._probs = probs.log() if self.score.takes_logs else probs
             self.bad_rows = {
-                "non_finite": ~(probs.amax(dim=1) < torch.inf),
+                "non_finite": has_nan_or_infinity(probs),
                 "not_probs": _not_probs(probs, task.independent_labels),
             }
         else:
@@ -371,6 +367,13 @@ class ClassScores(BatchScores):
         return scores[0].double() <= threshold, scores
 
 
+def _has_negative_in_first_row(outputs: Tensor) -> bool:
+    if on_host(outputs) and outputs.dtype == torch.float32:
+        row = outputs.numpy()[0]
+        return bool(row[row.argmin()] < 0)
+    return float(outputs[0].min()) < 0
+
+
 def _lowest(values: NDArray[Any], count: int) -> NDArray[np.intp]:
     """Return the places of the lowest values in rising order, without sorting them all."""
     places = np.arange(len(values))
@@ -392,12 +395,8 @@ def with_label(sets: Tensor, labels: Tensor) -> Tensor:
 
 
 def check_class_count(calibrated: int, given: int, outputs: Tensor) -> None:
-    """Raise if `outputs` have another number of classes than the calibration."""
-    if given != calibrated:
-        hint = " For a single example, pass shape (1, K)." if outputs.shape[1] == 1 else ""
-        raise InputError(
-            f"The calibration is for {calibrated} classes, but these outputs have {given}.{hint}"
-        )
+    """Raise if `outputs`, which stand for `given` classes, have others than the calibration."""
+    _inputs.check_class_count(calibrated, 1 if outputs.shape[1] == 1 else given)
 
 
 def _read_labels(target: Tensor, num_classes: int, ignore_index: int | None) -> WeightedTruth:
@@ -432,14 +431,8 @@ def _not_probs(rows: Tensor, independent: bool) -> Tensor:
     if on_host(negative) and negative.all():
         return negative
     distance = (rows.sum(dim=1) - 1).abs()
-    off = distance > _SUM_TOLERANCE
+    off = distance > _inputs.SUM_TOLERANCE
     if on_host(off) and not off.any():
         return negative
-    # Probabilities that were printed with two or three decimals each lose up to 0.005, and with
-    # four up to 0.00005. They may have been stored in half precision afterwards.
-    for steps, loss in ((1000, 0.005), (10_000, 0.00005)):
-        scaled = rows * steps
-        rounded = ((scaled.round() - scaled).abs() - scaled * _HALF_PRECISION).amax(dim=1) < 1e-3
-        allowed = min(loss * rows.shape[1] + _SUM_TOLERANCE, _ROUNDED_SUM_TOLERANCE)
-        off = off & ~(rounded & (distance <= allowed))
-    return negative | off
+    is_excused: Tensor = _inputs.sums_to_one_but_for_printing(rows, distance)
+    return negative | (off & ~is_excused)

@@ -9,6 +9,7 @@ from lightning_econformal.functional._tasks.classification import Classification
 from lightning_econformal.functional._tasks.truth import WeightedTruth, column_numbers, shares_of
 from lightning_econformal.functional._value_checks import flagged
 from lightning_econformal.functional.scores import is_built_in
+from lightning_econformal.functional.tensors import for_onnx, has_nan_or_infinity
 
 
 class MultiLabel(Classification):
@@ -44,8 +45,11 @@ class MultiLabel(Classification):
         return target * (target != label) if settings.ignore_index is None else target, False
 
     def normalize(self, logits: Tensor, as_logs: bool) -> tuple[Tensor, Tensor]:
+        if for_onnx():  # onnxruntime's sigmoid loses the digits of small probabilities
+            logs = -torch.nn.functional.softplus(-logits)
+            return logs if as_logs else logs.exp(), has_nan_or_infinity(logits)
         probs = torch.nn.functional.logsigmoid(logits) if as_logs else logits.sigmoid()
-        return probs, ~(logits.amax(dim=1) < torch.inf)
+        return probs, has_nan_or_infinity(logits)
 
     def total_probability(self, probs: Tensor, as_logs: bool) -> Tensor:
         """Independent probabilities add up to the expected number of labels, and not to 1."""

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_number
+from lightning_econformal._inputs import check_column_count
 from lightning_econformal.functional._shapes import flatten_outputs
 from lightning_econformal.functional._tasks.base import (
     BatchScores,
@@ -29,7 +30,13 @@ from lightning_econformal.functional.scores import (
     Score,
     side_of,
 )
-from lightning_econformal.functional.tensors import to_device, to_host, value_dtype, widest_float
+from lightning_econformal.functional.tensors import (
+    next_towards,
+    to_device,
+    to_host,
+    value_dtype,
+    widest_float,
+)
 
 # Rounding may cost this share of the targets' spread before it counts as lost digits.
 _ROUNDING_ALLOWED = 1e-5
@@ -82,11 +89,8 @@ class Regression(Task):
         return columns
 
     def check_calibrated(self, outputs: Tensor, classes: int, cells: int, score: Score) -> None:
-        if not score.paired_columns and outputs.shape[1] != cells:
-            raise InputError(
-                f"The calibration is for regression with {cells} output(s) in each row, but these "
-                f"outputs have {outputs.shape[1]} columns."
-            )
+        if not score.paired_columns:
+            check_column_count(cells, outputs.shape[1])
 
     def read_truth(self, target: Tensor, num_classes: int, settings: Scoring) -> WeightedTruth:
         values = target.to(value_dtype(target))
@@ -202,7 +206,7 @@ class Residuals(BatchScores):
         if self._side != "both":
             line = _whole_line(ends)
             ends = torch.where(line < 0 if self._side == "upper" else line > 0, line, ends)
-        return torch.nextafter(ends, _whole_line(ends)) if self._outwards else ends
+        return next_towards(ends, _whole_line(ends)) if self._outwards else ends
 
     def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
         half_gap = self.half_gap

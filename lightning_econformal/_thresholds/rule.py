@@ -1,0 +1,130 @@
+"""What a thresholds file holds, and its JSON form. docs/serving.md describes the fields."""
+
+import hashlib
+import json
+import math
+from dataclasses import dataclass
+from typing import Any
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._storage import files
+from lightning_econformal._storage.codec import decode, encode
+from lightning_econformal._storage.text import read_text
+
+_FORMAT, _VERSION = "thresholds", 1
+_MAX_BYTES = 256 * files.MIB
+# A row for each stratum and a last one for any other, or a single row if there are no strata.
+# It has an entry for each class or real column that has a threshold of its own, or else one.
+Table = list[list[float]]
+
+
+@dataclass(frozen=True)
+class FixedSizeRule:
+    """What sets of at most `max_size` labels, or intervals of that width, need.
+
+    Attributes:
+        totals: the sums of scores behind the e-values of method "e". Old files of votes have a
+            table for each annotator.
+        method_totals: the sums of `method` at `max_size`, if that is not "e".
+        grid: the levels that α̃ is rounded up to, and `grid_thresholds` the threshold of each.
+    """
+
+    max_size: float | None
+    method: str
+    counts: Table
+    totals: list[Table]
+    method_totals: Table | None
+    grid: list[float] | None
+    grid_thresholds: list[float] | None
+
+
+@dataclass(frozen=True)
+class Rule:
+    """A label is in a row's set if its score is at most its entry of `thresholds`.
+
+    Attributes:
+        guarantee: the coverage that is guaranteed.
+        score: the score's name, and `score_parameters` its numbers.
+        dtype: of the calibration's scores, to which outputs are first converted.
+        sequential: whether the outputs had positions, or None if either will do.
+        strata: the ids of the strata, rising. They are text, since JSON numbers lose digits.
+        accept_above: the log odds that a top label must pass to be accepted.
+    """
+
+    task: str
+    alpha: float
+    method: str
+    guarantee: float
+    inputs: str
+    score: str
+    score_parameters: dict[str, float]
+    side: str
+    keep_top: bool
+    num_classes: int
+    class_names: list[str] | None
+    dtype: str
+    sequential: bool | None
+    strata: list[str] | None
+    thresholds: Table
+    max_error: float | None
+    confidence: float | None
+    accept_above: float | None
+    fixed_size: FixedSizeRule
+
+    @property
+    def has_independent_labels(self) -> bool:
+        """Whether each label has a sigmoid of its own."""
+        return self.task == "multilabel"
+
+
+def _checksum(values: dict[str, Any]) -> str:
+    """Hash the values and not their spelling, so that a formatter may rewrite the file."""
+    as_floats = json.loads(json.dumps(values), parse_int=float)
+    return hashlib.sha256(json.dumps(as_floats, sort_keys=True).encode()).hexdigest()
+
+
+def write_rule(rule: Rule, path: files.PathLike) -> None:
+    values = {"format": _FORMAT, "version": _VERSION, **encode(rule)}
+    values["sha256"] = _checksum(values)
+    lines = (f' "{name}": {_readable(value)}' for name, value in values.items())
+    files.write_atomically(path, "{\n" + ",\n".join(lines) + "\n}\n")
+
+
+def _readable(value: Any) -> str:
+    text = json.dumps(value, allow_nan=False, ensure_ascii=False)
+    is_valid_unicode = not any("\ud800" <= char <= "\udfff" for char in text)
+    return text if is_valid_unicode else json.dumps(value)
+
+
+def read_rule(path: files.PathLike) -> Rule:
+    try:
+        values = json.loads(read_text(path, _MAX_BYTES))
+    except InputError:
+        raise
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is truncated, or is not JSON ({error}).") from error
+    files.check_format(values, _FORMAT, _VERSION, path)
+    if values.pop("sha256", None) != _checksum(values):
+        raise InputError(
+            f"{path} is damaged or was edited: its values do not match their checksum."
+        )
+    del values["format"], values["version"]
+    try:
+        rule: Rule = decode(Rule, values, "thresholds")
+        _check_tables(rule)
+    except InputError as error:
+        raise InputError(f"{path} is damaged: {error}.") from error
+    return rule
+
+
+def _check_tables(rule: Rule) -> None:
+    fixed = rule.fixed_size
+    tables = [rule.thresholds, fixed.counts, *fixed.totals, fixed.method_totals or fixed.counts]
+    shapes = {(len(table), len(row)) for table in tables for row in table}
+    rows = 1 if rule.strata is None else len(rule.strata) + 1
+    if len(shapes) != 1 or min(shapes)[0] != rows or not min(shapes)[1]:
+        raise InputError("its tables do not fit its strata")
+    if any(math.isnan(value) for row in rule.thresholds for value in row):
+        raise InputError("a threshold is missing")
+    if rule.dtype not in ("float32", "float64") or rule.inputs not in ("logits", "probs"):
+        raise InputError("its dtype or its inputs are unknown")
