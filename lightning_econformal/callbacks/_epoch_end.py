@@ -1,19 +1,30 @@
 """What happens to an epoch's reports: they are kept, drawn, written, and handed between runs."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
+from pathlib import PurePath
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import OutputSpec
+from lightning_econformal._errors import EConformalWarning, warn
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal.callbacks import _media
+from lightning_econformal.callbacks._best import BestCheckpoint
 from lightning_econformal.callbacks._folder import Attachments, ReportFolder, draw_page
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run
 from lightning_econformal.report import Report
 from lightning_econformal.report.codec import decode, encode
+
+_NO_BEST_REPORT = (
+    "There is no report on the best checkpoint, {}, so {} holds none. {} To get one, run "
+    "trainer.validate with that ckpt_path, and use the callback's `dirpath`."
+)
+_NOT_VALIDATED = "It was saved after training had gone on from the last validation."
+_OF_ANOTHER_RUN = "The fit was resumed with another best checkpoint than that folder was on."
 
 
 class ReportFolderCallback(ReportingCallback):
@@ -34,6 +45,7 @@ class ReportFolderCallback(ReportingCallback):
         super().__init__(spec, alpha, name, plot_every_n_epochs)
         self._folder = ReportFolder(dirpath)
         self._reports: dict[int, Report] = {}
+        self._best = BestCheckpoint()
 
     @property
     def report(self) -> Report | None:
@@ -50,11 +62,39 @@ class ReportFolderCallback(ReportingCallback):
         super().setup(trainer, pl_module, stage)
         self._folder.claim(self._shared)
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_start(trainer, pl_module)
+        resumed_with = self._best.start(trainer)
+        if resumed_with and self._keeps_best(trainer):
+            with self._warning_if_unwritable(trainer):
+                named = self._folder.checkpoint_of_best()
+                # A run's folder may have been moved, so only the files' names are compared.
+                if named is not None and PurePath(named).name != PurePath(resumed_with).name:
+                    self._withdraw_best(trainer, resumed_with, _OF_ANOTHER_RUN)
+
+    def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        self._update_best(trainer, may_wait=False)
+        self._best.is_validated = False
+
+    def on_validation_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_validation_start(trainer, pl_module)
+        self._update_best(trainer, may_wait=True)
+
+    def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._update_best(trainer, may_wait=False)
+
+    def on_exception(
+        self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
+    ) -> None:
+        super().on_exception(trainer, pl_module, exception)
+        self._update_best(trainer, may_wait=False)
+
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
         if trainer.sanity_checking or self._has_nothing_to_test:
             return
         self._save_weights_if_failed(trainer)
+        self._best.is_validated = trainer.state.fn == "fit"
         paths = self._shared.anytime_reports
         self._reports = {
             loader: report if report.online else replace(report, anytime=paths.get(loader))
@@ -115,6 +155,46 @@ class ReportFolderCallback(ReportingCallback):
             self._ranks.error = None
             place = self._folder.place
             self._warn_once(trainer, f"Cannot write the report, so {place} is out of date: {error}")
+
+    def _keeps_best(self, trainer: Trainer) -> bool:
+        is_writer = trainer.is_global_zero and not is_fast_dev_run(trainer)
+        return self._folder.place is not None and trainer.state.fn == "fit" and is_writer
+
+    def _update_best(self, trainer: Trainer, *, may_wait: bool) -> None:
+        """Write the folder of a new best checkpoint. `may_wait` says that a validation is next."""
+        if not self._keeps_best(trainer) or trainer.sanity_checking:
+            return
+        self._best.look(trainer)
+        if (checkpoint := self._best.waiting) is None or (may_wait and not self._best.is_validated):
+            return
+        self._best.waiting = None
+        with self._warning_if_unwritable(trainer):
+            if not self._best.is_validated:
+                self._withdraw_best(trainer, checkpoint, _NOT_VALIDATED)
+                return
+            try:
+                written = self._folder.write_best(self._reports, checkpoint)
+            except Exception:
+                self._folder.withdraw_best()  # it is on a checkpoint that may be gone by now
+                raise
+            for folder, report in written.items():
+                self._draw(partial(draw_page, report, folder))
+
+    def _withdraw_best(self, trainer: Trainer, checkpoint: str, cause: str) -> None:
+        self._folder.withdraw_best()
+        if cause not in self._warned:  # once, whichever checkpoint it is
+            self._warned.add(cause)
+            warn(_NO_BEST_REPORT.format(checkpoint, self._folder.best, cause))
+
+    @contextmanager
+    def _warning_if_unwritable(self, trainer: Trainer) -> Iterator[None]:
+        """Only rank zero writes the best folder, so an error must not leave the others waiting."""
+        try:
+            yield
+        except EConformalWarning:
+            raise
+        except Exception as error:
+            self._warn_once(trainer, f"Cannot write the report into {self._folder.best}: {error}")
 
     def _dump_results(self) -> dict[str, Any]:
         return {"reports": [[loader, encode(report)] for loader, report in self._reports.items()]}

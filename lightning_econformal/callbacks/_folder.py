@@ -2,12 +2,19 @@
 
 import html
 from collections.abc import Mapping
+from dataclasses import replace
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal.callbacks._shared_state import SharedCallbackState
 from lightning_econformal.report import Report
-from lightning_econformal.report._json import FolderContents, Saveable, write_page, write_results
+from lightning_econformal.report._json import (
+    FolderContents,
+    Saveable,
+    withdraw_results,
+    write_page,
+    write_results,
+)
 
 Attachments = Mapping[str, Saveable]
 
@@ -17,16 +24,13 @@ class ReportFolder:
 
     Attributes:
         place: a path or a URL, or None if nothing is to be written.
+        is_behind: whether there are results that have not been written yet.
     """
 
     def __init__(self, dirpath: files.PathLike | None) -> None:
         self.place = None if dirpath is None else files.locate(dirpath)
-        self._unwritten: dict[int, Attachments] = {}
-
-    @property
-    def is_behind(self) -> bool:
-        """Whether there are results that have not been written yet."""
-        return bool(self._unwritten)
+        self.is_behind = False
+        self._attachments: dict[int, Attachments] = {}
 
     def claim(self, shared: SharedCallbackState) -> None:
         if self.place is not None:
@@ -34,27 +38,57 @@ class ReportFolder:
                 raise InputError(f"Expected `dirpath` to be a folder, but {self.place} is a file.")
             shared.claim_folder(self.place)
 
+    @property
+    def best(self) -> files.PathLike:
+        """The subfolder for the best checkpoint."""
+        assert self.place is not None
+        return files.inside(self.place, "best")
+
     def expect(self, attachments: dict[int, Attachments]) -> None:
         """Note the files that go beside each loader's latest report, for the next write."""
-        self._unwritten = attachments
+        self._attachments = attachments
+        self.is_behind = bool(attachments)
 
     def write_results(self, reports: Mapping[int, Report]) -> dict[files.PathLike, Report]:
-        """Write all but the pages, and return the reports by folder.
+        """Write all but the pages, if that is due, and return the reports by folder."""
+        was_behind, self.is_behind = self.is_behind, False
+        return self._write(reports, self.place) if self.place and was_behind else {}
 
-        The first loader's report goes into the folder itself, and each other one into a subfolder.
-        """
-        unwritten = self._unwritten
-        self._unwritten = {}
-        if self.place is None or not reports:
-            return {}
+    def write_best(
+        self, reports: Mapping[int, Report], checkpoint: str
+    ) -> dict[files.PathLike, Report]:
+        """As `write_results`, for the reports on a new best checkpoint."""
+        named = {loader: replace(one, checkpoint=checkpoint) for loader, one in reports.items()}
+        return self._write(named, self.best)
+
+    def checkpoint_of_best(self) -> str | None:
+        """Return the checkpoint that the subfolder `best` is on, or None if it has no report."""
+        try:
+            return Report.load(self.best).checkpoint
+        except InputError:
+            return None
+
+    def withdraw_best(self) -> None:
+        others = (_subfolder(self.best, loader) for loader in self._attachments)
+        for folder in (self.best, *others):
+            withdraw_results(folder)
+
+    def _write(
+        self, reports: Mapping[int, Report], place: files.PathLike
+    ) -> dict[files.PathLike, Report]:
+        """The first loader's report goes into `place`, and each other one into a subfolder."""
         written: dict[files.PathLike, Report] = {}
         contents: dict[files.PathLike, FolderContents] = {}
-        for loader, attachments in unwritten.items():
-            folder = files.inside(self.place, f"dataloader_idx_{loader}") if written else self.place
-            written[folder] = reports[loader]
-            contents[folder] = FolderContents(reports[loader], attachments)
+        for loader, report in reports.items():
+            folder = _subfolder(place, loader) if written else place
+            written[folder] = report
+            contents[folder] = FolderContents(report, self._attachments[loader])
         write_results(contents)
         return written
+
+
+def _subfolder(place: files.PathLike, loader: int) -> files.PathLike:
+    return files.inside(place, f"dataloader_idx_{loader}")
 
 
 def draw_page(report: Report, folder: files.PathLike) -> None:

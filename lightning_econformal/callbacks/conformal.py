@@ -34,7 +34,7 @@ from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.report import Report
-from lightning_econformal.report._json import CALIBRATION_FILE
+from lightning_econformal.report._json import files_of
 
 _THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
 
@@ -50,7 +50,8 @@ class EConformalCallback(ReportFolderCallback):
         method: start with "tight_e", which lets α be chosen afterwards from `levels`. "p" gives
             smaller sets at an α fixed in advance. "e" is the paper's, and "rank_e" is for votes.
         task: "classification", "multilabel" or "regression".
-        dirpath: the folder or URL for the latest report, its calibration, and predictions.
+        dirpath: the folder or URL for the latest report, its calibration and thresholds, and
+            predictions. Its subfolder `best` is for the best checkpoint of a `ModelCheckpoint`.
         max_error: also find which top labels may be used unchecked, with at most this share wrong.
 
     Reading the step:
@@ -356,12 +357,9 @@ class EConformalCallback(ReportFolderCallback):
             caveat = caveat or selection_note(trainer, self._calibration_loader, prefix)
             self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
         reports = {i: self._store.with_selection_note(one.report) for i, one in outcomes.items()}
-        calibrations = {
-            loader: {CALIBRATION_FILE: outcome.calibration}
-            for loader, outcome in outcomes.items()
-            if outcome.calibration is not None
-        }
-        self._publish(trainer, reports, calibrations)
+        served = outcomes if self._folder.place is not None else {}
+        attachments = {i: files_of(one.calibration, one.report) for i, one in served.items()}
+        self._publish(trainer, reports, attachments)
         for outcome in outcomes.values():
             for note in () if outcome.report.diverged else outcome.report.notes:
                 # That nothing is accepted yet is no surprise while the model is still learning.
