@@ -1,4 +1,4 @@
-"""A model and its calibration as one module, fit for `torch.export` and `torch.compile`."""
+"""A model and its calibration as one module, fit for `torch.export`, `torch.compile` and ONNX."""
 
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -6,7 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from lightning_econformal._errors import StateError, warn
+from lightning_econformal import _onnx
+from lightning_econformal._errors import InputError, StateError, warn
+from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.staleness import FoundWeights, match_module
 from lightning_econformal._storage.weights import Weights, read_weights
 from lightning_econformal.calibration import Calibration, _reported
@@ -15,6 +17,7 @@ from lightning_econformal.calibration._warnings import too_few_examples
 from lightning_econformal.functional._examples import new_examples
 from lightning_econformal.functional._tasks.base import FixedSizeParams
 from lightning_econformal.functional.fixed_size import Grid
+from lightning_econformal.functional.scores import NO_RANDOMIZED_ONNX
 from lightning_econformal.functional.settings import make_set_settings
 from lightning_econformal.functional.tensors import keeping_dtype, plain
 
@@ -101,7 +104,8 @@ class ConformalHead(nn.Module):
             result["accepted"] = valid & batch.accepted(self.accept_threshold).unsqueeze(1)
         if self.sets.max_size is not None:
             fixed = batch.fixed_size(self._fixed_size_params(self.sets.max_size))
-            result["fixed_size_sets"] = batch.with_top(fixed.build())
+            fixed_sets = batch.with_top(fixed.build())
+            result["fixed_size_sets"] = batch.scores.full_unless(valid, fixed_sets)
             result["alpha_tilde"] = torch.where(valid, fixed.alpha_tilde, torch.inf)
         if self.settings.task_rules.has_classes:
             result["e_values"] = torch.where(valid, batch.e_values(self.totals, self.counts), 1)
@@ -178,6 +182,7 @@ class ConformalModel(nn.Module):
         if check_weights and calibration.fingerprint is not None:
             _check_weights(calibration, weights)
         self.model = model
+        self.class_names = calibration.class_names
         self.class_axis = class_axis
         choices = calibration.fill_in(
             alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
@@ -190,14 +195,36 @@ class ConformalModel(nn.Module):
             self.head.to(weights.tensors[0].device)
         self.eval()
 
-    def forward(self, *args: Any, **kwargs: Any) -> dict[str, Tensor]:
-        """Pass the arguments to the model, and return the conformal predictions of its outputs."""
-        strata = None if self.head.strata is None else kwargs.pop("strata", None)
+    def forward(self, *args: Any, strata: Any = None, **kwargs: Any) -> dict[str, Tensor]:
+        """Pass the arguments to the model, and return the conformal predictions of its outputs.
+
+        `strata` gives each row's subgroup. If the calibration has none, it goes to the model too.
+        """
+        if self.head.strata is None and strata is not None:
+            kwargs["strata"], strata = strata, None
         outputs = self.model(*args, **kwargs)
         preds = outputs if isinstance(outputs, Tensor) else outputs.logits
         preds = preds if self.class_axis == 1 else preds.movedim(self.class_axis, 1)
         result: dict[str, Tensor] = self.head(preds, strata)
         return result
+
+    def to_onnx(self, path: PathLike, example_inputs: Any) -> None:
+        """Write an ONNX model for any batch size. Its outputs are named as the dict's keys are.
+
+        Its inputs are named as the arguments of the model's `forward`. A calibration with strata
+        adds the int64 input "strata". The class names and the level are in the file's metadata.
+
+        Args:
+            path: the `.onnx` file.
+            example_inputs: a batch for the model: a tensor, or a tuple or a dict of tensors. Each
+                has its rows on the first axis.
+        """
+        if self.head.settings.score.describe().get("randomized"):
+            raise InputError(NO_RANDOMIZED_ONNX)
+        inputs = _onnx.named_inputs(self.model, example_inputs, self.head.strata is not None)
+        sets = self.head.sets
+        metadata = {"alpha": sets.alpha, "method": sets.method, "class_names": self.class_names}
+        _onnx.write_onnx(self, *inputs, metadata, path)
 
 
 def _check_weights(calibration: Calibration, weights: Weights) -> None:
