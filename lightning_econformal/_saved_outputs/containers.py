@@ -5,7 +5,7 @@ import gzip
 import lzma
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import Any
@@ -26,6 +26,7 @@ DEFAULT_MAX_MB = 4096.0
 OUTPUTS_VERSION = 3
 _RAISE_LIMIT = " Raise it with --max-mb."
 _DELIMITED = (".csv", ".tsv", ".txt", ".tab")
+PARQUET = (".parquet", ".pq")
 _DECOMPRESSORS: dict[str, Callable[..., Any]] = {
     ".gz": gzip.open,
     ".bz2": bz2.open,
@@ -46,17 +47,21 @@ class Arrays:
         text: that table, if it is CSV or TSV.
     """
 
-    def __init__(self, path: PathLike, max_mb: float = DEFAULT_MAX_MB) -> None:
+    def __init__(
+        self,
+        path: PathLike,
+        max_mb: float = DEFAULT_MAX_MB,
+        *,
+        readers: Readers | None = None,
+        is_table: bool = False,
+        text: DelimitedTable | None = None,
+    ) -> None:
+        """Open the file, unless the `readers` of some of its rows are given."""
         self.path = path
-        self.is_table = False
+        self.is_table = is_table
         self._limit = max_mb * MIB
-        self.text: DelimitedTable | None = None
-        files.check_is_file(path)
-        with files.local_file(path, self._limit, _RAISE_LIMIT) as file, readable(path):
-            _check_opening(file, path)
-            self._readers = self._open(file)
-            if not isinstance(files.locate(path), Path):  # the copy is about to go
-                self._readers = _at_hand({name: read() for name, read in self._readers.items()})
+        self.text = text
+        self._readers = self._read_file() if readers is None else readers
         if "format_version" in self:
             header = {"format": "outputs", "version": self["format_version"].tolist()}
             check_format(header, "outputs", OUTPUTS_VERSION, path)
@@ -94,13 +99,21 @@ class Arrays:
             f"{', '.join(shown) or 'nothing'}.{remedy}"
         )
 
+    def _read_file(self) -> Readers:
+        path = self.path
+        files.check_is_file(path)
+        with files.local_file(path, self._limit, _RAISE_LIMIT) as file, readable(path):
+            check_opening(file, path)
+            readers = self._open(file)
+            if not isinstance(files.locate(path), Path):  # the copy is about to go
+                return at_hand({name: read() for name, read in readers.items()})
+            return readers
+
     def _open(self, file: Path) -> Readers:
-        *inner, suffix = [part.lower() for part in PurePosixPath(file.name).suffixes] or [""]
-        if suffix in _DELIMITED or (
-            suffix in _DECOMPRESSORS and inner[-1:] and inner[-1] in _DELIMITED
-        ):
-            return self._delimited(file, _DECOMPRESSORS.get(suffix))
-        if suffix in (".parquet", ".pq"):
+        suffix = file.suffix.lower()
+        if (opener := opener_of_text(file)) is not None:
+            return self._delimited(file, opener)
+        if suffix in PARQUET:
             return self._parquet(file)
         if zipfile.is_zipfile(file):
             with zipfile.ZipFile(file) as archive:
@@ -110,11 +123,11 @@ class Arrays:
                 names = (member.filename.removesuffix(".npy") for member in members)
                 return {name: partial(_from_npz, file, name) for name in names}
         if suffix == ".npy":
-            return _at_hand({file.stem: np.array(np.load(file, mmap_mode="r", allow_pickle=False))})
+            return at_hand({file.stem: np.array(np.load(file, mmap_mode="r", allow_pickle=False))})
         if suffix == ".npz":
             raise zipfile.BadZipFile("it is not a zip archive")
         if suffix == ".safetensors":
-            return _at_hand(safetensors.torch.load_file(file))
+            return at_hand(safetensors.torch.load_file(file))
         if suffix in (".pt", ".pth"):
             return _by_name(load_torch_file(file, self.path), file.stem)
         raise InputError(
@@ -125,42 +138,59 @@ class Arrays:
     def _check_size(self, size: float) -> None:
         check_size(f"Unpacked, {self.path}", size, self._limit, _RAISE_LIMIT)
 
-    def _delimited(self, file: Path, decompress: Callable[..., Any] | None) -> Readers:
-        if decompress is not None:
-            with decompress(file) as stream:
-                while stream.read(MIB):
-                    self._check_size(stream.tell())
-        with (decompress or open)(file, "rb") as stream:
-            table = DelimitedTable(decode_text(stream.read(), self.path), self.path)
-        self.text = table
+    def _delimited(self, file: Path, opener: Callable[..., Any]) -> Readers:
+        with file.open("rb") as raw, opener(raw) as stream:
+            while stream is not raw and stream.read(MIB):
+                self._check_size(stream.tell())
+            stream.seek(0)
+            self.text = DelimitedTable(decode_text(stream.read(), self.path), self.path)
         self.is_table = True
-        return {
-            name: partial(table.numbers if table.is_numeric(name) else table.texts, name)
-            for name in table.names
-        }
+        return text_readers(self.text)
 
     def _parquet(self, file: Path) -> Readers:
-        try:
-            from pyarrow import parquet
-        except ImportError as error:
-            raise InputError(f"Reading {self.path} needs pyarrow: pip install pyarrow") from error
-        with parquet.ParquetFile(file) as stored:
+        with import_parquet(self.path).ParquetFile(file) as stored:
             groups = [stored.metadata.row_group(i) for i in range(stored.num_row_groups)]
             chunks = [group.column(i) for group in groups for i in range(group.num_columns)]
             # Encoded, a run of equal values takes next to no room.
             self._check_size(sum(max(c.total_uncompressed_size, 8 * c.num_values) for c in chunks))
             table = stored.read()
         self.is_table = True
-        return {
-            name: partial(_from_arrow, table[name], name, self.path) for name in table.column_names
-        }
+        return arrow_readers(table, self.path)
 
 
-def _at_hand(values: Mapping[str, Any]) -> Readers:
+def opener_of_text(file: Path) -> Callable[..., Any] | None:
+    """Return what gives a text table's bytes from its open file, or None for any other file."""
+    *inner, suffix = [part.lower() for part in PurePosixPath(file.name).suffixes] or [""]
+    if suffix in _DELIMITED:
+        return nullcontext
+    return _DECOMPRESSORS.get(suffix) if inner[-1:] and inner[-1] in _DELIMITED else None
+
+
+def text_readers(table: DelimitedTable) -> Readers:
+    return {
+        name: partial(table.numbers if table.is_numeric(name) else table.texts, name)
+        for name in table.names
+    }
+
+
+def import_parquet(path: PathLike) -> Any:
+    try:
+        from pyarrow import parquet
+    except ImportError as error:
+        raise InputError(f"Reading {path} needs pyarrow: pip install pyarrow") from error
+    return parquet
+
+
+def arrow_readers(table: Any, path: PathLike, rows_before: int = 0) -> Readers:
+    names = table.column_names
+    return {name: partial(_from_arrow, table[name], name, path, rows_before) for name in names}
+
+
+def at_hand(values: Mapping[str, Any]) -> Readers:
     return {name: partial(values.__getitem__, name) for name in values}
 
 
-def _check_opening(file: Path, path: PathLike) -> None:
+def check_opening(file: Path, path: PathLike) -> None:
     with file.open("rb") as stream:
         opening = stream.read(256)
     if not opening:
@@ -177,11 +207,11 @@ def _from_npz(file: Path, name: str) -> Any:
         return stored[name]
 
 
-def _from_arrow(column: Any, name: str, path: PathLike) -> Any:
+def _from_arrow(column: Any, name: str, path: PathLike, rows_before: int = 0) -> Any:
     from pyarrow import compute, types
 
     if column.null_count:
-        row = compute.index(column.is_null(), True).as_py() + 1
+        row = compute.index(column.is_null(), True).as_py() + rows_before + 1
         raise InputError(f"{path}, row {row}, column {name!r}, is empty.")
     if types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
@@ -192,7 +222,7 @@ def _from_arrow(column: Any, name: str, path: PathLike) -> Any:
     lengths = compute.list_value_length(column).to_numpy()
     if (odd := lengths != lengths[:1]).any():
         raise InputError(
-            f"{path}, row {odd.argmax() + 1}, column {name!r}, has a list of another "
+            f"{path}, row {rows_before + odd.argmax() + 1}, column {name!r}, has a list of another "
             "length than row 1."
         )
     values = _from_arrow(compute.list_flatten(column), name, path)
@@ -205,13 +235,13 @@ def _by_name(saved: Any, name: str) -> Readers:
         parts = [_by_name(part, str(key)) for key, part in saved.items()]
     elif isinstance(saved, (list, tuple)) and saved and not isinstance(saved[0], (str, int, float)):
         if isinstance(saved, list) and isinstance(saved[0], list) and _is_matrix(saved):
-            return _at_hand({name: saved})
+            return at_hand({name: saved})
         parts = [_by_name(part, name) for part in saved]
         if isinstance(saved, list) and _are_batches(parts):
             return {key: partial(_joined, [part[key] for part in parts]) for key in parts[0]}
         parts = [_by_name(part, str(place)) for place, part in enumerate(saved)]
     else:
-        return _at_hand({name: saved})
+        return at_hand({name: saved})
     readers: Readers = {}
     for part in parts:
         if repeated := readers.keys() & part.keys():

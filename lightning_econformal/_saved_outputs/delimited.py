@@ -5,7 +5,7 @@ import io
 import itertools
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
@@ -26,18 +26,56 @@ _TOTALS = ("total", "totals", "grand_total", "sum", "average", "mean")
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
-class DelimitedTable:
-    """A CSV or TSV table. All its numbers are read in one pass, and a column of text on request."""
+class Layout(NamedTuple):
+    """How a table is written, which its first rows show."""
 
-    def __init__(self, text: str, source: object) -> None:
+    separator: str
+    width: int
+    header: list[str]
+    names: list[str]
+
+
+class DelimitedTable:
+    """A CSV or TSV table. All its numbers are read in one pass, and a column of text on request.
+
+    Args:
+        text: the table, or some of its rows.
+        source: names the file in errors.
+        after: the table of the rows just before these, if the file is read in parts.
+        is_last: whether these rows end the file.
+
+    Attributes:
+        rows: the number of rows of data.
+        last_line: the number, in the file, of the last line of `text`.
+    """
+
+    def __init__(
+        self,
+        text: str,
+        source: object,
+        *,
+        after: "DelimitedTable | None" = None,
+        is_last: bool = True,
+    ) -> None:
         self._content = text.encode(errors="surrogatepass")
         self._source = source
-        self._separator, sample = self._find_separator()
-        self._width = _usual_width(sample)
-        self._skipped = _rows_before_data(sample, self._width)
-        self._header = sample[self._skipped - 1] if self._skipped else []
-        self.names = _column_names(self._header, self._width, source)
+        self._lines_before: int = after.last_line if after else 0
+        self.last_line: int = self._lines_before + text.count("\n")
+        self._is_last = is_last
+        self._skipped = 0
+        self.layout: Layout = after.layout if after else self._find_layout()
+        self._separator, self._width, self._header, self.names = self.layout
         self._numbers, self._lines = self._read_numbers()
+        self.rows = len(self._lines)
+        if not self.rows and after is None:
+            raise InputError(f"{source} has no rows under its header.")
+
+    def _find_layout(self) -> Layout:
+        separator, sample = self._find_separator()
+        width = _usual_width(sample)
+        self._skipped = _rows_before_data(sample, width)
+        header = sample[self._skipped - 1] if self._skipped else []
+        return Layout(separator, width, header, _column_names(header, width, self._source))
 
     def is_numeric(self, name: str) -> bool:
         """Return whether most cells of a column are numbers, so that any others are mistakes."""
@@ -69,11 +107,10 @@ class DelimitedTable:
         try:
             for row in reader:
                 if row and (row[0].strip() or "".join(row).strip()):
-                    yield reader.line_num, row
+                    yield self._lines_before + reader.line_num, row
         except csv.Error as error:
-            raise InputError(
-                f"{self._source}, row {reader.line_num}, cannot be read: {error}."
-            ) from error
+            line = self._lines_before + reader.line_num
+            raise InputError(f"{self._source}, row {line}, cannot be read: {error}.") from error
 
     def _find_separator(self) -> tuple[str, list[list[str]]]:
         samples = {}
@@ -128,8 +165,9 @@ class DelimitedTable:
             blocks.append(block)
             lines.append(np.array(numbers))
         if not blocks:
-            raise InputError(f"{self._source} has no rows under its header.")
-        self._check_is_no_total(numbers[-1], cells[-1][0])
+            return np.empty((len(self.names), 0)), np.empty(0, np.int64)
+        if self._is_last:
+            self._check_is_no_total(numbers[-1], cells[-1][0])
         table = np.concatenate(blocks, axis=1)
         for place, name in enumerate(self.names):
             # Only the whole column can tell which of two decimal marks is the mistake.

@@ -14,6 +14,7 @@ _BAD_INPUT = 2
 _COMMANDS = {
     "demo": "train on handwritten digits and print a report",
     "evaluate": "make a report folder from saved outputs",
+    "apply": "write a file of new outputs with their sets",
     "check": "test a report for regressions",
     "doctor": "check that this machine's GPU gives the results of its CPU",
     "reproduce": "run one of the paper's experiments on saved outputs",
@@ -26,6 +27,7 @@ _LEFT_OUT_OF_A_LIGHT_INSTALL = (
     "matplotlib",
     "jinja2",
     "fsspec",
+    "tqdm",
 )
 _NOT_INSTALLED = (
     "This needs {0}, which is not installed. `econformal check` alone runs without torch. For "

@@ -1,0 +1,91 @@
+"""Find the outputs in a file that may have no labels, in the order of a calibration's classes."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs.columns import (
+    Choice,
+    choose_outputs,
+    choose_target,
+    named,
+)
+from lightning_econformal._saved_outputs.containers import Arrays
+from lightning_econformal._saved_outputs.labels import SavedOutputs
+from lightning_econformal._saved_outputs.matching import in_order_of
+from lightning_econformal._saved_outputs.names import plain_name
+
+
+class OutputColumns:
+    """Chooses the outputs among the first rows of a file, and reads the same from all the others.
+
+    Args:
+        first: the first rows.
+        preds: the user's name for the outputs.
+        target: the user's name for any labels, which are then no outputs.
+        inputs: what the calibration takes, "logits" or "probs", or None for real values.
+        known_names: the calibration's class names.
+        own_names: the names of the outputs' columns, if the user gave them.
+        reserved: other columns that are no outputs.
+        are_quantiles: whether two columns are a low and a high quantile, in either order.
+
+    Attributes:
+        names: the chosen columns or array.
+        class_names: those to write, in the order in which `read` gives the classes.
+    """
+
+    def __init__(
+        self,
+        first: Arrays,
+        *,
+        preds: str | None,
+        target: str | None,
+        inputs: str | None,
+        known_names: list[str] | None,
+        own_names: list[str] | None,
+        reserved: Sequence[str],
+        are_quantiles: bool,
+    ) -> None:
+        taken = list(filter(None, (named(first, name) for name in reserved)))
+        with suppress(*(() if target else (InputError,))):
+            taken += choose_target(first, target).names
+        has_known_columns = first.is_table and known_names and set(known_names) <= set(first.names)
+        if preds is None and inputs and has_known_columns and known_names:
+            choice = Choice(first, known_names, known_names)
+        else:
+            choice = choose_outputs(first, preds, inputs, taken)
+        if inputs is not None and choice.inputs not in (None, inputs):
+            raise InputError(
+                f"In {first.path}, {choice} holds {choice.inputs}, but the calibration was made "
+                f"with inputs={inputs!r}."
+            )
+        self.names = choice.names
+        self._known_names = known_names
+        self._own_names = own_names or _names_in_file(choice)
+        if are_quantiles and len(self.names) == 2:
+            low, high = choice.values().T
+            self.names = self.names[::-1] if np.mean(low > high) > 0.5 else self.names
+            self._own_names = None
+        self.class_names = known_names or self._own_names
+
+    def read(self, arrays: Arrays) -> NDArray[Any]:
+        choice = Choice(arrays, self.names)
+        values = choice.values()
+        if values.dtype.kind not in "biuf":
+            raise InputError(f"In {arrays.path}, {choice} holds text, where numbers should be.")
+        no_labels = np.zeros(0)
+        saved = SavedOutputs(values, no_labels, "", self._own_names, "")
+        return in_order_of(self._known_names, saved, target_has_columns=False).preds
+
+
+def _names_in_file(choice: Choice) -> list[str] | None:
+    arrays, titles = choice.arrays, choice.titles
+    if not arrays.is_table and (own := named(arrays, "class_names")) is not None:
+        return [one.decode() if isinstance(one, bytes) else str(one) for one in arrays[own].ravel()]
+    if titles is None or all(t.isdecimal() or plain_name(t).startswith("column_") for t in titles):
+        return None
+    return titles

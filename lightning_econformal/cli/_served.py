@@ -1,0 +1,101 @@
+"""Load what `econformal apply` makes sets with: thresholds if there are any, or a calibration."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from numpy.typing import NDArray
+
+from lightning_econformal._errors import InputError
+from lightning_econformal._storage import files
+from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
+from lightning_econformal.calibration import Calibration
+from lightning_econformal.report import Report
+from lightning_econformal.report._json import REPORT_FILE
+
+Call = Callable[[NDArray[Any], Any], NDArray[Any]]
+
+
+class Served(NamedTuple):
+    """`predict` and `accept` take outputs and strata. `choices` names the α and the method."""
+
+    predict: Call
+    accept: Call | None
+    choices: str
+    num_classes: int
+    class_names: list[str] | None
+    inputs: str
+    score: str
+    strata: list[int] | None
+
+
+def load_served(source: str, alpha: float | None, method: str | None, score: str | None) -> Served:
+    is_as_reported = alpha is None and method is None
+    if files.is_folder(source):
+        return _from_folder(source, alpha, method, score)
+    files.check_is_file(source)
+    if files.suffix_of(source) != ".json":
+        return _of_calibration(Calibration.load(source, score=score), alpha, method)
+    if not is_as_reported:
+        raise InputError(
+            "A thresholds file holds one α and method. Give its report folder instead."
+        )
+    return _of_thresholds(Thresholds.load(source))
+
+
+def _from_folder(folder: str, alpha: float | None, method: str | None, score: str | None) -> Served:
+    thresholds = files.inside(folder, THRESHOLDS_FILE)
+    if alpha is None and method is None and files.is_file(thresholds):
+        return _of_thresholds(Thresholds.load(thresholds))
+    # Without a sound report, a calibration in the folder is that of some earlier epoch.
+    report = Report.load(files.inside(folder, REPORT_FILE))
+    if report.diverged:
+        raise InputError(f"The report in {folder} is of a failed validation, so it has no sets.")
+    if report.online is not None:
+        raise InputError(
+            "Online intervals depend on the truths so far. Run `econformal evaluate --delay` with "
+            "--calibration, or serve an OnlinePredictor."
+        )
+    calibration = Calibration.load(files.inside(folder, "calibration.safetensors"), score=score)
+    level = report.setup.alpha if alpha is None else alpha
+    return _of_calibration(calibration, level, method or report.setup.method)
+
+
+def _of_thresholds(thresholds: Thresholds) -> Served:
+    rule = thresholds.rule
+    return Served(
+        lambda outputs, strata: thresholds.predict(outputs, strata=strata),
+        (lambda outputs, strata: thresholds.accept(outputs, strata=strata))
+        if rule.max_error
+        else None,
+        f"alpha = {rule.alpha:g} by method {rule.method}",
+        rule.num_classes,
+        rule.class_names,
+        rule.inputs,
+        rule.score,
+        None if rule.strata is None else list(map(int, rule.strata)),
+    )
+
+
+def _of_calibration(calibration: Calibration, alpha: float | None, method: str | None) -> Served:
+    reported = calibration.reported
+    level = (reported.alpha if reported else 0.1) if alpha is None else alpha
+    chosen = method or (reported.method if reported else "e")
+    keep_top = bool(reported and reported.keep_top)
+
+    def predict(outputs: NDArray[Any], strata: Any) -> NDArray[Any]:
+        return calibration.predict(outputs, level, chosen, strata=strata, keep_top=keep_top).numpy()
+
+    def accept(outputs: NDArray[Any], strata: Any) -> NDArray[Any]:
+        return calibration.accept(outputs, strata=strata).numpy()
+
+    strata = calibration.summary.strata
+    return Served(
+        predict,
+        accept if calibration.max_error else None,
+        f"alpha = {level:g} by method {chosen}",
+        calibration.num_classes,
+        calibration.class_names,
+        calibration.inputs,
+        calibration.score.name,
+        None if strata is None else strata.tolist(),
+    )

@@ -1,0 +1,44 @@
+"""Write rows with their sets as CSV, in a form that is safe to open in a spreadsheet."""
+
+import csv
+import json
+import re
+from collections.abc import Iterable, Mapping
+from typing import Any, TextIO
+
+_SEPARATOR = "|"
+_FORMULA_STARTS = ("=", "+", "-", "@", "\t", "\r", "\uff1d", "\uff0b", "\uff0d", "\uff20")
+_NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
+
+
+def as_text(value: Any) -> Any:
+    """Return a cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
+        return value if _NUMBER.fullmatch(value) else f"'{value}"
+    return value
+
+
+def set_cells(sets: Iterable[list[Any]], names: list[str] | None) -> list[str]:
+    """Return each set's labels joined by a bar, or as a JSON list if a name has a bar itself."""
+    if any(_SEPARATOR in name or not name for name in names or ()):
+        return [json.dumps(labels, ensure_ascii=False) for labels in sets]
+    return [_SEPARATOR.join(map(str, labels)) for labels in sets]
+
+
+class SetTable:
+    """Writes the header with the first rows."""
+
+    def __init__(self, stream: TextIO, delimiter: str) -> None:
+        self.rows = 0
+        self._writer = csv.writer(stream, delimiter=delimiter, lineterminator="\n")
+
+    def write(self, others: Mapping[str, list[Any]], results: Mapping[str, list[Any]]) -> None:
+        """Write the file's other columns, and then the results. The results keep their names."""
+        if not self.rows:
+            own = [f"input_{name}" if name in results else name for name in others]
+            self._writer.writerow(map(as_text, [*own, *results]))
+        columns = [list(map(as_text, cells)) for cells in (*others.values(), *results.values())]
+        self._writer.writerows(zip(*columns, strict=True))
+        self.rows += len(columns[0])

@@ -1,0 +1,161 @@
+"""Write the rows of a file of new outputs with their sets or intervals. It needs no labels."""
+
+import argparse
+import io
+import itertools
+import math
+import warnings
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from tqdm.auto import tqdm
+
+from lightning_econformal._errors import EConformalWarning, InputError, NonFiniteError, check_number
+from lightning_econformal._inputs import list_class_names
+from lightning_econformal._saved_outputs.chunks import Chunk, read_chunks
+from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB
+from lightning_econformal._saved_outputs.labels import read_class_names, read_id_column
+from lightning_econformal._saved_outputs.matching import as_known_strata
+from lightning_econformal._saved_outputs.unlabelled import OutputColumns
+from lightning_econformal._storage import files
+from lightning_econformal._thresholds.classes import named_sets
+from lightning_econformal.cli._served import Served, load_served
+from lightning_econformal.cli._set_table import SetTable, set_cells
+
+__all__ = ["add_arguments", "run"]
+_DELIMITERS = {".csv": ",", ".tsv": "\t", "": ","}
+_SECONDS_BEFORE_A_BAR = 2
+Columns = dict[str, list[Any]]
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument
+    add("source", help="a report folder, a thresholds.json or a calibration.safetensors")
+    add("outputs", help="a file that `econformal evaluate` reads, with or without labels")
+    add("--out", metavar="FILE", default="sets.csv", help="a .csv or .tsv file (default sets.csv)")
+    add("--preds", metavar="NAME", help="the outputs: an array, a prefix or a list of columns")
+    add("--target", metavar="NAME", help="any labels, if they would be taken for outputs")
+    add("--strata", metavar="NAME", help="each row's subgroup, if the calibration has strata")
+    add("--class-names", metavar="FILE", help="the names of the outputs' columns, in their order")
+    add("--alpha", type=float, help="another level than the report's")
+    add("--method", help="another method than the report's")
+    add("--score", help="the import path of a score of your own, if one calibrated")
+    add("--max-mb", type=float, default=DEFAULT_MAX_MB, help="the limit on a .pt file's size")
+
+
+def run(arguments: argparse.Namespace) -> int:
+    delimiter = _DELIMITERS.get(files.suffix_of(arguments.out))
+    if delimiter is None:
+        raise InputError(f"Expected --out to be a .csv or .tsv file, but got {arguments.out}.")
+    if files.is_same_file(arguments.out, arguments.outputs):
+        raise InputError(f"--out would replace the outputs in {arguments.outputs}. Name another.")
+    served = load_served(arguments.source, arguments.alpha, arguments.method, arguments.score)
+    if served.strata is not None and arguments.strata is None:
+        raise InputError("This calibration has a threshold for each stratum. Pass --strata.")
+    chunks = read_chunks(arguments.outputs, check_number("--max-mb", arguments.max_mb, 0))
+    first = next(chunks)
+    columns = _output_columns(arguments, served, first)
+    bar_format = "{percentage:3.0f}% {bar} {elapsed}<{remaining}"
+    bar = tqdm(total=1, delay=_SECONDS_BEFORE_A_BAR, bar_format=bar_format, leave=False)
+    with files.atomic_file(arguments.out) as file, bar, warnings.catch_warnings():
+        warnings.filterwarnings("once", category=EConformalWarning)
+        stream = io.TextIOWrapper(file, "utf-8", "replace", newline="")
+        table, items = SetTable(stream, delimiter), 0
+        for chunk in itertools.chain([first], chunks):
+            outputs = columns.read(chunk.arrays)
+            strata = _strata(chunk, arguments.strata, served)
+            try:
+                results = _results(served, outputs, strata, columns.class_names)
+            except NonFiniteError:
+                raise _not_finite(arguments.outputs, outputs, items) from None
+            table.write(_other_columns(chunk, columns.names, outputs, items), results)
+            items += len(outputs)
+            bar.update(chunk.done - bar.n)
+        stream.detach()  # which flushes it, and leaves the file open
+    kind = "sets" if served.num_classes else "intervals"
+    print(f"Wrote {table.rows:,} rows to {arguments.out}, with {kind} at {served.choices}.")
+    return 0
+
+
+def _output_columns(arguments: argparse.Namespace, served: Served, first: Chunk) -> OutputColumns:
+    own_names = arguments.class_names and read_class_names(arguments.class_names)
+    return OutputColumns(
+        first.arrays,
+        preds=arguments.preds,
+        target=arguments.target,
+        inputs=served.inputs if served.num_classes else None,
+        known_names=served.class_names,
+        own_names=list_class_names(own_names),
+        reserved=["groups", *filter(None, [arguments.strata])],
+        are_quantiles=served.score == "quantile",
+    )
+
+
+def _strata(chunk: Chunk, name: str | None, served: Served) -> NDArray[Any] | None:
+    if name is None or served.strata is None:
+        return None
+    return as_known_strata(read_id_column(chunk.arrays, name), served.strata)
+
+
+def _not_finite(path: str, outputs: NDArray[Any], items_before: int) -> InputError:
+    rows = outputs.reshape(len(outputs), -1)
+    is_bad = ~(rows < np.inf).all(axis=1)
+    row = items_before + int((is_bad if is_bad.any() else ~np.isfinite(rows).all(axis=1)).argmax())
+    return NonFiniteError(f"In {path}, the outputs of row {row} (counted from 0) are not finite.")
+
+
+def _by_position(values: NDArray[Any], ndim: int) -> NDArray[Any]:
+    """Give results (N, K, ...) a row for each position, as the outputs of `ndim` axes have."""
+    return values if ndim <= 2 else np.moveaxis(values, 1, ndim - 1).reshape(-1, *values.shape[1:2])
+
+
+def _results(
+    served: Served, outputs: NDArray[Any], strata: Any, names: list[str] | None
+) -> Columns:
+    found = served.predict(outputs, strata)
+    if not served.num_classes:
+        return _intervals(found, outputs, served, names)
+    sets = _by_position(found, outputs.ndim)
+    labels = named_sets(sets, _by_position(outputs, outputs.ndim), served.inputs, names)
+    results: Columns = {"set": set_cells(labels, names), "size": sets.sum(axis=1).tolist()}
+    if served.accept is not None:
+        results["accepted"] = served.accept(outputs, strata).tolist()
+    return results
+
+
+def _intervals(
+    ends: NDArray[Any], outputs: NDArray[Any], served: Served, names: list[str] | None
+) -> Columns:
+    """Return the columns "lower" and "upper", or a pair of them for each output column."""
+    has_one = served.score != "absolute_residual" or outputs.ndim < 2 or outputs.shape[1] == 1
+    if has_one:
+        lower, upper = np.moveaxis(ends, 1, -1).reshape(-1, 2).T.tolist()
+        return {"lower": lower, "upper": upper}
+    results: Columns = {}
+    for column, name in enumerate(names or map(str, range(outputs.shape[1]))):
+        results[f"lower_{name}"], results[f"upper_{name}"] = (
+            ends[:, column].reshape(-1, 2).T.tolist()
+        )
+    return results
+
+
+def _other_columns(
+    chunk: Chunk, outputs_names: list[str], outputs: NDArray[Any], items_before: int
+) -> Columns:
+    """Return every column but the outputs. Outputs with positions get a row for each position."""
+    count, positions = len(outputs), math.prod(outputs.shape[2:])
+    others: Columns = {}
+    if outputs.ndim > 2:
+        others["row"] = np.arange(items_before, items_before + count).repeat(positions).tolist()
+        others["position"] = list(range(positions)) * count
+    for name in chunk.arrays.names:
+        if name in outputs_names or (name == "class_names" and chunk.cells is None):
+            continue
+        cells = chunk.arrays[name].tolist() if chunk.cells is None else chunk.cells(name)
+        if outputs.ndim > 2 and np.shape(cells[0]) == outputs.shape[2:]:
+            cells = np.reshape(cells, -1).tolist()
+        elif outputs.ndim > 2:
+            cells = [cell for cell in cells for _ in range(positions)]
+        others[f"input_{name}" if name in others else name] = cells
+    return others
