@@ -19,7 +19,7 @@ from lightning_econformal import AnytimeCallback, EConformalCallback, calibrate
 from lightning_econformal import functional as F
 from lightning_econformal.models import LeNet
 
-ROWS, EPOCHS = 25_000, 10
+ROWS, EPOCHS, CALLS = 25_000, 10, 1000
 LOGGED_KEYS = 16
 UNITS = ("TorchCP", "log_softmax")
 # Scores this near the threshold are ties, given float32's rounding.
@@ -138,6 +138,30 @@ def race(classes):
     )
 
 
+def one_row():
+    """What a service waits for: the classical set of one row of 62 logits, with the checks on."""
+    logits, labels = synthetic(5000, 62)
+    calibration, predictor = calibrate(logits, labels, "lac"), peers.torchcp_predictor("lac")
+    predictor.calculate_threshold(logits, labels)
+    thresholds, rows = calibration.thresholds(peers.ALPHA, "p"), logits[:CALLS].split(1)
+    arrays = [row.numpy() for row in rows]
+    contenders = {
+        "TorchCP": lambda: [predictor.predict_with_logits(row) for row in rows],
+        "Thresholds": lambda: [thresholds.predict(row) for row in arrays],
+        "Calibration": lambda: [calibration.predict(row, peers.ALPHA, "p") for row in rows],
+    }
+    times = interleaved(contenders, 21)
+    table = [
+        [
+            name,
+            f"{statistics.median(seconds) / CALLS * 1e6:.1f}",
+            f"{median_ratio(seconds, times['TorchCP']):.2f}",
+        ]
+        for name, seconds in times.items()
+    ]
+    show("One row of 62 logits", [["", "median µs", "over TorchCP"], *table])
+
+
 def validation(model, loader, *callbacks, **options):
     trainer = quiet_trainer(*callbacks, **options)
     return lambda: trainer.validate(model, loader, verbose=False)
@@ -235,6 +259,7 @@ PARTS = {
     "quantiles": quantile_agreement,
     "1000": lambda: race(1000),
     "62": lambda: race(62),
+    "row": one_row,
     "device": lambda: in_own_process("device"),
     "drawing": drawing,
     "overhead": overhead,
