@@ -35,7 +35,11 @@ def test_the_examples_run(name, printed, capsys, monkeypatch):
 
 
 def test_no_example_is_left_out():
-    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {*EXAMPLES, "digits"}
+    assert {path.stem for path in (ROOT / "examples").glob("*.py")} == {
+        *EXAMPLES,
+        "digits",
+        "service",
+    }
 
 
 @pytest.mark.parametrize(
