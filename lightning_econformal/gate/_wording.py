@@ -7,7 +7,7 @@ from lightning_econformal.gate.verdicts import BEYOND_CHANCE, FAR_PAST, Figures,
 from lightning_econformal.report.wording import number, percent
 
 # The checks that name a cause best come first. A lost class also lowers the overall accuracy.
-_PLAINEST = ("accuracy", "error", "interval score", "coverage", "accepted error")
+_PLAINEST = ("accuracy", "error", "interval score", "coverage", "acceptance error")
 _OF_PARTS = ("worst class", "worst column", "worst stratum")
 
 

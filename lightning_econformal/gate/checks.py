@@ -39,7 +39,7 @@ _TOLERANCES = {
     "error": "error_tolerance",
     "mean score": "score_tolerance",
     "interval score": "score_tolerance",
-    "accepted error": "accepted_error_tolerance",
+    "acceptance error": "accepted_error_tolerance",
     "set size": "set_size_tolerance",
     "classical set size": "classical_size_tolerance",
     "accepted": "accepted_tolerance",
@@ -237,7 +237,7 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
         )
     if rules.accepted_error_tolerance is not None and report.accepted is not None:
         tolerance = rules.accepted_error_tolerance
-        checks["accepted error"] = partial(verdicts.accepted_error, report, tolerance)
+        checks["acceptance error"] = partial(verdicts.accepted_error, report, tolerance)
     if (size := rules.max_set_size) is not None:
         resolution = verdicts.SIZE_RESOLUTION * size
         checks["set size limit"] = described(

@@ -59,10 +59,10 @@ def test_a_folder_that_cannot_be_written_keeps_the_whole_earlier_epoch(kind, cal
     assert contents("out") == before
 
 
-@pytest.mark.parametrize("call", [3, 4])
+@pytest.mark.parametrize("call", [4, 5, 6])
 def test_a_write_that_stops_between_two_files_leaves_no_report_to_pass(call, monkeypatch):
     validate(EConformalCallback(dirpath="out"))
-    fail_at(monkeypatch, Path, "replace", call)  # the first two only stage the files
+    fail_at(monkeypatch, Path, "replace", call)  # the first three only stage the files
     with pytest.raises(OSError, match="No space"):
         validate(EConformalCallback(dirpath="out"), loader(*synthetic(800)))
     with pytest.raises(InputError, match="no file"):

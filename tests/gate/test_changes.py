@@ -148,7 +148,7 @@ def test_too_many_errors_among_the_accepted_fail():
     assert check(of_logits(LOGITS, **options))
     is_moved = RNG.random((ROWS, 1)) < 0.04
     result = check(of_logits(np.where(is_moved, np.roll(LOGITS, 1, 1), LOGITS), **options))
-    assert "accepted error" in [verdict.check for verdict in result.deciding]
+    assert "acceptance error" in [verdict.check for verdict in result.deciding]
 
 
 PREDS, TARGET = (part.numpy() for part in forecasts(3000))

@@ -53,6 +53,7 @@ def test_the_folder_holds_strict_json_the_calibration_and_the_page(written):
         "calibration.safetensors",
         "report.html",
         "report.json",
+        "thresholds.json",
     ]
     document = json.loads((folder / "report.json").read_text(), parse_constant=pytest.fail)
     assert (document["format"], document["version"]) == ("report", 4)
