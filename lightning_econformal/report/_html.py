@@ -1,15 +1,26 @@
-"""What the pages share: their templates, and figures as images inside the page."""
+"""Fill in the pages' templates."""
 
 import base64
+import hashlib
 from collections.abc import Mapping
+from importlib.resources import files
 
 import jinja2
+from markupsafe import Markup
 from matplotlib.figure import Figure
 
-from lightning_econformal.report import wording
+from lightning_econformal.report import _course, _pictures, wording
+from lightning_econformal.report._drawings import Drawings
+from lightning_econformal.report._level_choice import methods_by_level
+from lightning_econformal.report._overview import overview_of
 from lightning_econformal.report._sections import SECTIONS
+from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
-from lightning_econformal.report.figures import martingale_figure, render, report_figures
+from lightning_econformal.report.figures import render
+
+# The rows of a searchable table that show at first, and all that show without JavaScript.
+_FIRST_ROWS = 10
+_SCRIPT = files(__package__).joinpath("page.js").read_text("utf-8")
 
 TEMPLATES = jinja2.Environment(
     loader=jinja2.PackageLoader("lightning_econformal", "report"),
@@ -18,7 +29,38 @@ TEMPLATES = jinja2.Environment(
     trim_blocks=True,
     lstrip_blocks=True,
 )
-TEMPLATES.globals |= {"wording": wording, "sections": SECTIONS}
+TEMPLATES.globals |= {
+    "wording": wording,
+    "words_of": words_of,
+    "overview_of": overview_of,
+    "sections": SECTIONS,
+    "box": _course,
+    "first_rows": _FIRST_ROWS,
+    "pictured_rows": _pictures.pictured_rows,
+    "size_colors": _pictures.SIZE_COLORS,
+    "script": None,
+}
+
+
+def page_of(drawings: Drawings, *, whole_page: bool = True) -> str:
+    """Return the page of the report that these drawings are of."""
+    report = drawings.report
+    terms = [term for section in SECTIONS if section.applies(report) for term in section.terms]
+    return TEMPLATES.get_template("page.html.jinja").render(
+        heading="Conformal report",
+        columns=[report],
+        report=report,
+        images=drawings.addresses,
+        overview=overview_of(report),
+        sizes=wording.sizes_sentence(report),
+        courses=[_course.coverage_course(report), _course.size_course(report), None, None],
+        levels=methods_by_level(report),
+        terms=list(dict.fromkeys(filter(None, [wording.lead_term(report), *terms]))),
+        whole_page=whole_page,
+        script=Markup(_SCRIPT),
+        # The page's policy lets no script run but the one with this hash.
+        script_hash=base64.b64encode(hashlib.sha256(_SCRIPT.encode()).digest()).decode(),
+    )
 
 
 def as_images(figures: Mapping[str, Figure]) -> dict[str, str]:
@@ -26,16 +68,9 @@ def as_images(figures: Mapping[str, Figure]) -> dict[str, str]:
     return {name: base64.b64encode(render(f, "svg")).decode() for name, f in figures.items()}
 
 
-def images_of(report: Results) -> dict[str, str]:
-    figures = report_figures(report)
-    if report.anytime and report.anytime.covered:
-        figures["martingale"] = martingale_figure(report.anytime)
-    return as_images(figures)
-
-
 def side_by_side(
     report: Results, baseline: Results | None
 ) -> list[tuple[str, Results, dict[str, str]]]:
     """Return the columns of a page that shows a candidate beside any baseline."""
     named = [("Candidate", report), *([] if baseline is None else [("Baseline", baseline)])]
-    return [(name, one, images_of(one)) for name, one in named]
+    return [(name, one, Drawings(one).addresses) for name, one in named]

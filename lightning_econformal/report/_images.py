@@ -48,8 +48,9 @@ def plot_examples(
     if not report.shown:
         raise InputError("This report shows no rows, so there is nothing to draw.")
     dataset = dataset.dataset if hasattr(dataset, "batch_sampler") else dataset
-    captions = dict(zip(map(id, report.shown), wording.shown_rows(report)[1:], strict=True))
-    by_kind = [[row for row in report.shown if row.kind == kind] for kind in SHOWN_KINDS[::-1]]
+    shown = wording.distinct_rows(report.shown)
+    captions = dict(zip(map(id, shown), wording.shown_rows(report)[1:], strict=True))
+    by_kind = [[row for row in shown if row.kind == kind] for kind in SHOWN_KINDS[::-1]]
     by_kind = [rows for rows in by_kind if rows]
     columns = max(map(len, by_kind))
     figure = Figure(figsize=(2.1 * columns, 2.3 * len(by_kind)), layout="constrained")
@@ -59,14 +60,21 @@ def plot_examples(
     for axes, rows in zip(grid, by_kind, strict=True):
         axes[0].set_ylabel(captions[id(rows[0])][0], fontsize=12)
         for ax, row in zip(axes, rows, strict=False):
-            entry = _entry(dataset, row, report)
             _, place, truth, held = captions[id(row)]
             lines = [f"{words_of(report).prediction_set}: {held}", f"truth: {truth}"]
             ax.set_visible(True)
-            ax.imshow(_pixels(image(entry) if image else _image_of(entry)), cmap="gray")
+            ax.imshow(picture_of(dataset, row, report, image), cmap="gray")
             ax.set_title(f"row {place}", fontsize=8, color="0.4")
             ax.set_xlabel("\n".join(map(_wrapped, lines)), parse_math=False)
     return figure
+
+
+def picture_of(
+    dataset: Any, row: ShownRow, report: Results, image: Callable[[Any], Any] | None = None
+) -> NDArray[np.float64]:
+    """Return a shown row's input as (height, width) or (height, width, 3) values from 0 to 1."""
+    entry = _entry(dataset, row, report)
+    return _pixels(image(entry) if image else _image_of(entry))
 
 
 def _wrapped(text: str) -> str:

@@ -30,16 +30,23 @@ def number(value: float) -> str:
 
 def printable(text: str) -> str:
     """Keep control characters in users' text out of terminals and XML."""
+    if text.isprintable():
+        return text
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def coverage_interval(coverage: float, rows: float) -> str:
     """The 95% Clopper-Pearson interval, for the coverage of this one calibration."""
+    low, high = coverage_bounds(coverage, rows)
+    return "n/a" if math.isnan(low) else f"{percent(low)} to {percent(high)}"
+
+
+def coverage_bounds(coverage: float, rows: float) -> tuple[float, float]:
     from scipy.special import betaincinv
 
     if not rows or math.isnan(coverage):
-        return "n/a"
+        return math.nan, math.nan
     hits = min(coverage, 1) * rows
     low = betaincinv(hits, rows - hits + 1, 0.025) if hits > 0 else 0.0
     high = betaincinv(hits + 1, rows - hits, 0.975) if hits < rows else 1.0
-    return f"{percent(float(low))} to {percent(float(high))}"
+    return float(low), float(high)

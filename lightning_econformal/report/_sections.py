@@ -4,6 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from lightning_econformal.report import _advice, _answer, _online, _terms, wording
+from lightning_econformal.report._part_tables import all_class_rows, all_stratum_rows
+from lightning_econformal.report._shortfalls import Shortfalls, other_methods_sentence
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 
@@ -22,6 +24,9 @@ class Section(NamedTuple):
         figure: the name of a plot in `figures.report_figures`, and a description of it.
         printed: whether the printed table shows the section too, and not only the page.
         terms: a line on each term that first appears in this section.
+        is_open: whether the page shows the section without a click.
+        widget: what the page shows above the text: "levels" or "gallery".
+        all_rows: gives a table that the page lets its reader sort and search, in place of `rows`.
     """
 
     title: Callable[[Results], str]
@@ -31,6 +36,9 @@ class Section(NamedTuple):
     figure: tuple[str, str] | None = None
     printed: bool = True
     terms: Sequence[str] = ()
+    is_open: bool = False
+    widget: str | None = None
+    all_rows: Callable[[Results, Shortfalls], Rows] | None = None
 
 
 def _fixed_size_rows(report: Results, on_page: bool) -> Rows:
@@ -43,13 +51,18 @@ def _class_rows(report: Results, on_page: bool) -> Rows:
     return wording.worst_class_rows(report, paged if on_page else printed)
 
 
-def _sample_sentence(report: Results) -> list[str]:
-    if report.unit is None:  # a version 1 report measured every row
-        return []
-    return [
-        f"Away from α = {report.setup.alpha:g}, the points are observed on a sample of at most "
-        "2,048 examples."
+def _choice_sentences(report: Results) -> list[str]:
+    sentences = [
+        "If you pick α after seeing these figures, only e-values keep a guarantee: when each miss "
+        "counts 1/α, the misses average at most 1. That is weaker than a coverage of 1 − α, which "
+        "every method gives at an α that was fixed in advance."
     ]
+    if report.unit is not None:  # a version 1 report measured every row
+        sentences.append(
+            f"Away from α = {report.setup.alpha:g}, the figures are observed on a sample of at "
+            "most 2,048 examples."
+        )
+    return sentences
 
 
 def _is_calibrated(report: Results) -> bool:
@@ -63,12 +76,14 @@ SECTIONS = [
         text=_online.over_time_sentences,
         figure=("over_time", "Observed coverage and mean size in each stretch of the period"),
         terms=[_terms.ALPHA, _terms.COVERAGE],
+        is_open=True,
     ),
     Section(
         title=lambda report: "A stretch of the series",
         applies=lambda report: report.online and report.online.stretch,
         text=lambda report: ["These are the last rows of the first series, at its last step."],
         figure=("stretch", "The true values, and the band of their intervals"),
+        is_open=True,
         printed=False,
     ),
     Section(
@@ -76,12 +91,33 @@ SECTIONS = [
         applies=lambda report: report.online and len(report.online.delays) > 1,
         rows=lambda report, on_page: _online.step_rows(report, 8 if on_page else 4),
         figure=("by_step", "Observed coverage and mean size at each step of the forecast"),
+        is_open=True,
     ),
     Section(
-        title=lambda report: "Predictions that you may use unchecked",
-        applies=lambda report: report.accepted,
-        text=_answer.accepted_details,
-        figure=("accepted", "The share of predictions that each limit on the error accepts"),
+        title=lambda report: "Choose α",
+        applies=lambda report: report.curve,
+        text=_choice_sentences,
+        printed=False,
+        is_open=True,
+        widget="levels",
+    ),
+    Section(
+        title=wording.classes_title,
+        applies=lambda report: report.classes,
+        rows=_class_rows,
+        text=lambda report: [wording.classes_sentence(report)],
+        figure=("by_class", "The coverage of each label or column"),
+        is_open=True,
+        all_rows=all_class_rows,
+    ),
+    Section(
+        title=lambda report: "Worst-covered strata",
+        applies=lambda report: report.strata,
+        rows=lambda report, on_page: wording.stratum_rows(report, 50 if on_page else 10),
+        text=lambda report: [wording.strata_sentence(report)],
+        terms=[_terms.STRATUM],
+        is_open=True,
+        all_rows=all_stratum_rows,
     ),
     Section(
         title=lambda report: "Some of the evaluated rows",
@@ -91,32 +127,37 @@ SECTIONS = [
             "Rows count from 0, in the order of the data. The typical ones are drawn at random."
         ],
         printed=False,
+        figure=("intervals", "The intervals of these rows, with their true values"),
+        is_open=True,
+        widget="gallery",
+    ),
+    Section(
+        title=lambda report: "Predictions that you may use unchecked",
+        applies=lambda report: report.accepted,
+        text=_answer.accepted_details,
+        figure=("accepted", "The share of predictions that each limit on the error accepts"),
     ),
     Section(
         title=lambda report: "The methods side by side",
         applies=_is_calibrated,
         rows=lambda report, _: wording.method_rows(report),
-        text=lambda report: [wording.miss_sentence(report), wording.methods_sentence(report)],
+        text=lambda report: [
+            wording.miss_sentence(report),
+            other_methods_sentence(report),
+            wording.methods_sentence(report),
+        ],
         terms=[_terms.ALPHA, _terms.COVERAGE, _terms.SCORE, _terms.E_VALUE],
     ),
     Section(
-        title=lambda report: "Worst-covered strata",
-        applies=lambda report: report.strata,
-        rows=lambda report, on_page: wording.stratum_rows(report, 50 if on_page else 10),
-        text=lambda report: [wording.strata_sentence(report)],
-        terms=[_terms.STRATUM],
+        title=lambda report: f"Coverage and {wording.size_name(report)} against α",
+        applies=lambda report: report.curve,
+        figure=("against_alpha", "Observed coverage and mean size at each level"),
+        printed=False,
     ),
     Section(
         title=lambda report: "Set sizes",
         applies=lambda report: report.methods[0].size_counts,
         figure=("set_sizes", "The share of rows, and the coverage, at each set size"),
-        printed=False,
-    ),
-    Section(
-        title=lambda report: f"Coverage and {wording.size_name(report)} against α",
-        applies=lambda report: report.curve,
-        text=_sample_sentence,
-        figure=("against_alpha", "Observed coverage and mean size at each level"),
         printed=False,
     ),
     Section(
@@ -135,13 +176,6 @@ SECTIONS = [
         ],
         figure=("martingale", "The path of log M against log 1/alpha, and each batch's set size"),
         terms=[_terms.MARTINGALE],
-    ),
-    Section(
-        title=wording.classes_title,
-        applies=lambda report: report.classes,
-        rows=_class_rows,
-        text=lambda report: [wording.classes_sentence(report)],
-        figure=("by_class", "The coverage of each label or column"),
     ),
     Section(
         title=lambda report: "Does the calibration still fit?",

@@ -216,6 +216,37 @@ class ShownRow:
 
 
 @dataclass(frozen=True)
+class RowPicture:
+    """A shown row's input, and for a mask the set size of each pixel. Both are PNGs in base64."""
+
+    row: int
+    image: str | None
+    size_map: str | None
+
+
+@dataclass(frozen=True)
+class HistoryEntry:
+    """The observed figures of one validation during a fit. They are NaN if it had none.
+
+    Attributes:
+        step: the Trainer's `global_step`.
+        fit: the model's accuracy, or in regression its mean absolute error.
+        accepted: the share of the predictions that `max_error` accepts.
+        best_by: on the best validation, the key that it is the best by. That is the monitor of a
+            `ModelCheckpoint`, or "set_size" if there is none. It is None on all the others.
+    """
+
+    epoch: int
+    step: int
+    coverage: float
+    set_size: float
+    alpha_tilde: float
+    fit: float
+    accepted: float
+    best_by: str | None
+
+
+@dataclass(frozen=True)
 class DriftResults:
     """The drift alarm's path over the evaluated rows, thinned. `fired_at` counts from 1."""
 
@@ -323,6 +354,9 @@ class Results:
     `by_cell_only` is true if the guarantee holds in each class, column or stratum, but not overall.
     `calibrated_on_training_rows` is true if the callback saw that, which voids the guarantee.
     `checkpoint` is the path of the checkpoint that a report in the folder `best` is on.
+    `history` has an entry for each validation of the fit so far, and is empty outside a fit.
+    `shown` may list a row under two kinds, and every view of the report shows it once.
+    `pictures` is empty unless the callback had `show_inputs=True`.
     """
 
     setup: ComparedSettings
@@ -362,6 +396,8 @@ class Results:
     calibrated_on_training_rows: bool = field(default=False, metadata=_SINCE_4)
     checkpoint: str | None = field(default=None, metadata=_SINCE_4)
     calibrating_errors: ColumnErrors | None = field(default=None, metadata=_SINCE_4)
+    history: list[HistoryEntry] = field(default_factory=list, metadata=_SINCE_4)
+    pictures: list[RowPicture] = field(default_factory=list, metadata=_SINCE_4)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -26,7 +26,9 @@ from lightning_econformal.report.fields import (
 COLORS = {"e": "#1f6fb2", "p": "#d9822b", "rank_e": "#2e8b57", "tight_e": "#8a4fb5"}
 LIMIT_COLOR = "#b3261e"
 ALPHA_TILDE = r"$\tilde\alpha$"
-_MOST_BARS = 40
+_MOST_BARS, _MOST_SIZE_BARS = 40, 11
+# A bar under this share of the rows could not be seen.
+_SMALLEST_BAR = 0.002
 
 Histogram = tuple[NDArray[np.int64], NDArray[np.float64]]
 
@@ -98,6 +100,8 @@ def report_figures(report: Results) -> dict[str, Figure]:
             figures["alpha_tilde"] = _alpha_tilde(report.fixed_size)
         if report.classes and (words_of(report).is_recall or not words_of(report).has_classes):
             figures["by_class"] = _by_class(report)
+        if report.shown and not words_of(report).has_classes:
+            figures["intervals"] = _intervals(report)
     if report.accepted:
         figures["accepted"] = _accepted(report.accepted)
     if report.online:
@@ -107,17 +111,43 @@ def report_figures(report: Results) -> dict[str, Figure]:
     return figures
 
 
+def _size_groups(report: Results) -> list[tuple[int, int]]:
+    """Return the lowest and highest size of each bar, leaving out those that no method fills."""
+    span = max(_span(result.size_counts) for result in report.methods)
+    shares = np.array([_padded(result.size_counts, span) for result in report.methods], float)
+    shares /= shares.sum(axis=1, keepdims=True)
+    common = np.flatnonzero(shares.max(axis=0) >= _SMALLEST_BAR / 10)
+    low, high = (common[0], common[-1]) if len(common) else (0, span - 1)
+    starts = np.arange(low, high + 1)
+    if len(starts) > _MOST_SIZE_BARS:  # the bars widen as the sizes grow
+        starts = np.unique(np.geomspace(low + 1, high + 1, _MOST_SIZE_BARS).round().astype(int) - 1)
+    starts[0] = 0 if shares[:, :low].any() else low
+    ends = [*(starts[1:] - 1), span - 1]
+    return [
+        (int(start), int(end))
+        for start, end in zip(starts, ends, strict=True)
+        if shares[:, start : end + 1].sum(axis=1).max() >= _SMALLEST_BAR
+    ]
+
+
+def _padded(values: Sequence[float], length: int) -> NDArray[np.float64]:
+    return np.pad(np.array(values[:length], float), (0, max(length - len(values), 0)))
+
+
 def _set_sizes(report: Results) -> Figure:
     figure, (shares, coverage) = new_figure(columns=2)
-    span = max(_span(result.size_counts) for result in report.methods)
+    groups = _size_groups(report)
+    places, width = np.arange(len(groups)), 0.8 / len(report.methods)
+
+    def by_group(values: Sequence[float]) -> NDArray[np.float64]:
+        return np.array([sum(values[start : end + 1]) for start, end in groups], float)
+
     for index, result in enumerate(report.methods):
-        counts, edges = size_histogram(result.size_counts, span)
-        step = edges[1] - edges[0]
-        width = 0.8 * step / len(report.methods)
-        starts = edges[:-1] + 0.1 * step + index * width
+        heights = by_group(result.size_counts) / sum(result.size_counts)
+        starts = places - 0.4 + index * width
         # One outline for all of a method's bars, which draws far faster than a patch for each.
         shares.stairs(
-            np.column_stack([counts / counts.sum(), np.zeros(len(counts))]).ravel()[:-1],
+            np.column_stack([heights, np.zeros(len(heights))]).ravel()[:-1],
             np.column_stack([starts, starts + width]).ravel(),
             fill=True,
             linewidth=0,
@@ -127,19 +157,24 @@ def _set_sizes(report: Results) -> Figure:
     shares.set(xlabel="set size", ylabel="share of rows")
     shares.legend(frameon=False)
     chosen = report.methods[0]
-    rows = np.array(chosen.size_counts)
-    sizes = np.flatnonzero(rows)
-    rates = np.array(report.coverage_by_size)[rows > 0]
-    areas = 8 + 110 * rows[sizes] / rows.max()
-    coverage.scatter(sizes, rates, areas, color=COLORS[chosen.method], alpha=0.7, linewidths=0)
+    rows = by_group(chosen.size_counts)
+    hits = by_group(
+        np.nan_to_num(np.multiply(chosen.size_counts, report.coverage_by_size)).tolist()
+    )
+    used = rows > 0
+    areas = 8 + 110 * rows[used] / rows.max()
+    color = COLORS[chosen.method]
+    coverage.scatter(places[used], hits[used] / rows[used], areas, color=color, linewidths=0)
     coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
     coverage.set(
         xlabel="set size (a larger dot has more rows)", ylabel=f"coverage by {chosen.method}"
     )
-    coverage.set_xlim(sizes[0] - 0.7 - span / 50, sizes[-1] + 0.7 + span / 50)
     coverage.legend(frameon=False)
+    names = [str(start) if start == end else f"{start}–{end}" for start, end in groups]
+    every = math.ceil(len(names) * max(map(len, names)) / 36)
     for ax in (shares, coverage):
-        ax.xaxis.set_major_locator(MaxNLocator(6, integer=True))
+        ax.set_xticks(places[::every], names[::every], fontsize=9)
+        ax.set_xlim(-0.6, len(groups) - 0.4)
     return figure
 
 
@@ -171,15 +206,53 @@ def _against_alpha(report: Results) -> Figure:
 
 def _alpha_tilde(fixed: FixedSizeResult) -> Figure:
     figure, (ax,) = new_figure(height=2.4)
-    counts, edges = alpha_tilde_histogram(fixed)
-    ax.stairs(counts, edges, fill=True, color=COLORS[fixed.method])
-    if fixed.alpha_tilde <= edges[-1]:
+    filled = np.flatnonzero(fixed.counts) if any(fixed.counts) else [0]
+    # Count i is of the values up to (i + 1) / 1000. Most are small, so the bars widen.
+    edges = np.unique(np.geomspace(filled[0] + 1, filled[-1] + 2, 25).round().astype(int)) - 1
+    counts = np.add.reduceat(_padded(fixed.counts, edges[-1]), edges[:-1])
+    ends = np.maximum(edges, 0.5) / 1000
+    ax.stairs(counts, ends, fill=True, color=COLORS[fixed.method])
+    if fixed.alpha_tilde <= ends[-1]:
         ax.axvline(fixed.alpha_tilde, color="black", linestyle="--", label=f"mean {ALPHA_TILDE}")
-    ax.axvline(1 - fixed.coverage, color=LIMIT_COLOR, linestyle=":", label="observed miss rate")
+    if ends[0] / 3 <= (missed := 1 - fixed.coverage) <= 3 * ends[-1]:
+        ax.axvline(missed, color=LIMIT_COLOR, linestyle=":", label="observed miss rate")
+    if ends[-1] > 10 * ends[0]:
+        ax.set_xscale("log")
+        ax.xaxis.set(major_formatter="{x:g}", minor_locator=NullLocator())
     pooled = " (values past 1 are drawn at 1)" if fixed.no_guarantee else ""
     ax.set(xlabel=ALPHA_TILDE + pooled, ylabel="rows")
-    ax.legend(frameon=False)
+    if ax.lines:
+        _legend_above(ax)
     return figure
+
+
+def _intervals(report: Results) -> Figure:
+    """Draw the shown rows' first target column, in the order of their true values."""
+    rows = sorted(wording.distinct_rows(report.shown), key=lambda row: row.truth[0])
+    truth, lower, upper = np.array([[row.truth[0], *row.held[:2]] for row in rows]).T
+    figure, (ax,) = new_figure(height=2.6)
+    places, limits = np.arange(len(rows)), _finite_limits(truth, lower, upper)
+    low, high = (ends.clip(*limits) for ends in (lower, upper))
+    ax.vlines(
+        places, low, np.maximum(high, low), COLORS["e"], linewidth=9, alpha=0.35, label="interval"
+    )
+    missed = (truth < lower) | (truth > upper)
+    ax.plot(places[~missed], truth[~missed], "o", color="black", markersize=5, label="truth")
+    ax.plot(places[missed], truth[missed], "X", color=LIMIT_COLOR, label="missed truth")
+    ax.set_xticks(places, [str(row.row) for row in rows])
+    ax.set(xlabel="row", ylabel="first column" if report.classes else "value", ylim=limits)
+    _legend_above(ax)
+    return figure
+
+
+def _legend_above(ax: Axes) -> None:
+    ax.legend(frameon=False, ncols=3, loc="lower left", bbox_to_anchor=(0, 1), borderaxespad=0)
+
+
+def _finite_limits(*columns: NDArray[np.float64]) -> tuple[float, float]:
+    finite = np.concatenate([values[np.isfinite(values)] for values in columns])
+    margin = (0.1 * np.ptp(finite) if len(finite) else 0) or 1
+    return (finite.min() - margin, finite.max() + 2 * margin) if len(finite) else (-1, 1)
 
 
 def _by_class(report: Results) -> Figure:
@@ -235,9 +308,7 @@ def _stretch(stretch: Stretch) -> Figure:
     figure, (ax,) = new_figure()
     truth, lower, upper = (np.array(v) for v in (stretch.truth, stretch.lower, stretch.upper))
     rows = stretch.first_row + np.arange(len(truth))
-    finite = np.concatenate([values[np.isfinite(values)] for values in (truth, lower, upper)])
-    margin = (0.1 * np.ptp(finite) if len(finite) else 0) or 1
-    limits = (finite.min() - margin, finite.max() + 2 * margin) if len(finite) else (-1, 1)
+    limits = _finite_limits(truth, lower, upper)
     low, high = (ends.clip(*limits) for ends in (lower, upper))  # an infinite end reaches the frame
     ax.fill_between(rows, low, high, color=COLORS["e"], alpha=0.25, linewidth=0, label="interval")
     ax.plot(rows, truth, color="black", linewidth=1, label="truth")

@@ -14,7 +14,7 @@ from lightning_econformal.report.fields import (
     MethodResult,
     Results,
 )
-from lightning_econformal.report.table import report_table
+from lightning_econformal.report.table import report_summary, report_table
 from lightning_econformal.report.wording import anytime_sentence
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class AnytimeReport(AnytimeResults):
 
 @dataclass(frozen=True, repr=False)
 class Report(Results):
-    """The results of one evaluation. It prints as a table, and shows as a page in a notebook.
+    """The results of one evaluation. It prints as a summary, and shows as a page in a notebook.
 
     Its headline figures are `coverage`, `set_size`, `guarantee` and `alpha_tilde`, and `source`
     says where the outputs and labels came from. `report.fields` describes every field.
@@ -60,6 +60,10 @@ class Report(Results):
     anytime: AnytimeReport | None = None
 
     def __repr__(self) -> str:
+        return report_summary(self)
+
+    def details(self) -> str:
+        """Return the full tables as text, with a line on each term."""
         return report_table(self)
 
     def _repr_html_(self) -> str:

@@ -2,25 +2,21 @@
 
 from collections.abc import Sequence
 
-from lightning_econformal.report._html import TEMPLATES, images_of, side_by_side
+from lightning_econformal.report._drawings import Drawings
+from lightning_econformal.report._html import TEMPLATES, page_of, side_by_side
 from lightning_econformal.report.fields import Results
 
 
 def report_html(report: Results, *, whole_page: bool = True) -> str:
     """Return the report as an HTML page, or as a fragment for a notebook."""
-    return TEMPLATES.get_template("page.html.jinja").render(
-        heading="Conformal report",
-        columns=[("", report, images_of(report))],
-        summary=None,
-        whole_page=whole_page,
-    )
+    return page_of(Drawings(report), whole_page=whole_page)
 
 
 def comparison_html(
     report: Results, baseline: Results | None, summary: str, verdicts: Sequence[Sequence[str]]
 ) -> str:
     """Return a page with the verdicts above the reports. `verdicts` starts with a header row."""
-    return TEMPLATES.get_template("page.html.jinja").render(
+    return TEMPLATES.get_template("comparison.html.jinja").render(
         heading="Release check",
         columns=side_by_side(report, baseline),
         summary=summary,

@@ -249,10 +249,30 @@ def strata_sentence(report: Results) -> str:
     )
 
 
+def sizes_sentence(report: Results) -> str | None:
+    """Return how the sizes are spread, and what the other methods would give."""
+    chosen, sentences = report.methods[0], []
+    if not report.evaluation_rows:
+        return None
+    if chosen.size_counts:
+        sentences.append(f"Observed: {percent(chosen.size_rate(1))} of the sets have one label.")
+    if others := [f"{number(one.set_size)} by {one.method}" for one in report.methods[1:]]:
+        sentences.append(f"The mean {size_name(report)} would be {', and '.join(others)}.")
+    return " ".join(filter(None, [*sentences, model_sentence(report)])) or None
+
+
+def distinct_rows(shown: list[ShownRow]) -> list[ShownRow]:
+    """Return each row once. Where all sets are equally large, the "largest" are just typical."""
+    kept: dict[int, ShownRow] = {}
+    for row in sorted(shown, key=lambda row: row.kind == "largest"):
+        kept.setdefault(row.row, row)
+    return [row for row in shown if kept[row.row] is row]
+
+
 def shown_rows(report: Results) -> list[list[str]]:
     words = words_of(report)
     rows = [["kind", "row", words.truth, words.prediction_set]]
-    for shown in report.shown:
+    for shown in distinct_rows(report.shown):
         place = f"{shown.row}" + ("" if shown.position is None else f", position {shown.position}")
         cells = _shown_labels(report, shown) if words.has_classes else _shown_values(shown)
         columns = len(report.classes.rows) if report.classes else 1

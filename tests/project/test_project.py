@@ -21,7 +21,7 @@ EXAMPLES = {
     "regression": "mean width",
     "segmentation": "leaving out the label 255",
     "tagging": "sequences or images",
-    "multilabel": "lowest recall",
+    "multilabel": "Lowest recall",
 }
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
@@ -84,7 +84,9 @@ def test_the_manuals_links_lead_somewhere(page):
     for link, anchor in links:
         if anchor:
             headings = re.findall(r"^#+ (.*)", (page.parent / link).read_text("utf-8"), re.M)
-            assert anchor in [heading.lower().replace(" ", "-") for heading in headings]
+            assert anchor in [
+                re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
+            ]
 
 
 def test_the_reference_is_that_of_the_docstrings():

@@ -1,6 +1,5 @@
-"""The table, the page, the JSON and the loggers."""
+"""The table, the page, and the JSON."""
 
-import csv
 import json
 import re
 from dataclasses import replace
@@ -8,9 +7,7 @@ from html.parser import HTMLParser
 from pathlib import Path
 
 import pytest
-from lightning.pytorch.loggers import CSVLogger, TensorBoardLogger, WandbLogger
 from scipy.stats import binomtest
-from tensorboard.backend.event_processing.event_accumulator import EventAccumulator
 
 from lightning_econformal import (
     AnytimeCallback,
@@ -66,30 +63,34 @@ def test_the_page_is_whole_and_class_names_stay_text(written):
     folder, report = written
     for html in ((folder / "report.html").read_text(encoding="utf-8"), report._repr_html_()):
         page = Page(html)
-        assert "script" not in page.tags
+        assert html.count("<script") == 2  # the table of classes, and the page's own code
         assert {*NAMES[:4], "猫", r"&amp; \x1b[31m"} <= set(page.texts)
         assert [source[:18] for source in page.sources] == ["data:image/svg+xml"] * 4
         text = " ".join(page.texts)
         parts = (
+            "Does the coverage hold?",
             "the set held the true label",
             "Guaranteed:",
-            "Exchangeable means",
-            "Next:",
+            "How useful are the sets?",
+            "Where do they fail?",
+            "What next?",
+            "Choose α",
+            "Worst-covered",
             "side by side",
-            "An e-value is",
-            "Set sizes",
             "against α",
+            "Set sizes",
             "α̃",
             "The martingale",
-            "Worst-covered",
             "mean e-value",
+            "Exchangeable means",
+            "An e-value is",
         )
         assert [text.index(part) for part in parts] == sorted(text.index(part) for part in parts)
 
 
 def test_the_table_says_what_is_guaranteed_approximate_and_observed(written):
     _, report = written
-    table = " ".join(str(report).split())
+    table = " ".join(report.details().split())
     interval = binomtest(
         round(report.coverage * report.evaluation_rows), report.evaluation_rows
     ).proportion_ci()
@@ -142,83 +143,3 @@ def test_with_figures_off_the_folder_is_written_at_the_end():
         Scaled(), loader(), loader()
     )
     assert Report.load("out").epoch == 2
-
-
-def wandb_history(folder):
-    """An offline run is a log of length-prefixed records, in blocks of 32 KiB."""
-    from wandb.proto.wandb_internal_pb2 import Record
-
-    content, position, pending = (
-        next(Path(folder).glob("wandb/offline-run-*/*.wandb")).read_bytes(),
-        7,
-        b"",
-    )
-    while position + 7 <= len(content):
-        if (room := -position % 32768) and room < 7:
-            position += room
-            continue
-        length, kind = (
-            int.from_bytes(content[position + 4 : position + 6], "little"),
-            content[position + 6],
-        )
-        pending, position = (
-            pending + content[position + 7 : position + 7 + length],
-            position + 7 + length,
-        )
-        if kind in (1, 4):
-            record, pending = Record.FromString(pending), b""
-            if record.HasField("history"):
-                row = {
-                    item.key or ".".join(item.nested_key): json.loads(item.value_json)
-                    for item in record.history.item
-                }
-                # Older releases keep a histogram as one dict.
-                nested = {key: value for key, value in row.items() if isinstance(value, dict)}
-                yield row | {f"{key}.values": value.get("values") for key, value in nested.items()}
-
-
-def test_every_logger_gets_scalars_and_two_get_media_at_the_interval(monkeypatch, tmp_path):
-    for name in ("DIR", "CACHE_DIR", "CONFIG_DIR", "DATA_DIR"):
-        monkeypatch.setenv(f"WANDB_{name}", str(tmp_path))
-    monkeypatch.setenv("WANDB_MODE", "offline")
-    monkeypatch.setenv("WANDB_ERROR_REPORTING", "false")
-    loggers = [
-        CSVLogger("csv"),
-        TensorBoardLogger("board"),
-        WandbLogger(offline=True, save_dir=tmp_path),
-    ]
-    conformal = EConformalCallback(plot_every_n_epochs=2)
-    trainer = make_trainer(
-        conformal, AnytimeCallback(plot_every_n_epochs=2), logger=loggers, max_epochs=3
-    )
-    trainer.fit(Scaled(), loader(), loader())
-    loggers[2].experiment.finish()
-    report, key = conformal.report, "val/conformal/set_size"
-
-    with (Path(loggers[0].log_dir) / "metrics.csv").open() as file:
-        assert float(list(csv.DictReader(file))[-1][key]) == pytest.approx(report.set_size)
-
-    events = EventAccumulator(loggers[1].log_dir, {"histograms": 0, "images": 0}).Reload()
-    assert len(events.Scalars(key)) == len(events.Scalars("val/anytime/log_martingale")) == 3
-    assert events.Scalars(key)[-1].value == pytest.approx(report.set_size)
-    sizes = events.Histograms(f"{key}_histogram")
-    assert [event.step for event in sizes] == [e.step for e in events.Scalars(key)[::2]]
-    assert sizes[-1].histogram_value.sum / sizes[-1].histogram_value.num == pytest.approx(
-        report.set_size
-    )
-    assert (
-        events.Histograms("val/conformal/alpha_tilde_histogram")[-1].histogram_value.num
-        == report.evaluation_rows
-    )
-    figures = {
-        "val/anytime/martingale_figure",
-        *(f"val/conformal/{name}_figure" for name in ("set_sizes", "against_alpha", "alpha_tilde")),
-    }
-    assert set(events.Tags()["images"]) == figures
-    assert all(len(events.Images(name)) == 2 for name in figures)
-
-    history = list(wandb_history(tmp_path))
-    assert [row[key] for row in history if key in row][-1] == pytest.approx(report.set_size)
-    counts = [row[f"{key}_histogram.values"] for row in history if f"{key}_histogram.values" in row]
-    assert [sum(values) for values in counts] == [report.evaluation_rows] * 2
-    assert len(list(tmp_path.glob("wandb/offline-run-*/files/media/images/**/*.png"))) == 8

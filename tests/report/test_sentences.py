@@ -14,7 +14,7 @@ X, Y = synthetic(2000, 30, sharpness=6)
 
 
 def said(report):
-    return " ".join(str(report).split())
+    return " ".join(report.details().split())
 
 
 def test_no_price_is_named_where_sets_are_equal():

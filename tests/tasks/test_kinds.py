@@ -117,7 +117,7 @@ def test_the_report_says_what_a_miss_is(kind, said):
     preds, target, options = KINDS[kind]
     extract = lambda module, outputs, batch: tuple(batch)  # noqa: E731
     report = validate(EConformalCallback(extract=extract, **options), loader(preds, target, GROUPS))
-    assert said in " ".join(str(report).split())
+    assert said in " ".join(report.details().split())
     assert "Guaranteed" in str(report)
 
 
