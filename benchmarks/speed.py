@@ -1,15 +1,17 @@
 """`make bench`: check that classical sets agree with the peers', then time the same work."""
 
 import json
+import os
 import statistics
 import subprocess
 import sys
 import tempfile
-from functools import partial
+from functools import cache, partial
+from pathlib import Path
 
 import torch
 from lightning.pytorch import Callback
-from lightning.pytorch.loggers import TensorBoardLogger
+from lightning.pytorch.loggers import MLFlowLogger, TensorBoardLogger, WandbLogger
 from torch.utils.data import DataLoader, TensorDataset
 
 from benchmarks import peers
@@ -197,13 +199,21 @@ def drawing():
     loader = DataLoader(list(zip(logits.split(BATCH), labels.split(BATCH), strict=True)), None)
     images = DataLoader(TensorDataset(torch.rand(5000, 1, 28, 28), labels[:5000]), 64)
     with tempfile.TemporaryDirectory() as folder:
+        os.environ.update({f"WANDB_{name}_DIR": folder for name in ("CACHE", "CONFIG", "DATA")})
+        os.environ.update(WANDB_SILENT="true", WANDB_ERROR_REPORTING="false")
+        os.environ.update(MLFLOW_ALLOW_FILE_STORE="true", MLFLOW_DISABLE_TELEMETRY="true")
+        loggers = {
+            "TensorBoard": lambda: TensorBoardLogger(folder),
+            "W&B": cache(lambda: WandbLogger(offline=True, save_dir=folder)),
+            "MLflow": lambda: MLFlowLogger(tracking_uri=Path(folder, "mlflow").as_uri()),
+        }
 
         def trainer(kind, **options):
-            logger = TensorBoardLogger(folder) if kind == "TensorBoard" else False
+            logger = loggers[kind]() if kind in loggers else False
             callback = EConformalCallback(dirpath=folder if kind == "dirpath" else None)
             return quiet_trainer(callback, logger=logger, num_sanity_val_steps=0, **options)
 
-        kinds = ("neither", "dirpath", "TensorBoard")
+        kinds = ("neither", "dirpath", *loggers)
         alone = {
             kind: partial(trainer(kind).validate, Outputs(), loader, verbose=False)
             for kind in kinds
@@ -213,6 +223,7 @@ def drawing():
             for kind in kinds
         }
         alone, fits = interleaved(alone, 11), interleaved(fits, 3)
+        loggers["W&B"]().experiment.finish()
     rows = [
         [
             kind,

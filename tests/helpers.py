@@ -48,8 +48,8 @@ def validate(callback, loaders=None, model=None, **options):
 
 
 def plain(report):
-    """Comparable with ==, although it may hold NaN. How the outputs were found is left out."""
-    return {name: value for name, value in encode(report).items() if name != "source"}
+    """Comparable with ==, although it may hold NaN. The source and the history are left out."""
+    return {k: value for k, value in encode(report).items() if k not in ("source", "history")}
 
 
 def run_python(*arguments, timeout=300, env=None):

@@ -6,6 +6,7 @@ A place is taken as `ModelCheckpoint` takes it: `~` is the home folder, and a UR
 import io
 import os
 import secrets
+import shutil
 import tempfile
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -79,6 +80,15 @@ def local_file(path: PathLike, limit: float = float("inf"), remedy: str = "") ->
         copy = Path(folder) / PurePosixPath(name).name
         filesystem.get_file(name, str(copy))
         yield copy
+
+
+def copy_folder(source: PathLike, destination: Path) -> None:
+    """Copy the contents of a folder, which may be at a URL, into a local one."""
+    if isinstance(place := locate(source), Path):
+        shutil.copytree(place, destination, dirs_exist_ok=True)
+        return
+    filesystem, name = _remote(place)
+    filesystem.get(f"{name}/", str(destination), recursive=True)
 
 
 def check_is_file(path: PathLike) -> None:

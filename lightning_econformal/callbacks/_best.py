@@ -37,8 +37,14 @@ class BestCheckpoint:
         self._seen = best
 
 
-def _best_of(trainer: Any) -> tuple[str, Any]:
+def monitoring_saver(trainer: Any) -> Any:
+    """Return the first `ModelCheckpoint` that keeps a best checkpoint, or None."""
     for saver in trainer.checkpoint_callbacks:
         if getattr(saver, "monitor", None) is not None and saver.save_top_k != 0:
-            return str(saver.best_model_path), saver.best_model_score
-    return "", None
+            return saver
+    return None
+
+
+def _best_of(trainer: Trainer) -> tuple[str, Any]:
+    saver = monitoring_saver(trainer)
+    return ("", None) if saver is None else (str(saver.best_model_path), saver.best_model_score)

@@ -12,6 +12,7 @@ from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
+from lightning_econformal.callbacks._shown_inputs import ShownInputs
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration
 from lightning_econformal.functional._examples import check_ids
 
@@ -52,6 +53,8 @@ class EvaluationEpoch:
         ranks: Ranks,
         calibration_loader: int | None,
         given: StoredCalibration | None,
+        *,
+        shows_inputs: bool,
     ) -> None:
         count = len(loaders.all)
         if given is not None:
@@ -72,6 +75,7 @@ class EvaluationEpoch:
         self._fields = fields
         self._given = given
         self._calibration_loader = calibration_loader
+        self._inputs = ShownInputs(loaders, ranks) if shows_inputs else None
         self._sources: dict[int, str] = {}
         self._unconfirmed: set[int] = set()
 
@@ -104,6 +108,8 @@ class EvaluationEpoch:
             ):
                 self.evaluator.notes.append(_OLD_UNIT)
         self.evaluator.add(found.loader, examples, shard=found.shard)
+        if self._inputs is not None and (found.loader != self._calibration_loader or self._given):
+            self._inputs.add(found, scoring, strata)
 
     def finish(self, stage: str, epoch: int | None, notes: list[str]) -> dict[int, Outcome]:
         """Return each loader's outcome, with `notes` added. Every rank must call this."""
@@ -131,6 +137,8 @@ class EvaluationEpoch:
             unconfirmed = doubts_all or loader in self._unconfirmed
             report = replace(outcome.report, source=source, unconfirmed=unconfirmed)
             outcomes[loader] = outcome._replace(report=report)
+            if self._inputs is not None:
+                outcomes[loader] = self._inputs.with_pictures(loader, outcomes[loader])
         return outcomes
 
 

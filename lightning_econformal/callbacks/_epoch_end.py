@@ -1,10 +1,11 @@
 """What happens to an epoch's reports: they are kept, drawn, written, and handed between runs."""
 
+import tempfile
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import replace
 from functools import partial
-from pathlib import PurePath
+from pathlib import Path, PurePath
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -12,9 +13,10 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import EConformalWarning, warn
 from lightning_econformal._storage.files import PathLike
-from lightning_econformal.callbacks import _media
-from lightning_econformal.callbacks._best import BestCheckpoint
+from lightning_econformal.callbacks._best import BestCheckpoint, monitoring_saver
+from lightning_econformal.callbacks._dashboards import Dashboard, View, dashboards_of
 from lightning_econformal.callbacks._folder import Attachments, ReportFolder, draw_page
+from lightning_econformal.callbacks._history import FitHistory
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run
 from lightning_econformal.report import Report
 from lightning_econformal.report.codec import decode, encode
@@ -46,6 +48,7 @@ class ReportFolderCallback(ReportingCallback):
         self._folder = ReportFolder(dirpath)
         self._reports: dict[int, Report] = {}
         self._best = BestCheckpoint()
+        self._history = FitHistory()
 
     @property
     def report(self) -> Report | None:
@@ -61,9 +64,12 @@ class ReportFolderCallback(ReportingCallback):
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         super().setup(trainer, pl_module, stage)
         self._folder.claim(self._shared)
+        self._history.is_fitting = stage == "fit"
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_train_start(trainer, pl_module)
+        self._history.start(trainer)
+        self._folder.forget_best()
         resumed_with = self._best.start(trainer)
         if resumed_with and self._keeps_best(trainer):
             with self._warning_if_unwritable(trainer):
@@ -82,6 +88,12 @@ class ReportFolderCallback(ReportingCallback):
 
     def on_train_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._update_best(trainer, may_wait=False)
+        self._history.finish()
+        if self._has_validated_in_this_fit:
+            marked = self._history.added_to(self._reports)
+            if any(_best_epochs(marked[i]) != _best_epochs(self._reports[i]) for i in marked):
+                self._folder.is_behind = True
+            self._reports = marked
 
     def on_exception(
         self, trainer: Trainer, pl_module: LightningModule, exception: BaseException
@@ -102,16 +114,52 @@ class ReportFolderCallback(ReportingCallback):
         }
         due = self._plots_due()
         with self._ranks.guard():
-            if due and trainer.is_global_zero:
-                prefix = self._prefix(trainer)
-                self._draw(partial(_media.log_report_media, trainer, prefix, self._reports))
+            if trainer.state.fn == "fit":
+                self._history.foresee_best(trainer)
+                self._reports = self._history.added_to(self._reports)
+                self._log_best_figures(trainer)
+            self._show(trainer, self._views, due=due)
         self._write_folder(trainer, due=due or trainer.state.fn != "fit")
 
     on_test_end = on_validation_end
 
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._folder.is_behind:
-            self._write_folder(trainer)
+        self._write_folder(trainer)  # on every rank, since only some may be behind
+        self._log_best_figures(trainer)
+        if not is_fast_dev_run(trainer):
+            self._for_each_dashboard(trainer, partial(self._upload_best, trainer))
+
+    @property
+    def _has_validated_in_this_fit(self) -> bool:
+        return self._validations > 0
+
+    def _views(self) -> list[View]:
+        from lightning_econformal.callbacks._dashboards.views import ReportView  # slow to load
+
+        several = len(self._reports) > 1
+        return [ReportView(one, i if several else None) for i, one in self._reports.items()]
+
+    def _log_best_figures(self, trainer: Trainer) -> None:
+        def log(dashboard: Dashboard) -> None:
+            if figures := self._history.best_figures():
+                dashboard.log_best(figures)
+
+        self._for_each_dashboard(trainer, log)
+
+    def _needs_files(self, trainer: Trainer) -> bool:
+        """Return whether a report folder will be written, to `dirpath` or for a logger."""
+        uploads = any(one.takes_models for one in dashboards_of(trainer, self._prefix(trainer)))
+        return uploads or self._folder.place is not None
+
+    def _upload_best(self, trainer: Trainer, dashboard: Dashboard) -> None:
+        """Upload the folder of the checkpoint that the logger keeps: the best, or else the last."""
+        if not dashboard.takes_models:
+            return
+        if monitoring_saver(trainer) is None:
+            self._folder.keep_best(self._reports if self._has_validated_in_this_fit else {}, None)
+        with tempfile.TemporaryDirectory() as folder:
+            if self._folder.copy_best_into(Path(folder)):
+                dashboard.upload(Path(folder))
 
     def _scalars(self, trainer: Trainer) -> dict[int, dict[str, float]]:
         """Return the values to log for each loader's report."""
@@ -125,6 +173,9 @@ class ReportFolderCallback(ReportingCallback):
         self, trainer: Trainer, reports: dict[int, Report], attachments: Mapping[int, Attachments]
     ) -> None:
         """Keep and log an epoch's reports. Each loader's `attachments` go beside its report."""
+        if trainer.state.fn == "fit":
+            self._history.add(trainer, reports)
+            reports = self._history.added_to(reports)
         self._reports = reports
         self._folder.expect({loader: attachments.get(loader, {}) for loader in reports})
         has_diverged = any(report.diverged for report in reports.values())
@@ -162,18 +213,23 @@ class ReportFolderCallback(ReportingCallback):
 
     def _update_best(self, trainer: Trainer, *, may_wait: bool) -> None:
         """Write the folder of a new best checkpoint. `may_wait` says that a validation is next."""
-        if not self._keeps_best(trainer) or trainer.sanity_checking:
+        if trainer.state.fn != "fit" or trainer.sanity_checking:
             return
         self._best.look(trainer)
         if (checkpoint := self._best.waiting) is None or (may_wait and not self._best.is_validated):
             return
         self._best.waiting = None
+        self._history.choose(latest=self._best.is_validated)
+        reports = self._history.added_to(self._reports) if self._best.is_validated else {}
+        self._folder.keep_best(reports, checkpoint)
+        if not self._keeps_best(trainer):
+            return
         with self._warning_if_unwritable(trainer):
             if not self._best.is_validated:
                 self._withdraw_best(trainer, checkpoint, _NOT_VALIDATED)
                 return
             try:
-                written = self._folder.write_best(self._reports, checkpoint)
+                written = self._folder.write_best()
             except Exception:
                 self._folder.withdraw_best()  # it is on a checkpoint that may be gone by now
                 raise
@@ -197,7 +253,13 @@ class ReportFolderCallback(ReportingCallback):
             self._warn_once(trainer, f"Cannot write the report into {self._folder.best}: {error}")
 
     def _dump_results(self) -> dict[str, Any]:
-        return {"reports": [[loader, encode(report)] for loader, report in self._reports.items()]}
+        reports = [[loader, encode(report)] for loader, report in self._reports.items()]
+        return {"reports": reports, **self._history.state()}
 
     def _load_results(self, results: dict[str, Any]) -> None:
         self._reports = {i: decode(Report, report, "report") for i, report in results["reports"]}
+        self._history.restore(results)
+
+
+def _best_epochs(report: Report) -> list[tuple[int, int]]:
+    return [(entry.epoch, entry.step) for entry in report.history if entry.best_by]

@@ -3,6 +3,7 @@
 import html
 from collections.abc import Mapping
 from dataclasses import replace
+from pathlib import Path
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
@@ -31,6 +32,7 @@ class ReportFolder:
         self.place = None if dirpath is None else files.locate(dirpath)
         self.is_behind = False
         self._attachments: dict[int, Attachments] = {}
+        self._best_contents: tuple[dict[int, Report], dict[int, Attachments]] | None = None
 
     def claim(self, shared: SharedCallbackState) -> None:
         if self.place is not None:
@@ -52,14 +54,29 @@ class ReportFolder:
     def write_results(self, reports: Mapping[int, Report]) -> dict[files.PathLike, Report]:
         """Write all but the pages, if that is due, and return the reports by folder."""
         was_behind, self.is_behind = self.is_behind, False
-        return self._write(reports, self.place) if self.place and was_behind else {}
+        return _write(reports, self._attachments, self.place) if self.place and was_behind else {}
 
-    def write_best(
-        self, reports: Mapping[int, Report], checkpoint: str
-    ) -> dict[files.PathLike, Report]:
-        """As `write_results`, for the reports on a new best checkpoint."""
+    def forget_best(self) -> None:
+        self._best_contents = None
+
+    def keep_best(self, reports: Mapping[int, Report], checkpoint: str | None) -> None:
+        """Keep the latest reports and their files, as those of a new best checkpoint."""
         named = {loader: replace(one, checkpoint=checkpoint) for loader, one in reports.items()}
-        return self._write(named, self.best)
+        self._best_contents = named, self._attachments
+
+    def write_best(self) -> dict[files.PathLike, Report]:
+        """As `write_results`, for the reports on the best checkpoint."""
+        assert self._best_contents is not None
+        return _write(*self._best_contents, self.best)
+
+    def copy_best_into(self, folder: Path) -> bool:
+        """Fill an empty folder with the best checkpoint's files, and return whether it has any."""
+        if self._best_contents is not None:
+            for place, report in _write(*self._best_contents, folder).items():
+                draw_page(report, place)
+        elif self.place is not None and self.checkpoint_of_best() is not None:
+            files.copy_folder(self.best, folder)  # the best is from before the fit was resumed
+        return any(folder.iterdir())
 
     def checkpoint_of_best(self) -> str | None:
         """Return the checkpoint that the subfolder `best` is on, or None if it has no report."""
@@ -73,18 +90,19 @@ class ReportFolder:
         for folder in (self.best, *others):
             withdraw_results(folder)
 
-    def _write(
-        self, reports: Mapping[int, Report], place: files.PathLike
-    ) -> dict[files.PathLike, Report]:
-        """The first loader's report goes into `place`, and each other one into a subfolder."""
-        written: dict[files.PathLike, Report] = {}
-        contents: dict[files.PathLike, FolderContents] = {}
-        for loader, report in reports.items():
-            folder = _subfolder(place, loader) if written else place
-            written[folder] = report
-            contents[folder] = FolderContents(report, self._attachments[loader])
-        write_results(contents)
-        return written
+
+def _write(
+    reports: Mapping[int, Report], attachments: Mapping[int, Attachments], place: files.PathLike
+) -> dict[files.PathLike, Report]:
+    """The first loader's report goes into `place`, and each other one into a subfolder."""
+    written: dict[files.PathLike, Report] = {}
+    contents: dict[files.PathLike, FolderContents] = {}
+    for loader, report in reports.items():
+        folder = _subfolder(place, loader) if written else place
+        written[folder] = report
+        contents[folder] = FolderContents(report, attachments[loader])
+    write_results(contents)
+    return written
 
 
 def _subfolder(place: files.PathLike, loader: int) -> files.PathLike:

@@ -120,13 +120,21 @@ class OnlineCallback(ReportFolderCallback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive_from_worker()
-        return {stage: predictor.to_state() for stage, predictor in self._predictors.items()}
+        return self._predictor_states() | self._history.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive_from_worker()
+        self._load_predictors({key: state for key, state in state_dict.items() if key != "history"})
+        if self._history.is_fitting:
+            self._history.restore(state_dict)
+
+    def _predictor_states(self) -> dict[str, Any]:
+        return {stage: predictor.to_state() for stage, predictor in self._predictors.items()}
+
+    def _load_predictors(self, states: dict[str, Any]) -> None:
         self._predictors = {
             stage: OnlinePredictor.from_state(state, self._scoring.score, "The checkpoint")
-            for stage, state in state_dict.items()
+            for stage, state in states.items()
         }
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -238,7 +246,7 @@ class OnlineCallback(ReportFolderCallback):
         self._source = ""
 
     def _dump_results(self) -> dict[str, Any]:
-        states = self.state_dict()
+        states = self._predictor_states()
         flat = {f"{stage}/{key}": v for stage, state in states.items() for key, v in state.items()}
         return super()._dump_results() | {"stages": list(states), "sets": self._sets, **flat}
 
@@ -249,7 +257,7 @@ class OnlineCallback(ReportFolderCallback):
         for name, value in results.items():
             stage, _, key = name.partition("/")
             by_stage[stage][key] = value
-        self.load_state_dict({stage: by_stage[stage] for stage in results["stages"]})
+        self._load_predictors({stage: by_stage[stage] for stage in results["stages"]})
 
 
 def _epoch_of(trainer: Trainer) -> int | None:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import cache, partial
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
@@ -10,6 +11,7 @@ from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
 from lightning_econformal.callbacks import _configured, _logging
 from lightning_econformal.callbacks._base import OutputCallback
+from lightning_econformal.callbacks._dashboards import Dashboard, View, dashboards_of
 from lightning_econformal.callbacks._monitors import EarlyStoppingPause, unmonitored_checkpoint
 from lightning_econformal.callbacks._spawn import SpawnResultFile
 from lightning_econformal.functional._value_checks import NON_FINITE
@@ -31,7 +33,7 @@ class ReportingCallback(OutputCallback):
         self._name = self._given_name or self._default_name
         self._plot_interval = check_whole("plot_every_n_epochs", plot_every_n_epochs, 0)
         self._validations = 0
-        self._drawing_has_failed = False
+        self._drawing_failures: set[str] = set()
         self._spawn_file = SpawnResultFile()
         self._early_stopping = EarlyStoppingPause()
         self._is_made_for_one_run = _configured.is_in_configure_callbacks()
@@ -119,16 +121,35 @@ class ReportingCallback(OutputCallback):
         self._validations += 1
         return self._plot_interval > 0 and (self._validations - 1) % self._plot_interval == 0
 
-    def _draw(self, draw: Callable[[], None]) -> None:
+    def _show(self, trainer: Trainer, make_views: Callable[[], list[View]], *, due: bool) -> None:
+        """Give each logger the charts of these views, and if they are `due` their media too."""
+        views = cache(make_views)
+
+        def show(dashboard: Dashboard) -> None:
+            for view in views():
+                dashboard.log_charts(view)
+                if due:
+                    dashboard.log_media(view)
+
+        if self._plot_interval:
+            self._for_each_dashboard(trainer, show)
+
+    def _for_each_dashboard(self, trainer: Trainer, log: Callable[[Dashboard], None]) -> None:
+        """A logger that fails stops neither the run nor the other loggers."""
+        for dashboard in dashboards_of(trainer, self._prefix(trainer)):
+            self._draw(partial(log, dashboard), f" for {type(dashboard.logger).__name__}")
+
+    def _draw(self, draw: Callable[[], None], purpose: str = "") -> None:
         """Draw figures or a page. A picture is never worth a run, so a failure only warns, once."""
         try:
             draw()
         except Exception as error:
-            if not self._drawing_has_failed:
-                self._drawing_has_failed = True
+            cause = f"{type(error).__name__}: {error}"
+            if not self._drawing_failures & {purpose, cause}:
+                self._drawing_failures |= {purpose, cause}
                 warn(
-                    f"Drawing the report's figures or page failed ({type(error).__name__}: "
-                    f"{error}). The logged values and report.json are not affected."
+                    f"Drawing or sending the report's figures or page{purpose} failed ({cause}). "
+                    "The logged values and report.json are not affected."
                 )
 
     def _diverged(self, trainer: Trainer) -> None:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from functools import cached_property, partial
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,9 @@ from lightning.pytorch import LightningModule, Trainer
 from lightning_econformal._capture import Extract, check_field
 from lightning_econformal._errors import as_plain
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
-from lightning_econformal.callbacks import _logging, _media
+from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import output_spec_for
+from lightning_econformal.callbacks._dashboards import View
 from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.callbacks._reporting import ReportingCallback
 from lightning_econformal.functional.scores import ScoreLike
@@ -126,12 +127,19 @@ class AnytimeCallback(ReportingCallback):
             return
         self._save_weights_if_failed(trainer)
         with self._ranks.guard():
-            if self._plots_due() and trainer.is_global_zero:
-                prefix = self._prefix(trainer)
-                self._draw(partial(_media.log_martingales, trainer, prefix, self._reports))
+            self._show(trainer, self._views, due=self._plots_due())
         self._ranks.share()
 
     on_test_end = on_validation_end
+
+    def _views(self) -> list[View]:
+        from lightning_econformal.callbacks._dashboards.views import AnytimeView  # slow to load
+
+        return [
+            AnytimeView(report, loader if len(self._reports) > 1 else None)
+            for loader, report in self._reports.items()
+            if report.covered
+        ]
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         martingales = [Martingale(**self._options) for _ in self._loaders.all]

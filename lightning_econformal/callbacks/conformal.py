@@ -10,7 +10,7 @@ from typing import Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, check_field
-from lightning_econformal._errors import check_whole
+from lightning_econformal._errors import check_choice, check_whole
 from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
@@ -85,6 +85,8 @@ class EConformalCallback(ReportFolderCallback):
 
     Reporting and running:
         class_names: for the report: a list, or a dict in either direction.
+        show_inputs: put the images of the report's shown rows on its page and into the loggers.
+            It is off by default, since inputs can be private.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures and writes of the folder. With 0 there
             are no logged figures, and the folder is written once, at the end.
@@ -146,6 +148,7 @@ class EConformalCallback(ReportFolderCallback):
         side: str = "both",
         max_error: float | None = None,
         confidence: float = DEFAULT_CONFIDENCE,
+        show_inputs: bool = False,
     ) -> None:
         scoring = make_settings(
             score,
@@ -186,6 +189,8 @@ class EConformalCallback(ReportFolderCallback):
         self._calibration_loader = calibration_loader_idx
         self._fields = BatchFields(check_field("groups", groups), check_field("strata", strata))
         self._store = CalibrationStore(scoring, check_weights)
+        check_choice("show_inputs", show_inputs, (False, True))
+        self._shows_inputs = bool(show_inputs)
         self._predicts = predict
         self._attaches = attach_predictions
         self._epoch: EvaluationEpoch | None = None
@@ -213,13 +218,17 @@ class EConformalCallback(ReportFolderCallback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive_from_worker()
-        return self._store.checkpoint_state(self._name)
+        return self._store.checkpoint_state(self._name) | self._history.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self._load_calibration(state_dict)
+        if self._history.is_fitting:
+            self._history.restore(state_dict)
+
+    def _load_calibration(self, state: dict[str, Any]) -> None:
         self._receive_from_worker()
-        stored = (
-            StoredCalibration.restore(state_dict, self._settings.scoring) if state_dict else None
-        )
+        has_one = bool(state.keys() - {"history"})
+        stored = StoredCalibration.restore(state, self._settings.scoring) if has_one else None
         self._store.history.put(stored)
 
     def on_save_checkpoint(
@@ -234,7 +243,7 @@ class EConformalCallback(ReportFolderCallback):
         """Take any fitting calibration, even under another key, as it holds at any α and method."""
         for state in callback_states(checkpoint, "The checkpoint"):
             if serves(state, self._settings.scoring):
-                self.load_state_dict(state)
+                self._load_calibration(state)
                 return
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -303,6 +312,7 @@ class EConformalCallback(ReportFolderCallback):
                 self._ranks,
                 self._calibration_loader,
                 given,
+                shows_inputs=self._shows_inputs and not trainer.sanity_checking,
             )
         for note in notes:
             self._warn_and_note(trainer, note)
@@ -357,7 +367,7 @@ class EConformalCallback(ReportFolderCallback):
             caveat = caveat or selection_note(trainer, self._calibration_loader, prefix)
             self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
         reports = {i: self._store.with_selection_note(one.report) for i, one in outcomes.items()}
-        served = outcomes if self._folder.place is not None else {}
+        served = outcomes if self._needs_files(trainer) else {}
         attachments = {i: files_of(one.calibration, one.report) for i, one in served.items()}
         self._publish(trainer, reports, attachments)
         for outcome in outcomes.values():

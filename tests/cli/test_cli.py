@@ -179,6 +179,7 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "side": "both",
         "max_error": None,
         "confidence": 0.8,
+        "show_inputs": False,
     }
     anytime = shared | {
         "alpha": 0.3,
