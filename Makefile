@@ -43,6 +43,7 @@ compat: .venv-compat/.installed
 docs: .venv/.dev
 	$(BIN)/python docs/make_reference.py
 	$(BIN)/python docs/make_pictures.py
+	$(BIN)/python docs/make_screenshots.py
 
 # Records what the code offers and gives now. docs/architecture.md says when to do that.
 pins: .venv/.dev
