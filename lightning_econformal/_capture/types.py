@@ -36,6 +36,7 @@ class OutputSpec(NamedTuple):
         target_kind: "labels", "multi_hot", "values", or None for any.
         paired_columns: whether the score takes two outputs for each target, such as two quantiles.
         columns: how many the calibrated outputs had.
+        keeps_axes: whether those were all the entries of several axes, which are to stay apart.
         calibrated_signature: that of the outputs that were calibrated, in a test or a prediction.
     """
 
@@ -49,6 +50,7 @@ class OutputSpec(NamedTuple):
     columns: int | None = None
     calibrated_signature: Signature | None = None
     labelled: bool = True
+    keeps_axes: bool = False
 
 
 @dataclass(frozen=True)

@@ -103,4 +103,4 @@ def intervals(outputs: NDArray[Any], request: Request, rule: Rule) -> tuple[NDAr
         widest = request.totals[0] / excess * predictions.scale * (1 + 1e-5)
         is_narrower = (excess > 0) & is_on_grid & (len(request.totals) == 1)
         margin = np.where(is_narrower, np.minimum(margin, widest), margin).astype(outputs.dtype)
-    return predictions.widened(margin, rule.side), np.broadcast_to(alpha_tilde, margin.shape).copy()
+    return predictions.widened(margin, rule), np.broadcast_to(alpha_tilde, margin.shape).copy()

@@ -27,16 +27,16 @@ class Predictions(NamedTuple):
         first, second = outputs[:, :1], outputs[:, 1:]
         return cls(first, second, ones) if rule.score == "quantile" else cls(first, first, second)
 
-    def widened(self, margin: NDArray[Any], side: str) -> NDArray[Any]:
+    def widened(self, margin: NDArray[Any], rule: Rule) -> NDArray[Any]:
         """Return [low − margin, high + margin], (rows, columns, 2), rounded outwards."""
-        kind = margin.dtype.type
+        side, kind = rule.side, margin.dtype.type
         slack = 2 * float(np.finfo(margin.dtype).eps)
         margin = margin * np.where(margin < 0, kind(1 - slack), kind(1 + slack))
         ends = np.stack([self.low - margin, self.high + margin], axis=-1)
         if side != "both":
             ends[..., int(side == "lower")] = np.inf if side == "lower" else -np.inf
         outwards: NDArray[Any] = np.nextafter(ends, np.array([-np.inf, np.inf], ends.dtype))
-        return outwards
+        return outwards if rule.limits is None else outwards.clip(*map(kind, rule.limits))
 
 
 def as_values(outputs: NDArray[Any], rule: Rule) -> NDArray[Any]:
@@ -68,4 +68,4 @@ def intervals(outputs: NDArray[Any], thresholds: NDArray[Any], rule: Rule) -> ND
     predictions = Predictions.of(outputs, rule)
     may_be_negative = rule.score == "quantile" or rule.side != "both"
     bound = thresholds if may_be_negative else np.maximum(thresholds, 0)
-    return predictions.widened(bound.astype(outputs.dtype) * predictions.scale, rule.side)
+    return predictions.widened(bound.astype(outputs.dtype) * predictions.scale, rule)

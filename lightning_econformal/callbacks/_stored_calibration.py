@@ -18,6 +18,7 @@ from lightning_econformal._storage.state_file import reading
 from lightning_econformal._storage.upgrades import settings_asked_for
 from lightning_econformal._storage.weights import stored_layout
 from lightning_econformal.calibration import Calibration
+from lightning_econformal.functional.scores import is_per_variable
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
@@ -27,7 +28,7 @@ STALE = (
     "The calibration is stale: the weights have changed since it was made. That happens with "
     "training after the last validation, a checkpoint saved mid-epoch or with "
     f"save_weights_only=True, and weights that are swapped in for validation alone. {RECALIBRATE} "
-    "Use a Trainer without WeightAveraging or a like callback for that, since it would swap again."
+    "Leave WeightAveraging and similar callbacks out of that Trainer, as they swap the weights."
 )
 MISSING = (
     "There is no calibration. Run trainer.validate(model, dataloaders), or trainer.fit with "
@@ -72,7 +73,10 @@ class StoredCalibration:
         rules = self.calibration.rules
         columns = 2 if own.paired_columns else rules.num_classes or rules.summary.columns
         return own._replace(
-            inputs=rules.settings.inputs, columns=columns, calibrated_signature=self.signature
+            inputs=rules.settings.inputs,
+            columns=columns,
+            keeps_axes=is_per_variable(rules.settings.score),
+            calibrated_signature=self.signature,
         )
 
     def state(self, name: str) -> dict[str, Any]:

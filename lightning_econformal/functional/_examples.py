@@ -17,8 +17,14 @@ from lightning_econformal._errors import InputError
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._tasks.truth import WeightedTruth, shares_of
+from lightning_econformal.functional.scores import is_per_variable
 from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.targets import flatten_outputs, flatten_rows, read_truth
+from lightning_econformal.functional.targets import (
+    check_shapes,
+    flatten_outputs,
+    flatten_rows,
+    read_truth,
+)
 from lightning_econformal.functional.tensors import as_tensor, from_host, on_host, to_device
 
 # Ids stay on the host if they could be read there, since the split into halves is made there.
@@ -39,10 +45,12 @@ class Examples(NamedTuple):
             the step scored, and "scored_points" single real targets. After positions were
             sampled, "position_index" holds each row's place in its item, and "position_weight"
             how many positions the row stands for.
-        per_item: optional ids with an entry for each item: "groups" and "strata".
+        per_item: optional ids with an entry for each item: "groups" and "strata". New rows under
+            a known shift also have their "weights" here.
         positions: the number of rows of each item.
         sequential: whether the outputs had an axis of positions, even one of length 1.
         skip_label: a label that the step's own loss ignores.
+        model_columns: K, if `outputs` holds something shorter in place of each row of K outputs.
     """
 
     outputs: Tensor
@@ -52,6 +60,12 @@ class Examples(NamedTuple):
     positions: int = 1
     sequential: bool = False
     skip_label: int | None = None
+    model_columns: int | None = None
+
+    @property
+    def width(self) -> int:
+        """The number of outputs that the model gave for each row."""
+        return self.model_columns or self.outputs.shape[1]
 
     @property
     def target(self) -> Tensor:
@@ -67,11 +81,11 @@ class Examples(NamedTuple):
         outputs, target = self.outputs, self.target
         forms = (outputs.shape[1], outputs.dtype, outputs.device, target.shape[1], target.dtype)
         columns = (*self.per_row, *self.per_item, *map(type, self.per_item.values()))
-        return (*forms, *columns, self.positions, self.sequential, self.skip_label)
+        return (*forms, *columns, self.positions, self.sequential, self.skip_label, self.width)
 
     def num_columns(self, settings: ScoreSettings) -> int:
         """Return the number of classes, or of real targets."""
-        return settings.task_rules.num_columns(self.outputs.shape[1], self.target.shape[1])
+        return settings.task_rules.num_columns(self.width, self.target.shape[1])
 
     def truth(self, settings: ScoreSettings) -> WeightedTruth:
         """Return the target as checked points, without the rows that the step left out."""
@@ -80,7 +94,7 @@ class Examples(NamedTuple):
             target = self.target.long() if self.target.element_size() < 4 else self.target
             has_label = (target != self.skip_label).any(dim=1)
             scored = has_label if scored is None else scored & has_label
-        num_classes = settings.task_rules.num_classes(self.outputs.shape[1])
+        num_classes = settings.task_rules.num_classes(self.width)
         if (points := self.per_row.get("scored_points")) is None:
             return read_truth(self.target, num_classes, settings, scored)
         truth = read_truth(torch.where(points, self.target, 0), num_classes, settings)
@@ -94,15 +108,27 @@ class Examples(NamedTuple):
 
     def take(self, chosen: Ids, out: Tensor | None = None) -> "Examples":
         """Return a copy of some items, with the outputs in `out`. A host index needs no sync."""
-        index = rows = from_host(chosen, self.outputs.device)
-        if self.positions > 1:
-            offsets = torch.arange(self.positions, device=index.device)
-            rows = (index.unsqueeze(1) * self.positions + offsets).flatten()
+        index = from_host(chosen, self.outputs.device)
         per_item = {
             name: ids.index_select(0, index) if isinstance(ids, Tensor) else ids[chosen]
             for name, ids in self.per_item.items()
         }
-        return self.take_rows(rows, out)._replace(ids=self.ids[chosen], per_item=per_item)
+        taken = self.take_rows(index, out) if self.positions == 1 else self._take_runs(index, out)
+        return taken._replace(ids=self.ids[chosen], per_item=per_item)
+
+    def _take_runs(self, items: Tensor, out: Tensor | None) -> "Examples":
+        """Copy each item's rows as one block, which is far quicker than row by row."""
+
+        def by_item(values: Tensor) -> Tensor:
+            return torch.unflatten(values, 0, (len(values) // self.positions, self.positions))
+
+        per_row = {
+            name: by_item(values).index_select(0, items).flatten(0, 1)
+            for name, values in self.per_row.items()
+        }
+        room = None if out is None else by_item(out)
+        outputs = torch.index_select(by_item(self.outputs), 0, items, out=room)
+        return self._replace(outputs=outputs.flatten(0, 1), per_row=per_row)
 
     def take_rows(self, index: Tensor, out: Tensor | None = None) -> "Examples":
         """Return a copy of some rows. The caller must then say which items they make up."""
@@ -165,6 +191,11 @@ def make_examples(
     Everything is moved to the device of the outputs, wherever the step left it.
     """
     preds = as_tensor(preds, "preds")
+    if has_variables_as_columns(preds, settings):
+        if scored_mask is not None and scored_mask.numel() < preds.numel():
+            scored_mask = scored_mask.reshape(len(preds), 1, *preds.shape[2:]).expand_as(preds)
+        scored_mask = None if scored_mask is None else scored_mask.reshape(len(preds), -1)
+        preds, target = _as_columns(preds, target, settings)
     outputs, target = flatten_rows(preds, target, settings)
     if skip_label is not None:
         target, skips_rows = settings.task_rules.skip_label(target, skip_label, settings)
@@ -190,6 +221,17 @@ def make_examples(
     return examples
 
 
+def has_variables_as_columns(preds: Tensor, settings: ScoreSettings) -> bool:
+    """Return whether outputs (N, steps, variables) are to be taken as (N, steps × variables)."""
+    return preds.ndim > 2 and is_per_variable(settings.score)
+
+
+def _as_columns(preds: Tensor, target: Any, settings: ScoreSettings) -> tuple[Tensor, Any]:
+    if target is not None:
+        check_shapes(preds, target := as_tensor(target, "target"), settings)
+    return preds.flatten(1), None if target is None else target.flatten(1)
+
+
 def _positions_as_items(examples: Examples) -> Examples:
     count = examples.positions
     per_item = {
@@ -204,6 +246,8 @@ def new_examples(
     preds: Tensor, settings: ScoreSettings, target: Any = None, strata: IdColumn | None = None
 ) -> Examples:
     """Flatten outputs that are to be given sets. They need no ids, so this can be exported."""
+    if has_variables_as_columns(preds, settings):
+        preds, target = _as_columns(preds, target, settings)
     if target is None:
         outputs = flatten_outputs(preds)
         per_row = {}

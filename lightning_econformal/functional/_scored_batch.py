@@ -37,6 +37,10 @@ class ScoredBatch:
         """Return the scores of the true labels or values, (rows, m)."""
         return self.scores.at(self.truth.points)
 
+    def coverage_scores(self, true_scores: Tensor) -> Tensor:
+        """Return the lowest threshold at which a set holds each true point, (rows, m)."""
+        return self.scores.lowest_thresholds(self.truth.points, true_scores)
+
     def value_checks(self, *, input_kind: bool = False) -> InputFaults:
         """Return what is wrong with the values, as tensors that can be read without a sync later.
 
@@ -45,6 +49,7 @@ class ScoredBatch:
         """
         if self.is_labelled:
             found = self.truth.faults | self.scores.faults(self.truth.keep)
+            found |= self.scores.truth_faults(self.truth)
         else:
             found = self.scores.faults()
         if input_kind:
@@ -70,7 +75,11 @@ def score_batch(
     Pass the `dtype` of any earlier scores that these will be compared with. A score that ties in
     one dtype need not tie in another, and that would break exchangeability.
     """
-    scores = settings.task_rules.score(examples.outputs, settings, dtype, outwards)
+    task = settings.task_rules
+    if examples.model_columns is None:
+        scores = task.score(examples.outputs, settings, dtype, outwards)
+    else:
+        scores = task.score_brief(examples.outputs, examples.model_columns, settings, dtype)
     if truth is None and "target" in examples.per_row:
         truth = examples.truth(settings)
     return ScoredBatch(examples, settings, scores, truth)

@@ -45,6 +45,12 @@ _KIND_FAULTS = {
         "constant from them and from the predictions, or evaluate on the CPU."
     ),
 }
+_LIMIT_FAULTS = {
+    "outside_limits": (
+        "A value in `target` lies outside `limits`, where no interval could hold it. Widen the "
+        "limits, or correct the value."
+    ),
+}
 LOOKS_LIKE_PROBS, NON_FINITE = _inputs.LOOKS_LIKE_PROBS, _inputs.NON_FINITE
 
 NAMES = (
@@ -60,6 +66,7 @@ NAMES = (
     *_KIND_FAULTS,
     "columns",
     "sequential",
+    *_LIMIT_FAULTS,
 )
 
 
@@ -97,7 +104,7 @@ def raise_faults(found: Mapping[str, int], num_classes: int) -> None:
     fewest = CLASSES_CEILING - found.get("classes_from_ceiling", 0)
     if fewest < num_classes:
         raise class_count_changed(fewest, num_classes)
-    for name, message in (_TARGET_FAULTS | _KIND_FAULTS).items():
+    for name, message in (_TARGET_FAULTS | _KIND_FAULTS | _LIMIT_FAULTS).items():
         if found.get(name):
             raise InputError(message)
     _check_labels(-found.get("negated_lowest_label", 0), found.get("highest_label", 0), num_classes)

@@ -24,11 +24,12 @@ _SHORTCUTS = ("elementwise", "of_labels", "conformity", "conformity_cutoff", "fi
 
 
 class Score:
-    """The base of the built-in scores. For a score of your own, a function is simplest.
+    """The base class of the scores. A score says how badly a label fits a row.
 
-    A subclass must be a dataclass, and needs only a `name` and `of_all`.
+    For a score of your own, it is simplest to pass a function from probabilities (N, K) to scores
+    (N, K). A subclass must be a dataclass, and needs only a `name` and `of_all`.
 
-    Example:
+    Examples:
         >>> LAC().of_all(torch.tensor([[0.75, 0.25]]))
         tensor([[0.2500, 0.7500]])
     """
@@ -56,7 +57,10 @@ class Score:
                     setattr(cls, name, vars(Score)[name])
 
     def of_all(self, probs: Tensor) -> Tensor:
-        """Return every label's score, (N, K). This may overwrite `probs`, logs if `takes_logs`."""
+        """Return every label's score, (N, K).
+
+        `probs` are logarithms if the class sets `takes_logs`. The method may overwrite them.
+        """
         raise NotImplementedError
 
     def of_labels(self, probs: Tensor, labels: Tensor) -> Tensor:
@@ -97,7 +101,7 @@ class Score:
 class CrossEntropy(Score):
     """The score −ln p of a label with probability p. It is the default.
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), CrossEntropy(), inputs="probs")
         tensor([[0.2877, 1.3863]])
@@ -122,7 +126,10 @@ class CrossEntropy(Score):
 class InversePower(Score):
     """The score p^(−`exponent`), as in the paper's anytime-valid experiment.
 
-    Example:
+    Args:
+        exponent: the higher it is, the more an unlikely label stands out.
+
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), InversePower(0.5), inputs="probs")
         tensor([[1.1547, 2.0000]])
@@ -144,7 +151,7 @@ class InversePower(Score):
 class LAC(Score):
     """The score 1 − p (Sadinle, Lei and Wasserman, 2019).
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), LAC(), inputs="probs")
         tensor([[0.2500, 0.7500]])
@@ -165,7 +172,7 @@ class LAC(Score):
 class Margin(Score):
     """The score 1 + the largest other probability − p. The 1 keeps it non-negative.
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), Margin(), inputs="probs")
         tensor([[0.5000, 1.5000]])
@@ -191,7 +198,7 @@ class APS(Score):
             of `seed` and the row's probabilities, so a row gets the same set in any batch.
         seed: of that hash.
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), APS(), inputs="probs")
         tensor([[0.7500, 1.0000]])
@@ -235,7 +242,11 @@ class APS(Score):
 class RAPS(APS):
     """APS plus `penalty` for each rank past `free_ranks` (Angelopoulos et al., 2021).
 
-    Example:
+    Args:
+        penalty: what each further rank adds to the score.
+        free_ranks: how many of the likeliest labels get no penalty.
+
+    Examples:
         >>> from lightning_econformal.functional import label_scores
         >>> label_scores(torch.tensor([[0.75, 0.25]]), RAPS(free_ranks=1), inputs="probs")
         tensor([[0.7500, 1.0100]])
@@ -276,27 +287,70 @@ SIDES = ("both", "upper", "lower")
 
 @dataclass(frozen=True, repr=False)
 class _Residual(Score):
-    """A score for real values. With a `side`, only errors in that direction count."""
+    """A score for real values. `calibrate` describes its arguments."""
 
     side: str = "both"
+    limits: tuple[float | None, float | None] | None = None
+    per_variable: bool = False
     task = "regression"
 
     def __post_init__(self) -> None:
         check_choice("side", self.side, SIDES)
+        check_choice("per_variable", self.per_variable, (False, True))
         object.__setattr__(self, "side", str(self.side))
+        object.__setattr__(self, "limits", _check_limits(self.limits))
+        object.__setattr__(self, "per_variable", bool(self.per_variable))
+        if self.per_variable and self.paired_columns:
+            raise InputError(
+                f"per_variable=True needs one prediction for each target, but the score "
+                f"{self.name} takes {self.paired_columns}."
+            )
+
+    def _chosen(self) -> dict[str, Any]:
+        """Return the arguments that differ from their defaults, so that older keys stay valid."""
+        return {
+            field.name: list(value) if isinstance(value, tuple) else value
+            for field in dataclasses.fields(self)
+            if (value := getattr(self, field.name)) != field.default
+        }
 
     def describe(self) -> dict[str, Any]:
-        return {"name": self.name} if self.side == "both" else super().describe()
+        return {"name": self.name, **self._chosen()}
 
     def __repr__(self) -> str:  # a metric's saved identity is made from this
-        return f"{type(self).__name__}({'' if self.side == 'both' else f'side={self.side!r}'})"
+        chosen = ", ".join(f"{name}={value!r}" for name, value in self._chosen().items())
+        return f"{type(self).__name__}({chosen})"
+
+
+def _check_limits(limits: Any) -> tuple[float | None, float | None] | None:
+    if limits is None:
+        return None
+    try:
+        low, high = (
+            open_end if end is None else float(end)
+            for end, open_end in zip(limits, (-math.inf, math.inf), strict=True)
+        )
+    except (TypeError, ValueError):
+        low = high = math.nan
+    if isinstance(limits, str) or not low < high:
+        raise InputError(
+            "Expected `limits` to be the lowest and the highest value that a target can take, such "
+            f"as (0, None), but got {limits!r}."
+        )
+    ends = (low if low > -math.inf else None, high if high < math.inf else None)
+    return None if ends == (None, None) else ends
 
 
 @dataclass(frozen=True, repr=False)
 class AbsoluteResidual(_Residual):
     """The score |y − prediction|, for outputs (N,), or (N, D) with a threshold for each column.
 
-    Example:
+    Args:
+        side: "upper" or "lower" for one bound in place of an interval.
+        limits: the lowest and highest value that a target can take.
+        per_variable: give each step and variable of a forecast its own threshold.
+
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> calibrate(torch.tensor([3.0]), [5.0], AbsoluteResidual()).summary.scores
         tensor([[2.]], dtype=torch.float64)
@@ -309,7 +363,11 @@ class AbsoluteResidual(_Residual):
 class NormalizedResidual(_Residual):
     """The score |y − prediction| / scale, for outputs (N, 2): the prediction, then the scale.
 
-    Example:
+    Args:
+        side: "upper" or "lower" for one bound in place of an interval.
+        limits: the lowest and highest value that a target can take.
+
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> calibrate(torch.tensor([[3.0, 4.0]]), [5.0], NormalizedResidual()).summary.scores
         tensor([[0.5000]], dtype=torch.float64)
@@ -326,7 +384,11 @@ class Quantile(_Residual):
     This is conformalized quantile regression (Romano, Patterson and Candès, arXiv:1905.03222).
     The score is negative between the quantiles, and "e" takes its positive part.
 
-    Example:
+    Args:
+        side: "upper" or "lower" for one bound in place of an interval.
+        limits: the lowest and highest value that a target can take.
+
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> calibrate(torch.tensor([[1.0, 4.0]]), [5.0], Quantile()).summary.scores
         tensor([[1.]], dtype=torch.float64)
@@ -454,6 +516,32 @@ def with_side(score: Score, side: str) -> Score:
     if not isinstance(score, _Residual):
         raise InputError(f"side={side!r} bounds a real value, so it needs task='regression'.")
     return dataclasses.replace(score, side=side)
+
+
+def with_value_options(score: Score, limits: Any, per_variable: bool) -> Score:
+    """Return the score with these arguments of `calibrate`. Their defaults leave it as it is."""
+    given = {"limits": limits, "per_variable": per_variable}
+    chosen = {
+        name: value for name, value in given.items() if value is not None and value is not False
+    }
+    if not chosen:
+        return score
+    if not isinstance(score, _Residual):
+        raise InputError(f"`{min(chosen)}` is for real values, so it needs task='regression'.")
+    return dataclasses.replace(score, **chosen)
+
+
+def limits_of(score: Score) -> tuple[float, float] | None:
+    """Return the lowest and highest value that a target can take, or None if it can take any."""
+    if not isinstance(score, _Residual) or score.limits is None:
+        return None
+    low, high = score.limits
+    return -math.inf if low is None else low, math.inf if high is None else high
+
+
+def is_per_variable(score: Score) -> bool:
+    """Return whether each entry of an example's target has a threshold of its own."""
+    return isinstance(score, _Residual) and score.per_variable
 
 
 def side_of(score: Score) -> str:

@@ -9,8 +9,8 @@ from lightning_econformal.functional._tasks import TASKS_BY_NAME
 from lightning_econformal.functional._tasks.base import Task
 from lightning_econformal.functional.fixed_size import check_fixed_size_method, check_grid
 from lightning_econformal.functional.levels import (
+    ALL_METHODS,
     DEFAULT_LEVELS,
-    METHODS,
     check_alpha,
     check_levels,
 )
@@ -22,6 +22,7 @@ from lightning_econformal.functional.scores import (
     restore_score,
     side_of,
     with_side,
+    with_value_options,
 )
 
 TASKS = tuple(TASKS_BY_NAME)
@@ -101,6 +102,15 @@ class ScoreSettings:
     def restore(cls, described: Mapping[str, Any], score: ScoreLike | None) -> "ScoreSettings":
         return cls(**{**described, "score": restore_score(described["score"], score)})
 
+    def check_method(self, method: str) -> None:
+        """Raise unless `method` is known, and has a proof for these examples."""
+        check_choice("method", method, ALL_METHODS)
+        if method == "pac" and self.unit == "position":
+            raise InputError(
+                "method='pac' needs independent examples, and with unit='position' they are not. "
+                "Calibrate with unit='example'. A file of version 1 has unit='position' too."
+            )
+
     def check_max_size(self, max_size: Any) -> float:
         """Return a checked number of labels, or for regression a width."""
         if side_of(self.score) != "both":
@@ -120,6 +130,8 @@ def make_settings(
     stratum_conditional: bool = False,
     default_score: type[Score] = CrossEntropy,
     side: str = "both",
+    limits: Sequence[float | None] | None = None,
+    per_variable: bool = False,
 ) -> ScoreSettings:
     """Fill in the score from the task or the task from the score, and check that they agree."""
     if task is not None:
@@ -127,7 +139,7 @@ def make_settings(
     rules = None if task is None else TASKS_BY_NAME[task]
     if score is None:
         score = ((rules and rules.default_score) or default_score)()
-    resolved = with_side(resolve_score(score), side)
+    resolved = with_value_options(with_side(resolve_score(score), side), limits, per_variable)
     if rules is not None and rules.score_kind != resolved.task:
         raise InputError(
             f"The score {resolved} is for {resolved.task}, and does not fit task={task!r}. "
@@ -189,7 +201,7 @@ def make_set_settings(
     keep_top: bool = False,
 ) -> SetSettings:
     """Check the choices of sets, and fill in the task's own for max_size="auto"."""
-    check_choice("method", method, METHODS)
+    settings.check_method(method)
     check_choice("keep_top", keep_top, (False, True))
     fixed_size_method = settings.task_rules.fixed_size_method(method)
     check_fixed_size_method(fixed_size_method, grid)

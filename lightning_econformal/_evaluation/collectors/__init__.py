@@ -11,6 +11,7 @@ from lightning_econformal._evaluation.collectors.means import MeansCollector
 from lightning_econformal._evaluation.collectors.paired import PairedCollector
 from lightning_econformal._evaluation.collectors.shown import ShownRowsCollector
 from lightning_econformal._evaluation.collectors.time_order import TimeOrderCollector
+from lightning_econformal._evaluation.collectors.variables import VariablesCollector
 from lightning_econformal._evaluation.settings import EvaluationSettings
 
 
@@ -30,4 +31,5 @@ def make_collectors(
         ShownRowsCollector(settings),
         TimeOrderCollector(settings),
         AcceptedCollector(),
+        VariablesCollector(),
     ]

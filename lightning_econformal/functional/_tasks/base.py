@@ -118,6 +118,18 @@ class BatchScores(ABC):
             found |= flagged(name, rows if keep is None else rows & keep)
         return found
 
+    def truth_faults(self, truth: WeightedTruth) -> InputFaults:
+        """Return the checks that the truth is something that a set could hold."""
+        return {}
+
+    def lowest_thresholds(self, points: Tensor, scores: Tensor) -> Tensor:
+        """Return the lowest threshold at which a set holds each point, given their `scores`."""
+        return scores
+
+    def sizes_by_column(self, bound: Tensor) -> Tensor:
+        """Return the size of each row's set, or of each of its intervals."""
+        return self.sizes(bound)
+
     @abstractmethod
     def at(self, points: Tensor) -> Tensor:
         """Return the scores of (rows, m) labels or values."""
@@ -149,12 +161,20 @@ class BatchScores(ABC):
         """Return the scores of fixed-size "tight_e", if the task has that method."""
         raise InputError(NO_TIGHT_FIXED_SIZE)
 
+    def brief(self, points: Tensor, top_labels: int) -> Tensor:
+        """Return the probability of each row's one true label, and then its few highest."""
+        raise NotImplementedError
+
     def top_points(self) -> Tensor | None:
         """Return the point that `keep_top` puts in an empty set, (rows, 1), or None for none."""
         return None
 
     def top_log_odds(self) -> Tensor:
         """Return the log odds that the model gives its top point, (rows,), if it has one."""
+        raise NotImplementedError
+
+    def log_odds(self) -> Tensor:
+        """Return ln(p / (1 − p)) of every label, (rows, K), if the task has labels."""
         raise NotImplementedError
 
     def with_top_point(self, sets: Tensor) -> Tensor:
@@ -221,7 +241,7 @@ class Task(ABC):
 
     def fixed_size_method(self, method: str) -> str:
         """Return the method of the fixed-size sets that go with `method`."""
-        return "rank_e" if method == "p" else method
+        return "rank_e" if method in ("p", "pac") else method
 
     # Shapes. `outputs` and `targets` are the numbers of columns in a flattened batch.
 
@@ -256,6 +276,12 @@ class Task(ABC):
         self, outputs: Tensor, settings: Scoring, dtype: torch.dtype | None, outwards: bool
     ) -> BatchScores:
         """Score (rows, K) outputs. See `score_outputs` for the arguments."""
+
+    def score_brief(
+        self, brief: Tensor, outputs: int, settings: Scoring, dtype: torch.dtype | None
+    ) -> BatchScores:
+        """Score what `BatchScores.brief` kept of rows that had this many `outputs`."""
+        raise NotImplementedError
 
     @abstractmethod
     def quality_from_needed(self, needed: Tensor) -> Tensor:

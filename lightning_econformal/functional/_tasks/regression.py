@@ -20,7 +20,7 @@ from lightning_econformal.functional._tasks.base import (
     Task,
 )
 from lightning_econformal.functional._tasks.truth import WeightedTruth
-from lightning_econformal.functional._value_checks import flagged
+from lightning_econformal.functional._value_checks import InputFaults, flagged
 from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.scores import (
@@ -28,6 +28,7 @@ from lightning_econformal.functional.scores import (
     NormalizedResidual,
     Quantile,
     Score,
+    limits_of,
     side_of,
 )
 from lightning_econformal.functional.tensors import (
@@ -65,7 +66,7 @@ class Regression(Task):
         return check_number("max_size", max_size, 0)
 
     def fixed_size_method(self, method: str) -> str:
-        return "rank_e" if method in ("p", "tight_e") else method
+        return "rank_e" if method in ("p", "pac", "tight_e") else method
 
     def shape_problem(self, outputs: int, targets: int, settings: Scoring) -> str | None:
         score = settings.score
@@ -164,6 +165,7 @@ class Residuals(BatchScores):
         self._outputs = outputs
         self._outwards = outwards
         self._side = side_of(score)
+        self._limits = limits_of(score)
         self._signed = isinstance(score, Quantile) or self._side != "both"
         if isinstance(score, Quantile):
             self.low, self.high = outputs.split(1, dim=1)
@@ -182,6 +184,27 @@ class Residuals(BatchScores):
             return (points - self.high if self._side == "upper" else self.low - points) / self.scale
         return torch.maximum(self.low - points, points - self.high) / self.scale
 
+    def truth_faults(self, truth: WeightedTruth) -> InputFaults:
+        if self._limits is None:
+            return {}
+        outside = truth.points != truth.points.clamp(*self._limits)
+        outside = outside if truth.weights is None else outside & (truth.weights > 0)
+        rows = outside.any(dim=1)
+        return flagged("outside_limits", rows if truth.keep is None else rows & truth.keep)
+
+    def lowest_thresholds(self, points: Tensor, scores: Tensor) -> Tensor:
+        """An interval that lies beyond a limit is moved onto it, and so holds a value there."""
+        if self._limits is None:
+            return scores
+        below, above = (self.low - points) / self.scale, (points - self.high) / self.scale
+        never = torch.full_like(scores, -torch.inf)
+        scores = torch.where(
+            points == self._limits[0], never if self._side == "upper" else below, scores
+        )
+        return torch.where(
+            points == self._limits[1], never if self._side == "lower" else above, scores
+        )
+
     def needed(self, points: Tensor) -> Tensor:
         return 2 * self.point_quality(points)
 
@@ -192,11 +215,19 @@ class Residuals(BatchScores):
         return self.widened(bound * self.scale)
 
     def sizes(self, bound: Tensor) -> Tensor:
-        return self._widths(self.half_gap + bound * self.scale).mean(dim=-1)
+        return self.sizes_by_column(bound).mean(dim=-1)
+
+    def sizes_by_column(self, bound: Tensor) -> Tensor:
+        return self._widths(self.half_gap + bound * self.scale)
 
     def _widths(self, reach: Tensor) -> Tensor:
         """Return widths. That of a one-sided bound is its distance from the prediction."""
-        return (2 * reach if self._side == "both" else reach).clamp(min=0)
+        if self._limits is None:
+            return (2 * reach if self._side == "both" else reach).clamp(min=0)
+        middle = to_device(self.low + self.half_gap, reach.device)
+        lower = middle if self._side == "upper" else middle - reach
+        upper = middle if self._side == "lower" else middle + reach
+        return (upper.clamp(*self._limits) - lower.clamp(*self._limits)).clamp(min=0)
 
     def widened(self, margin: Tensor) -> Tensor:
         """Return [low − margin, high + margin], rounded so that a value on an end stays inside."""
@@ -206,7 +237,8 @@ class Residuals(BatchScores):
         if self._side != "both":
             line = _whole_line(ends)
             ends = torch.where(line < 0 if self._side == "upper" else line > 0, line, ends)
-        return next_towards(ends, _whole_line(ends)) if self._outwards else ends
+        ends = next_towards(ends, _whole_line(ends)) if self._outwards else ends
+        return ends if self._limits is None else ends.clamp(*self._limits)
 
     def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
         half_gap = self.half_gap
@@ -226,9 +258,10 @@ class Residuals(BatchScores):
                     margin = torch.where(narrower, torch.minimum(margin, widest), margin)
         intervals = self.widened(margin)
         lower, upper = intervals.unbind(dim=-1)
+        reach = half_gap + margin
         return FixedSizeSets(
             alpha_tilde.expand_as(lower),
-            (2 * (half_gap + margin)).mean(dim=1),
+            (self._widths(reach) if self._limits else 2 * reach).mean(dim=1),
             lambda points: (lower <= points) & (points <= upper),
             lambda: intervals,
         )
