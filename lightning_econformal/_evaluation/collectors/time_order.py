@@ -22,22 +22,27 @@ from lightning_econformal.report.fields import TimeOrder
 
 # Only the first rows are kept, up to this many scores. Runs are looked for in fewer still.
 _MOST_SCORES = 2**20
-_ROWS_SEARCHED = 4096
+_ROWS_SEARCHED, _MOST_TARGETS = 4096, 2**14
 
 
 class TimeOrderCollector(Collector):
     """Keeps the true scores of single labels and of real values, calibrating or not."""
+
+    needs_whole_rows = False
 
     def __init__(self, settings: EvaluationSettings) -> None:
         self._settings = settings
         self._totals = Totals()
 
     def add_calibrating(self, examples: Examples, kept: ItemScores) -> None:
+        self._keep_targets_if_wide(examples)
         if self._is_kept(examples):
             scores = torch.where(kept["needed"] >= 0, kept["scores"], torch.nan)
             self._keep(examples, scores, kept.get("labels"), calibrates=True)
 
     def add(self, batch: EvaluatedBatch) -> None:
+        if batch.finished_items is not None:
+            self._keep_targets_if_wide(batch.finished_items)
         if batch.finished_items is not batch.examples or not self._is_kept(batch.examples):
             return
         truth, scores = batch.truth, batch.true_scores
@@ -46,6 +51,18 @@ class TimeOrderCollector(Collector):
         if truth.weights is not None:
             scores = torch.where(truth.weights > 0, scores, torch.nan)
         self._keep(batch.examples, scores, None, calibrates=False)
+
+    def _keep_targets_if_wide(self, examples: Examples) -> None:
+        """A long forecast has too many scores to keep, but its first targets show any overlap."""
+        scoring, width = self._settings.scoring, examples.positions * examples.target.shape[1]
+        if scoring.task_rules.has_classes or scoring.unit != "example" or width <= MOST_POSITIONS:
+            return
+        first = np.flatnonzero(examples.ids < _time_order.OVERLAP_ROWS)
+        if len(first) and "position_weight" not in examples.per_row:
+            targets = examples.target.reshape(len(examples.ids), -1)[:, :_MOST_TARGETS]
+            chosen = targets.index_select(0, from_host(first, targets.device))
+            self._totals.append(f"{width} ids", torch.from_numpy(examples.ids[first]))
+            self._totals.append(f"{width} target", chosen)
 
     def _is_kept(self, examples: Examples) -> bool:
         scoring = self._settings.scoring
@@ -84,6 +101,8 @@ class TimeOrderCollector(Collector):
             return {}
         rows = {name.split()[1]: values for name, values in found.items()}
         first = _in_order(rows, _ROWS_SEARCHED)
+        if "scores" not in rows:
+            return {"time_order": TimeOrder("overlap", 0, 0, None)} if _overlap(first) else {}
         sign = "overlap" if _overlap(first) else "runs" if self._runs(first) else None
         if sign is None:
             return {}
@@ -94,9 +113,10 @@ class TimeOrderCollector(Collector):
 
     def _runs(self, rows: dict[str, Tensor]) -> bool:
         scores = rows["scores"].nanmean(dim=1).numpy()
-        classes = np.zeros(len(scores), np.int64)
         if self._settings.scoring.task_rules.has_classes:
             classes = rows["target"][:, 0].long().numpy()
+        else:
+            classes = _time_order.bands_if_sorted(rows["target"].double().numpy())
         if "strata" in rows:
             classes = classes + rows["strata"].numpy() * (2**20 + 1)
         counts = ~np.isnan(scores)
