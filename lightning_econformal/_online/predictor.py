@@ -1,8 +1,7 @@
 """`OnlinePredictor`, which gives sets for rows in time order."""
 
 import copy
-from collections.abc import Iterator, Mapping
-from dataclasses import fields
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,20 +9,22 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._errors import InputError, warn
 from lightning_econformal._online import scoring
 from lightning_econformal._online.scoring import ScoredForecasts
-from lightning_econformal._online.tracker import Floats, Tracker
+from lightning_econformal._online.series import rows_by_series, series_numbers
+from lightning_econformal._online.stored import restore_trackers, trackers_state
+from lightning_econformal._online.tracker import Floats, Tracker, scores_to_borrow
 from lightning_econformal._storage.files import PathLike, check_format
 from lightning_econformal._storage.state_file import load_state, reading, save_state
-from lightning_econformal.functional._ids import read_ids
+from lightning_econformal.functional._time_order import OVERLAP_ROWS
 from lightning_econformal.functional.levels import check_alpha
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
-from lightning_econformal.functional.tensors import HOST, as_tensor, from_host
+from lightning_econformal.functional.targets import check_shapes
+from lightning_econformal.functional.tensors import as_tensor
 
-FORMAT, VERSION = "online predictor", 1
-_OPEN_FIELDS = ("open_rows", "open_thresholds", "open_scores", "is_open")
+FORMAT, VERSION = "online predictor", 2
 
 
 class OnlinePrediction(NamedTuple):
@@ -34,7 +35,10 @@ class OnlinePrediction(NamedTuple):
 
 
 class Replay(NamedTuple):
-    """A backtest's sets, and for each row and column its score, threshold and size."""
+    """A backtest's sets, and for each row and column its score, threshold and size.
+
+    A set holds its truth just if that score is at most the threshold.
+    """
 
     sets: Tensor
     scores: Floats
@@ -60,16 +64,29 @@ class OnlinePredictor:
         target: their truths, with NaN for any that is missing. They only set the starting point.
         alpha: the share of misses to aim for.
         delay: how many rows later a row's truth is known. With "horizon", the target's second
-            axis counts a forecast's steps, and step h is known h rows later.
+            axis counts a forecast's steps, and step h is known h rows later. A list gives each
+            step's own delay.
         groups: each row's series, (N,), if there are several. Each is tracked apart, and its
-            delay counts its own rows. A new series starts from all the reference rows.
-        task: as in `calibrate`, like the other arguments.
+            delay counts its own rows. Until a series has 1/α known truths, it borrows the scores
+            of all the reference rows.
+        task: "regression" or "classification".
+        score: how badly a value fits a row, such as "absolute_residual" or "quantile".
+        side: "upper" or "lower" gives one bound in place of an interval.
+        inputs: for classification, "logits" or "probs".
+        ignore_index: the label that marks a missing truth.
+        limits: the lowest and highest value that a target can take, such as (0, None).
 
     Attributes:
+        has_groups: whether each call needs `groups`.
         rows: how many rows it has predicted.
+        shape: the shape of one row of the model's outputs.
         steps: each column's place along the target's second axis.
 
-    Example:
+    Raises:
+        InputError: if shapes do not fit, the outputs hold NaN, or a row is observed that was never
+            predicted.
+
+    Examples:
         >>> values = torch.randn(3000, generator=torch.Generator().manual_seed(0))
         >>> values[2000:] *= 3  # the errors grow
         >>> online = OnlinePredictor(torch.zeros(1000), values[:1000], task="regression")
@@ -84,45 +101,67 @@ class OnlinePredictor:
         target: Any,
         *,
         alpha: float = 0.1,
-        delay: int | str = 1,
+        delay: int | str | Sequence[int] = 1,
         groups: Any = None,
         task: str | None = None,
         score: ScoreLike | None = None,
         side: str = "both",
         inputs: str = "logits",
         ignore_index: int | None = None,
+        limits: Sequence[float | None] | None = None,
     ) -> None:
         self.alpha = check_alpha(alpha)
         self.delay = scoring.check_delay(delay)
         self.settings = make_settings(
-            score, task=task, inputs=inputs, ignore_index=ignore_index, side=side
+            score, task=task, inputs=inputs, ignore_index=ignore_index, side=side, limits=limits
         )
         scoring.check_settings(self.settings)
         preds, target = as_tensor(preds, "preds"), as_tensor(target, "target")
         if not preds.ndim or not len(preds):
             raise InputError("An online predictor needs reference rows, but got none.")
-        self._least_scale = scoring.smallest_scale(preds, self.settings)
-        reference = ScoredForecasts(preds, target, self.settings, self._least_scale)
-        if delay == "horizon" and target.ndim < 2:
-            raise InputError(
-                "delay='horizon' needs a target with an axis of steps, (N, steps), but it is "
-                f"shaped {tuple(target.shape)}. Give the delay as a number of rows."
-            )
+        check_shapes(preds, target, self.settings)
+        scoring.delays_by_step(self.delay, target)
         self.steps = scoring.step_numbers(preds, target, self.settings)
         self.rows = 0
-        self._shape = list(preds.shape[1:])
-        self._dtype = reference.dtype
-        self._has_groups = groups is not None
+        self._least_scale = 0.0
+        self.shape = list(preds.shape[1:])
+        self.has_groups = groups is not None
         self._awaited: dict[int, _Awaited] = {}
-        self._newcomer = Tracker.start(reference.scores, self.alpha, self.delays)
         self._trackers: dict[int, Tracker] = {}
-        for series, rows in self._by_series(groups, len(preds)) if self._has_groups else ():
-            self._trackers[series] = Tracker.start(reference.scores[rows], self.alpha, self.delays)
+        scores = self._reference_scores(preds, target)
+        self._newcomer = Tracker.start(scores[:0], self.delays)
+        self._borrowed = scores_to_borrow(scores if self.has_groups else scores[:0])
+        by_series = list(self._by_series(groups, len(preds)))
+        for series, rows in by_series:
+            own = scores[rows] if self.has_groups else scores
+            self._trackers[series] = Tracker.start(own, self.delays)
+        longest = max((rows for _, rows in by_series), key=len)[:OVERLAP_ROWS]
+        if message := scoring.sees_the_future(target[longest.tolist()], self.delay):
+            warn(message)
+
+    def _reference_scores(self, preds: Tensor, target: Tensor) -> NDArray[Any]:
+        scores = None
+        for rows in scoring.row_slices(preds):
+            part = self._read(preds[rows], target[rows])
+            if scores is None:
+                self._dtype = part.dtype
+                kind = np.float64 if part.dtype == torch.float64 else np.float32
+                scores = np.empty((len(preds), len(self.steps)), kind)
+            scores[rows] = part.scores
+        assert scores is not None
+        return scores
 
     @property
     def delays(self) -> NDArray[np.int64]:
         """Each column's delay, in rows."""
+        if isinstance(self.delay, list):
+            return np.asarray(np.take(self.delay, self.steps))
         return self.steps + 1 if self.delay == "horizon" else np.full(len(self.steps), self.delay)
+
+    @property
+    def series(self) -> set[int]:
+        """The numbers by which it knows its series, for the package's own use."""
+        return set(self._trackers)
 
     @property
     def awaited_rows(self) -> list[int]:
@@ -130,9 +169,10 @@ class OnlinePredictor:
         return sorted(self._awaited)
 
     def replay(self, preds: Any, target: Any, *, groups: Any = None) -> Tensor:
-        """Return each row's set from what was known by then, and advance past these rows.
+        """Run a backtest: return each row's set as it would have been given at the time.
 
-        The sets are shaped as by `Calibration.predict`. A truth of NaN never comes.
+        The predictor then goes on from the last of these rows. The sets are shaped as by
+        `Calibration.predict`. A truth of NaN stands for one that never comes.
         """
         return self.replay_in_full(preds, target, groups=groups).sets
 
@@ -143,13 +183,14 @@ class OnlinePredictor:
         for series, rows in self._by_series(groups, len(thresholds)):
             tracker = self._tracker(series)
             thresholds[rows] = self._advance(tracker, forecasts.scores[rows])
-            tracker.give_up(np.arange(tracker.rows - len(rows), tracker.rows))
+            tracker.give_up_on_last(len(rows))
         self.rows += len(thresholds)
         sets = forecasts.sets(thresholds, self._dtype)
-        return Replay(sets, forecasts.scores, thresholds, forecasts.sizes(thresholds, self._dtype))
+        sizes = forecasts.sizes(thresholds, self._dtype)
+        return Replay(sets, forecasts.coverage_scores, thresholds, sizes)
 
     def predict(self, preds: Any, *, groups: Any = None) -> OnlinePrediction:
-        """Return the sets of new rows, (N, ...), and their numbers. Their truths may come later."""
+        """Return the sets of new rows, and the rows' numbers. Pass those numbers to `observe`."""
         preds = as_tensor(preds, "preds")
         forecasts = self._read(preds, None)
         thresholds = np.full((len(preds), len(self.steps)), np.nan)
@@ -175,17 +216,24 @@ class OnlinePredictor:
         if np.ndim(rows) == 0:
             target = target.unsqueeze(0)
         preds = torch.stack([self._awaited[number].outputs for number in numbers])
-        for number, scores in zip(numbers, self._read(preds, target).scores, strict=True):
-            series, place, _ = self._awaited[number]
-            self._trackers[series].observe(place, scores)
-            if place not in self._trackers[series].awaited_rows():
-                del self._awaited[number]
+        scores = self._read(preds, target).scores
+        for tracker, own, places in self._awaited_by_series(numbers):
+            for settled in own[~tracker.observe(places, scores[own])].tolist():
+                del self._awaited[numbers[settled]]
 
     def give_up(self, rows: Any) -> None:
         """Stop waiting for the missing truths of these `rows`, and free their memory."""
-        for number in self._check_awaited(rows):
-            series, place, _ = self._awaited.pop(number)
-            self._trackers[series].give_up(np.array([place]))
+        if not (numbers := self._check_awaited(rows)):
+            return
+        for tracker, _, places in self._awaited_by_series(numbers):
+            tracker.give_up(places)
+        for number in numbers:
+            del self._awaited[number]
+
+    def _awaited_by_series(self, numbers: list[int]) -> list[tuple[Tracker, Any, Any]]:
+        """Return each series' tracker, its entries among `numbers`, and their places in it."""
+        series, places = np.array([self._awaited[number][:2] for number in numbers]).T
+        return [(self._trackers[one], own, places[own]) for one, own in rows_by_series(series)]
 
     def save(self, path: PathLike) -> None:
         """Write a safetensors file, atomically. It holds the rows that await their truths too."""
@@ -198,7 +246,6 @@ class OnlinePredictor:
 
     def to_state(self) -> dict[str, Any]:
         """Return JSON values and host tensors, as files and checkpoints hold them."""
-        trackers = [self._newcomer, *self._trackers.values()]
         state: dict[str, Any] = {
             "format": FORMAT,
             "version": VERSION,
@@ -206,22 +253,19 @@ class OnlinePredictor:
             "alpha": self.alpha,
             "delay": self.delay,
             "predicted": self.rows,
-            "shape": self._shape,
+            "shape": self.shape,
             "is_wide": self._dtype == torch.float64,
             "least_scale": self._least_scale,
-            "has_groups": self._has_groups,
+            "has_groups": self.has_groups,
             "series": list(self._trackers),
-            "open_counts": [len(tracker.open_rows) for tracker in trackers],
+            "borrowed": torch.tensor(self._borrowed),
             "awaited": [[row, one.series, one.place] for row, one in self._awaited.items()],
             "steps": torch.tensor(self.steps),
         }
         if self._awaited:
             outputs = torch.stack([one.outputs for one in self._awaited.values()])
             state["awaited_outputs"] = outputs if outputs.element_size() >= 4 else outputs.float()
-        for name in (field.name for field in fields(Tracker)):
-            join = np.concatenate if name in _OPEN_FIELDS else np.array
-            state[name] = torch.from_numpy(join([getattr(tracker, name) for tracker in trackers]))
-        return state
+        return state | trackers_state([self._newcomer, *self._trackers.values()])
 
     @classmethod
     def from_state(
@@ -241,26 +285,23 @@ class OnlinePredictor:
         self.delay = state["delay"]
         self.rows = state["predicted"]
         self.steps = state["steps"].cpu().numpy()
-        self._shape = state["shape"]
+        self.shape = state["shape"]
         self._dtype = torch.float64 if state["is_wide"] else torch.float32
         self._least_scale = state["least_scale"]
-        self._has_groups = state["has_groups"]
+        self.has_groups = state["has_groups"]
         self._awaited = {
             row: _Awaited(series, place, state["awaited_outputs"][number])
             for number, (row, series, place) in enumerate(state["awaited"])
         }
-        ends = np.cumsum(state["open_counts"])[:-1]
-        by_field: list[Any] = []
-        for field in fields(Tracker):
-            values = state[field.name].cpu().numpy().copy()
-            by_field.append(np.split(values, ends) if field.name in _OPEN_FIELDS else values)
-        self._newcomer, *trackers = (Tracker(*own) for own in zip(*by_field, strict=True))
+        nothing = torch.zeros(0, len(self.steps), dtype=torch.float64)
+        self._borrowed = state.get("borrowed", nothing).cpu().numpy()
+        self._newcomer, *trackers = restore_trackers(state)
         self._trackers = dict(zip(state["series"], trackers, strict=True))
 
     def _read(self, preds: Any, target: Tensor | None) -> ScoredForecasts:
         preds = as_tensor(preds, "preds")
-        if not preds.ndim or list(preds.shape[1:]) != self._shape or not len(preds):
-            expected = ", ".join(["N", *map(str, self._shape)])
+        if not preds.ndim or list(preds.shape[1:]) != self.shape or not len(preds):
+            expected = ", ".join(["N", *map(str, self.shape)])
             raise InputError(
                 f"Expected one or more rows shaped like the reference outputs, ({expected}), but "
                 f"got {tuple(preds.shape)}."
@@ -268,13 +309,14 @@ class OnlinePredictor:
         return ScoredForecasts(preds, target, self.settings, self._least_scale)
 
     def _by_series(self, groups: Any, count: int) -> Iterator[tuple[int, NDArray[np.int64]]]:
-        if (groups is not None) != self._has_groups:
-            made = "with" if self._has_groups else "without"
+        if (groups is not None) != self.has_groups:
+            made = "with" if self.has_groups else "without"
             raise InputError(
                 f"This predictor was made {made} `groups`, so call it {made} them too."
             )
-        ids = np.zeros(count, np.int64) if groups is None else read_ids(groups, count, "groups")
-        return rows_by_series(from_host(ids, HOST).numpy())
+        if groups is None:
+            return iter([(0, np.arange(count))])
+        return rows_by_series(series_numbers(groups, count, self._trackers))
 
     def _tracker(self, series: int) -> Tracker:
         if series not in self._trackers:
@@ -282,8 +324,8 @@ class OnlinePredictor:
         return self._trackers[series]
 
     def _advance(self, tracker: Tracker, scores: Floats) -> Floats:
-        dtype = np.float64 if self._dtype == torch.float64 else np.float32
-        return tracker.advance(scores, self.alpha, self.delays, dtype)
+        is_wide = self._dtype == torch.float64
+        return tracker.advance(scores, self.alpha, self.delays, self._borrowed, is_wide)
 
     def _check_awaited(self, rows: Any) -> list[int]:
         numbers: list[int] = as_tensor(rows, "rows").reshape(-1).tolist()
@@ -295,10 +337,3 @@ class OnlinePredictor:
                 problem = "awaits no truth any more" if was_predicted else "was never predicted"
                 raise InputError(f"Row {number} {problem}. `predict` returns the rows' numbers.")
         return numbers
-
-
-def rows_by_series(ids: NDArray[np.int64]) -> Iterator[tuple[int, NDArray[np.int64]]]:
-    """Yield each series' id, and its rows in their order."""
-    order = ids.argsort(kind="stable")
-    distinct, starts = np.unique(ids[order], return_index=True)
-    return zip(distinct.tolist(), np.split(order, starts[1:]), strict=True)

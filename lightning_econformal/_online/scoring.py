@@ -12,14 +12,20 @@ from lightning_econformal._online.tracker import Floats
 from lightning_econformal.calibration._sets import shaped_like
 from lightning_econformal.functional._examples import new_examples
 from lightning_econformal.functional._scored_batch import score_batch
-from lightning_econformal.functional.scores import NormalizedResidual, Quantile, side_of
+from lightning_econformal.functional._time_order import overlap_stride
+from lightning_econformal.functional.scores import (
+    NormalizedResidual,
+    is_per_variable,
+    limits_of,
+    side_of,
+)
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import flatten_rows
 from lightning_econformal.functional.tensors import from_host
 
-# Quantiles that meet would give a scale of 0, so half their gap counts as at least this share of
-# the reference rows' mean.
-_SMALLEST_GAP = 1e-3
+Delay = int | str | list[int]
+SEES_THE_FUTURE = "A backtest would see the future"
+_PART_VALUES, _FEWEST_ROWS = 2**17, 32
 
 
 def check_settings(settings: ScoreSettings) -> None:
@@ -28,15 +34,48 @@ def check_settings(settings: ScoreSettings) -> None:
             "Online sets need one true label or value for each step, which "
             f"task={settings.task!r} does not have."
         )
+    if is_per_variable(settings.score):
+        raise InputError("Online sets have a threshold for each variable. Leave per_variable out.")
 
 
-def check_delay(delay: Any) -> int | str:
-    """Return "horizon", or a whole number of at least 1."""
+def check_delay(delay: Any) -> Delay:
+    """Return "horizon", a whole number of at least 1, or a list of those."""
     if isinstance(delay, str) and delay != "horizon":
         raise InputError(
             f"Expected `delay` to be a number of rows or 'horizon', but got {delay!r}."
         )
+    if isinstance(delay, (list, tuple)):
+        return [check_whole("delay", one, 1) for one in delay]
     return str(delay) if isinstance(delay, str) else check_whole("delay", delay, 1)
+
+
+def delays_by_step(delay: Delay, target: Tensor) -> np.typing.NDArray[np.int64]:
+    """Return the delay of each step along the target's second axis."""
+    steps = target.shape[1] if target.ndim > 1 else 1
+    if delay == "horizon" and target.ndim < 2:
+        raise InputError(
+            "delay='horizon' needs a target with an axis of steps, (N, steps), but it is "
+            f"shaped {tuple(target.shape)}. Give the delay as a number of rows."
+        )
+    if isinstance(delay, list) and len(delay) != steps:
+        raise InputError(f"`delay` has {len(delay)} entries, but the target has {steps} steps.")
+    return np.arange(1, steps + 1) if delay == "horizon" else np.full(steps, delay)
+
+
+def sees_the_future(first_targets: Tensor, delay: Delay) -> str | None:
+    """Return a message if one series' first targets overlap by more than `delay` allows for."""
+    if first_targets.ndim < 2:
+        return None
+    steps = first_targets.shape[1]
+    values = first_targets.reshape(len(first_targets), steps, -1)[..., 0]
+    stride = overlap_stride(values.cpu().double().numpy())
+    needed = np.ceil(np.arange(1, steps + 1) / (stride or steps))
+    if (delays_by_step(delay, first_targets) >= needed).all():
+        return None
+    return (
+        f"{SEES_THE_FUTURE}: the targets overlap, so the truth of step {steps} is known only "
+        f"{needed[-1]:.0f} rows later, and delay={delay} uses it sooner. Pass delay='horizon'."
+    )
 
 
 def step_numbers(preds: Tensor, target: Tensor, settings: ScoreSettings) -> np.typing.NDArray[Any]:
@@ -49,18 +88,22 @@ def step_numbers(preds: Tensor, target: Tensor, settings: ScoreSettings) -> np.t
     return flatten_rows(like, steps.expand(1, *target.shape[1:]), settings)[1].flatten().numpy()
 
 
-def smallest_scale(preds: Tensor, settings: ScoreSettings) -> float:
-    """Return the floor under half the gap of two quantiles."""
-    if not isinstance(settings.score, Quantile) or preds.ndim < 2 or preds.shape[1] != 2:
-        return 0.0
-    return _SMALLEST_GAP * float((preds[:, 1] - preds[:, 0]).abs().float().mean() / 2) or 1.0
+def row_slices(preds: Tensor) -> list[slice]:
+    """Cut rows into parts whose figures take a few MiB."""
+    step = max(_PART_VALUES // max(preds[:1].numel(), 1), _FEWEST_ROWS)
+    return [slice(start, start + step) for start in range(0, len(preds), step)]
 
 
 class ScoredForecasts:
     """Outputs whose values have been checked, and their true scores if there is a target.
 
+    Args:
+        least_scale: 0, except for quantiles under a version 1 predictor. That scored them as a
+            midpoint and a half gap of at least this size.
+
     Attributes:
-        scores: (N, C) on the host, at least 0, with NaN for a truth that is missing.
+        scores: (N, C) on the host, with NaN for a truth that is missing.
+        coverage_scores: the lowest threshold at which a set holds each truth, likewise.
         dtype: in which the scores were worked out.
     """
 
@@ -68,8 +111,7 @@ class ScoredForecasts:
         self, preds: Tensor, target: Tensor | None, settings: ScoreSettings, least_scale: float
     ) -> None:
         self._preds = preds
-        if isinstance(settings.score, Quantile) and preds.ndim > 1 and preds.shape[1] == 2:
-            # The tracker scales its threshold, so it needs scores that cannot be negative.
+        if least_scale:
             low, high = (preds if preds.element_size() >= 4 else preds.float()).unbind(dim=1)
             half_gap = ((high - low).abs() / 2).clamp(min=least_scale)
             preds = torch.stack([(low + high) / 2, half_gap], dim=1)
@@ -80,22 +122,29 @@ class ScoredForecasts:
             is_known = ~examples.target.isnan()
             if settings.ignore_index is not None:
                 is_known &= examples.target.float() != settings.ignore_index
-            filled = torch.where(is_known, examples.target, torch.zeros_like(examples.target))
+            filled = torch.where(is_known, examples.target, _filler(examples.target, settings))
             examples = examples._replace(per_row={"target": filled})
         batch = score_batch(examples, settings)
         batch.check_now(input_kind=len(preds) >= 8)
         self._batch = batch
         self.dtype = torch.float32
-        self.scores: Floats = np.zeros((len(preds), 0))
+        self.scores = self.coverage_scores = np.zeros((len(preds), 0))
         if is_known is not None:
-            scores = torch.where(is_known, batch.true_scores().clamp(min=0), torch.nan)
+            scores = batch.true_scores()
             self.dtype = scores.dtype
-            self.scores = scores.cpu().double().reshape(len(preds), -1).numpy()
+            self.scores = self.coverage_scores = self._on_host(scores, is_known)
+            if (lowest := batch.coverage_scores(scores)) is not scores:
+                self.coverage_scores = self._on_host(lowest, is_known)
+
+    def _on_host(self, scores: Tensor, is_known: Tensor) -> Floats:
+        known = torch.where(is_known, scores, torch.nan)
+        return known.cpu().double().reshape(len(self._preds), -1).numpy()
 
     def sets(self, thresholds: Floats, dtype: torch.dtype) -> Tensor:
         """Return the sets at (N, C) thresholds, shaped as `Calibration.predict` shapes them."""
         scores = self._batch.scores
-        return shaped_like(scores.sets(scores.bound(self._by_row(thresholds, dtype))), self._preds)
+        sets = scores.sets(scores.bound(self._by_row(thresholds, dtype)))
+        return shaped_like(sets, self._preds, self._batch.settings)
 
     def _by_row(self, thresholds: Floats, dtype: torch.dtype) -> Tensor:
         outputs = self._batch.examples.outputs
@@ -105,8 +154,11 @@ class ScoredForecasts:
     def sizes(self, thresholds: Floats, dtype: torch.dtype) -> Floats:
         """Return the size or the width of each of those sets, (N, C)."""
         scores = self._batch.scores
-        by_row = self._by_row(thresholds, dtype)
-        if self._batch.settings.score.name == "absolute_residual":  # its width is each column's own
-            ends = 2 if side_of(self._batch.settings.score) == "both" else 1
-            return ends * thresholds
-        return scores.sizes(scores.bound(by_row)).cpu().double().reshape(thresholds.shape).numpy()
+        sizes = scores.sizes_by_column(scores.bound(self._by_row(thresholds, dtype)))
+        return sizes.cpu().double().reshape(thresholds.shape).numpy()
+
+
+def _filler(target: Tensor, settings: ScoreSettings) -> Tensor:
+    """Return a valid value to stand in for each truth that is missing."""
+    low, high = limits_of(settings.score) or (0, 0)
+    return torch.full_like(target, min(max(0, low), high))

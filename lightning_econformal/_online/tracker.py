@@ -1,23 +1,19 @@
-"""Track a threshold for each column of one series, from the misses of earlier rows.
+"""Keep one series' rows until their truths are due, and hand those to each column in turn."""
 
-This integrates the errors, as Angelopoulos, Candès and Tibshirani do (arXiv:2307.16895), on the
-logarithm of the threshold. Only the pole of `_gain` and the update of `excess` carry the proof.
-"""
-
+import array
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from lightning_econformal._online.column import WINDOW, Column, from_reference
+
 Floats = NDArray[np.float64]
-_SMOOTHING = 0.04
-# Under 1, this calms the threshold's swings while truths are on their way. It leaves the pole.
-_GAIN_POWER = 0.75
-# The excess of misses may fall this many allowances under 0, so a calm period earns little credit.
-MOST_CREDIT = 3
-# With no positive score to go by, a threshold is this many times the recent mean score.
-_UNFITTED_MULTIPLE = 3
+Integers = NDArray[np.int64]
+# The reference scores before the window only settle the level, which forgets within this many.
+_WARM_UP = 250
+OPEN_FIELDS = ("open_rows", "open_thresholds", "open_scales", "open_scores", "is_open")
 
 
 def allowance(delays: NDArray[Any]) -> Floats:
@@ -26,23 +22,25 @@ def allowance(delays: NDArray[Any]) -> Floats:
     return allowed
 
 
-def _gain(x: Floats) -> Floats:
-    """Return a power of e^x up to 0, and of 1 / (1 − x) from there to the pole at 1."""
-    gain: Floats = np.exp(np.minimum(x, 0)) / np.maximum(1 - np.maximum(x, 0), 1e-300)
-    return gain**_GAIN_POWER
+def scores_to_borrow(scores: NDArray[Any]) -> Floats:
+    """Return an even sample of each column's known scores, rising, and padded with NaN."""
+    sample = np.full((min(len(scores), WINDOW), scores.shape[1]), np.nan)
+    for column, values in enumerate(scores.T):
+        known = np.sort(values[~np.isnan(values)])
+        count = min(len(known), WINDOW)
+        sample[:count, column] = known[np.linspace(0, len(known) - 1, count).round().astype(int)]
+    return sample
 
 
 @dataclass
 class Tracker:
-    """The state of one series. Arrays end in an axis of C columns.
+    """The state of one series. Arrays end in an axis of C columns, and `Column` explains them.
 
     Attributes:
-        level: m, the recent mean score.
-        multiple: c, by which the cube root of m becomes a threshold.
-        excess: X, the misses so far less their allowed share.
+        recent: (W, C) each column's recent scores, the oldest first, and then NaN.
         rows: how many rows have been predicted.
-        open_rows: (P,) the rows that still have a truth to come, or to be used.
-        open_thresholds: (P, C) the thresholds that those rows were given.
+        open_rows: (P,) the rows that may still have a truth to come, or to be used.
+        open_thresholds: (P, C) the thresholds that those rows were given, and at `open_scales`.
         open_scores: (P, C) their true scores, or NaN where the truth is not known yet.
         is_open: (P, C) false once a truth has been used, or given up on.
     """
@@ -50,104 +48,131 @@ class Tracker:
     level: Floats
     multiple: Floats
     excess: Floats
+    recent: Floats
     rows: int
-    open_rows: NDArray[np.int64]
+    open_rows: Integers
     open_thresholds: Floats
+    open_scales: Floats
     open_scores: Floats
     is_open: NDArray[np.bool_]
 
     @classmethod
-    def start(cls, scores: Floats, alpha: float, delays: NDArray[Any]) -> "Tracker":
+    def start(cls, scores: NDArray[Any], delays: NDArray[Any]) -> "Tracker":
         """Start from (n, C) reference scores in time order, with NaN where a truth is missing."""
-        known = ~np.isnan(scores)
-        columns = np.arange(scores.shape[1])
-        levels = np.empty((len(scores) + 1, len(columns)))
-        levels[0] = np.nansum(scores, axis=0) / np.maximum(known.sum(axis=0), 1)
-        for row, values in enumerate(scores):
-            levels[row + 1] = levels[row] + _SMOOTHING * np.where(
-                known[row], values - levels[row], 0
-            )
-        # Each score is measured against the level that would have been known when it was predicted.
-        then = levels[(np.arange(len(scores))[:, None] + 1 - delays).clip(min=0), columns]
-        ratios = np.sort(scores / np.cbrt(np.where(then > 0, then, np.inf)), axis=0)
-        counts = known.sum(axis=0)
-        ranks = np.minimum(np.ceil((1 - alpha) * (counts + 1)).astype(int), counts)
-        multiple = np.nan_to_num(ratios[(ranks - 1).clip(min=0), columns])
-        none = np.zeros((0, len(columns)))
-        no_rows = np.zeros(0, np.int64)
-        return cls(levels[-1], multiple, 0 * multiple, 0, no_rows, none, none, none > 0)
+        width = len(delays)
+        level, recent = np.zeros(width), np.full((min(len(scores), WINDOW), width), np.nan)
+        for column, values in enumerate(scores.T):
+            known = values[~np.isnan(values)][-(WINDOW + _WARM_UP) :].astype(np.float64)
+            level[column], scaled = from_reference(known, int(delays[column]))
+            recent[: len(scaled), column] = scaled
+        none, no_rows = np.zeros((0, width)), np.zeros(0, np.int64)
+        unused = np.full(width, np.nan)
+        return cls(level, unused, np.zeros(width), recent, 0, no_rows, none, none, none, none > 0)
 
-    def advance(self, scores: Floats, alpha: float, delays: NDArray[Any], dtype: Any) -> Floats:
+    def advance(
+        self, scores: Floats, alpha: float, delays: NDArray[Any], borrowed: Floats, is_wide: bool
+    ) -> Floats:
         """Return the thresholds of the next rows, each from the truths that are due by then.
 
-        `scores` (n, C) are those rows' own, or NaN if unknown. Thresholds are rounded to `dtype`.
+        `scores` (n, C) are those rows' own, or NaN if unknown. Unless `is_wide`, the thresholds are
+        rounded to float32, as the sets will be.
         """
-        allowed = allowance(delays)
-        self._learn_late_truths(alpha, delays, allowed)
-        # A window holds the longest delay's worth of earlier rows, and then the new ones.
-        past, columns = int(delays.max()), np.arange(len(delays))
-        window = np.concatenate([np.full((past, len(delays)), np.nan), scores])
-        thresholds = np.zeros(window.shape, dtype)
-        recent = self.open_rows >= self.rows - past
-        places = self.open_rows[recent] - self.rows + past
-        window[places] = np.where(self.is_open[recent], self.open_scores[recent], np.nan)
-        thresholds[places] = self.open_thresholds[recent]
-        with np.errstate(over="ignore"):
-            for row in range(past, len(window)):
-                due = row - delays, columns
-                self._learn(window[due], thresholds[due], alpha, allowed)
-                thresholds[row] = self._threshold(allowed)
-        self._keep_open(scores, thresholds[past:], delays)
-        return thresholds[past:].astype(np.float64)
+        thresholds, scales = np.empty(scores.shape), np.empty(scores.shape)
+        self._make_room(len(scores) + len(self.open_rows))
+        was_known = self.is_open & ~np.isnan(self.open_scores)
+        for place, (delay, allowed) in enumerate(zip(delays, allowance(delays), strict=True)):
+            column = self._column(place, alpha, float(allowed), borrowed[:, place])
+            earlier = np.flatnonzero(was_known[:, place])
+            kept = (self.open_scores, self.open_thresholds, self.open_scales)
+            waiting = zip(
+                (self.open_rows[earlier] + delay - self.rows).tolist(),
+                *(values[earlier, place].tolist() for values in kept),
+                strict=True,
+            )
+            thresholds[:, place], scales[:, place] = _run(
+                column, list(waiting), scores[:, place].tolist(), int(delay), is_wide
+            )
+            self.level[place], self.excess[place] = column.level, column.excess
+            self.recent[: len(column.recent), place] = column.recent
+        self._keep_open(scores, thresholds, scales, delays)
+        return thresholds
 
-    def observe(self, row: int, scores: Floats) -> None:
-        """Keep the scores of an open row until they are due. NaN leaves a column as it was."""
-        place = np.searchsorted(self.open_rows, row)
-        earlier = self.open_scores[place]
-        self.open_scores[place] = np.where(np.isnan(earlier), scores, earlier)
+    def observe(self, rows: Integers, scores: Floats) -> NDArray[np.bool_]:
+        """Keep open rows' scores until they are due, and return which rows still lack a truth.
 
-    def give_up(self, rows: NDArray[Any]) -> None:
-        """Stop waiting for the truths of these rows that have not come."""
-        self.is_open &= ~(np.isin(self.open_rows, rows)[:, None] & np.isnan(self.open_scores))
+        NaN leaves a column as it was.
+        """
+        places = np.searchsorted(self.open_rows, rows)
+        earlier = self.open_scores[places]
+        self.open_scores[places] = known = np.where(np.isnan(earlier), scores, earlier)
+        return np.asarray((self.is_open[places] & np.isnan(known)).any(axis=1))
+
+    def give_up(self, rows: Integers) -> None:
+        """Stop waiting for the truths of these open rows that have not come."""
+        places = np.searchsorted(self.open_rows, rows)
+        self.is_open[places] &= ~np.isnan(self.open_scores[places])
+
+    def give_up_on_last(self, count: int) -> None:
+        self.give_up(self.open_rows[self.open_rows >= self.rows - count])
         self._drop_closed_rows()
 
-    def awaited_rows(self) -> NDArray[np.int64]:
-        """Return the rows that still lack a truth."""
-        return self.open_rows[(self.is_open & np.isnan(self.open_scores)).any(axis=1)]
-
-    def _threshold(self, allowed: Floats) -> Floats:
-        usual = np.where(
-            self.multiple > 0, self.multiple * np.cbrt(self.level), _UNFITTED_MULTIPLE * self.level
+    def _column(self, place: int, alpha: float, allowed: float, borrowed: Floats) -> Column:
+        recent = self.recent[:, place]
+        return Column(
+            alpha,
+            allowed,
+            float(self.level[place]),
+            float(self.excess[place]),
+            recent[~np.isnan(recent)].tolist(),
+            borrowed[~np.isnan(borrowed)].data,  # a view, since it is seldom read
+            float(self.multiple[place]),
         )
-        return np.where(self.excess >= allowed, np.inf, usual * _gain(self.excess / allowed))
 
-    def _learn(self, scores: Floats, thresholds: Floats, alpha: float, allowed: Floats) -> None:
-        known = scores == scores
-        self.level = np.where(known, self.level + _SMOOTHING * (scores - self.level), self.level)
-        moved = self.excess + (scores > thresholds) - alpha * known
-        self.excess = np.maximum(moved, -MOST_CREDIT * allowed)
+    def _make_room(self, more_scores: int) -> None:
+        if len(self.recent) < WINDOW:
+            filled = int((~np.isnan(self.recent)).any(axis=1).sum())
+            missing = min(filled + more_scores, WINDOW) - len(self.recent)
+            if missing > 0:
+                self.recent = np.pad(self.recent, ((0, missing), (0, 0)), constant_values=np.nan)
 
-    def _learn_late_truths(self, alpha: float, delays: NDArray[Any], allowed: Floats) -> None:
-        is_late = self.is_open & (self.open_rows[:, None] < self.rows - delays)
-        is_late &= ~np.isnan(self.open_scores)
-        for place in np.flatnonzero(is_late.any(axis=1)):
-            scores = np.where(is_late[place], self.open_scores[place], np.nan)
-            self._learn(scores, self.open_thresholds[place], alpha, allowed)
-        self.is_open = self.is_open & ~is_late
-
-    def _keep_open(self, scores: Floats, thresholds: Floats, delays: NDArray[Any]) -> None:
-        self.open_rows = np.concatenate([self.open_rows, self.rows + np.arange(len(scores))])
-        self.open_thresholds = np.concatenate([self.open_thresholds, thresholds])
-        self.open_scores = np.concatenate([self.open_scores, scores])
-        self.is_open = np.concatenate([self.is_open, np.ones(scores.shape, bool)])
+    def _keep_open(
+        self, scores: Floats, thresholds: Floats, scales: Floats, delays: NDArray[Any]
+    ) -> None:
+        rows = self.rows + np.arange(len(scores))
         self.rows += len(scores)
-        was_due = self.open_rows[:, None] + delays < self.rows
-        self.is_open &= ~was_due | np.isnan(self.open_scores)
+
+        def stays_open(numbers: Integers, values: Floats) -> NDArray[np.bool_]:
+            return np.asarray((numbers[:, None] + delays >= self.rows) | np.isnan(values))
+
+        self.is_open &= stays_open(self.open_rows, self.open_scores)
         self._drop_closed_rows()
+        is_open = stays_open(rows, scores)
+        kept = is_open.any(axis=1)
+        for name, new in zip(OPEN_FIELDS, (rows, thresholds, scales, scores, is_open), strict=True):
+            setattr(self, name, np.concatenate([getattr(self, name), new[kept]]))
 
     def _drop_closed_rows(self) -> None:
-        kept = self.is_open.any(axis=1)
-        self.open_rows = self.open_rows[kept]
-        self.open_thresholds = self.open_thresholds[kept]
-        self.open_scores = self.open_scores[kept]
-        self.is_open = self.is_open[kept]
+        if not (kept := self.is_open.any(axis=1)).all():
+            for name in OPEN_FIELDS:
+                setattr(self, name, getattr(self, name)[kept])
+
+
+def _run(
+    column: Column, waiting: list[Any], scores: list[float], delay: int, is_wide: bool
+) -> tuple["array.array[float]", list[float]]:
+    """Return the thresholds and scales of new rows.
+
+    Each of `waiting` is an earlier row's known truth: the new row at which it is due, and then its
+    score, threshold and scale.
+    """
+    thresholds, scales = array.array("d" if is_wide else "f"), list[float]()
+    waiting.reverse()
+    for row in range(len(scores)):
+        while waiting and waiting[-1][0] <= row:
+            column.learn(*waiting.pop()[1:])
+        if row >= delay and (score := scores[row - delay]) == score:  # which NaN is not
+            column.learn(score, thresholds[row - delay], scales[row - delay])
+        threshold, scale = column.threshold()
+        thresholds.append(threshold)
+        scales.append(scale)
+    return thresholds, scales

@@ -62,18 +62,20 @@ def test_the_thresholds_are_those_of_the_formulas():
     scores, delay, alpha = (PREDS - TARGET)[:, 2].abs().double().tolist(), 3, 0.1
     levels = [sum(scores[:500]) / 500]
     for score in scores[:500]:
-        levels.append(levels[-1] + 0.04 * (score - levels[-1]))
-    ratios = [s / levels[max(t + 1 - delay, 0)] ** (1 / 3) for t, s in enumerate(scores[:500])]
-    multiple = sorted(ratios)[math.ceil(0.9 * 501) - 1]
-    level, excess, allowance, expected = levels[-1], 0.0, 20 * math.sqrt(delay), []
+        levels.append(levels[-1] + 0.04 * (min(score, 20 * levels[-1]) - levels[-1]))
+    kept = [s / levels[max(t + 1 - delay, 0)] ** (1 / 3) for t, s in enumerate(scores[:500])]
+    level, excess, allowance, expected, scales = levels[-1], 0.0, 20 * math.sqrt(delay), [], []
     for row in range(1000):
         if row >= delay:
             score = scores[500 + row - delay]
-            level += 0.04 * (score - level)
+            level += 0.04 * (min(score, 20 * level) - level)
             excess = max(excess + (score > expected[row - delay]) - alpha, -3 * allowance)
+            kept = [*kept, score / scales[row - delay]][-1000:]
         x = excess / allowance
-        gain = math.exp(x) if x <= 0 else 1 / (1 - x) if x < 1 else math.inf
-        expected.append(multiple * level ** (1 / 3) * gain**0.75)
+        aim = alpha * (1 - x) ** 1.5 if x > 0 else alpha * (1 - 1.5 * x)
+        rank = min(math.ceil((1 - aim) * (len(kept) + 1)), len(kept))
+        scales.append(level ** (1 / 3))
+        expected.append(scales[-1] * sorted(kept)[rank - 1])
     sets = started().replay(PREDS[500:], TARGET[500:])[:, 2]
     assert ((sets[:, 1] - sets[:, 0]) / 2).tolist() == pytest.approx(expected, rel=1e-4)
 
