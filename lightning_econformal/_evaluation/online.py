@@ -1,5 +1,6 @@
 """Backtest an online predictor on a period, and report on it."""
 
+import warnings
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,8 +11,12 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation import online_blocks
-from lightning_econformal._online.predictor import OnlinePredictor, Replay, rows_by_series
-from lightning_econformal._online.tracker import MOST_CREDIT, allowance
+from lightning_econformal._evaluation.online_totals import Totals
+from lightning_econformal._online import scoring
+from lightning_econformal._online.column import MOST_CREDIT
+from lightning_econformal._online.predictor import OnlinePredictor
+from lightning_econformal._online.series import rows_by_series
+from lightning_econformal._online.tracker import allowance
 from lightning_econformal.functional import _time_order
 from lightning_econformal.functional.scores import side_of
 from lightning_econformal.functional.settings import ScoreSettings
@@ -36,7 +41,9 @@ class Period(NamedTuple):
         return np.arange(len(self.preds)) if self.numbers is None else self.numbers
 
     def take(self, rows: NDArray[Any]) -> "Period":
-        index = torch.from_numpy(np.ascontiguousarray(rows))
+        index: Any = torch.from_numpy(np.ascontiguousarray(rows))
+        if len(rows) and (np.diff(rows) == 1).all():  # a run of rows needs no copy
+            index = slice(rows[0], rows[-1] + 1)
         groups = None if self.groups is None else self.groups[rows]
         return Period(self.preds[index], self.target[index], groups, self.row_numbers()[rows])
 
@@ -46,7 +53,13 @@ class Period(NamedTuple):
 
     def predictor(self, options: dict[str, Any]) -> OnlinePredictor:
         """Return a predictor whose reference is this period."""
-        return OnlinePredictor(self.preds, self.target, groups=self.groups, **options)
+        with warnings.catch_warnings():  # a backtest's report says so in a note
+            warnings.filterwarnings("ignore", scoring.SEES_THE_FUTURE)
+            return OnlinePredictor(self.preds, self.target, groups=self.groups, **options)
+
+    def notes_on(self, delay: scoring.Delay) -> list[str]:
+        first = max(self.series(), key=len)[: _time_order.OVERLAP_ROWS]
+        return list(filter(None, [scoring.sees_the_future(self.target[first], delay)]))
 
 
 def with_missing(target: Tensor, is_known: Tensor | None) -> Tensor:
@@ -71,13 +84,12 @@ def earliest_first(period: Period) -> tuple[Period, list[str]]:
     return period, []
 
 
-def split_in_time(period: Period, fraction: float, delay: int | str) -> tuple[Period, Period]:
+def split_in_time(period: Period, fraction: float, delay: scoring.Delay) -> tuple[Period, Period]:
     """Return the earlier rows of each series, and its later ones.
 
     A few rows between them are dropped, since their truths would not be known in time.
     """
-    steps = period.target.shape[1] if period.target.ndim > 1 else 1
-    gap = (steps if isinstance(delay, str) else delay) - 1
+    gap = int(scoring.delays_by_step(delay, period.target).max()) - 1
     earlier, later = [], []
     for rows in period.series():
         count = int(len(rows) * fraction)
@@ -100,110 +112,102 @@ class Backtest(NamedTuple):
 
 
 def start_from(
-    period: Period, settings: ScoreSettings, alpha: float, delay: int | str, fraction: float
+    period: Period, settings: ScoreSettings, alpha: float, delay: scoring.Delay, fraction: float
 ) -> Backtest:
     """Backtest the later rows from the earlier ones, and start a predictor from all of them."""
     arguments = settings.arguments()
     options = {name: arguments[name] for name in ("task", "score", "inputs", "ignore_index")}
     options |= {"alpha": alpha, "delay": delay}
-    predictor = period.predictor(options)
     earlier, later = split_in_time(period, fraction, delay)
-    report, sets, _ = backtest(earlier.predictor(options), later)
-    return Backtest(replace(report, calibration_rows=len(earlier.preds)), sets, predictor)
+    report, sets = backtest(earlier.predictor(options), later)[:2]
+    report = replace(report, calibration_rows=len(earlier.preds), notes=period.notes_on(delay))
+    return Backtest(report, sets, period.predictor(options))
 
 
 def backtest(predictor: OnlinePredictor, period: Period) -> Backtest:
     """Advance the predictor through the period, and report on it as on a test."""
-    has_run_before = predictor.rows > 0
-    replay = predictor.replay_in_full(period.preds, period.target, groups=period.groups)
-    settings, alpha = predictor.settings, predictor.alpha
-    known = ~np.isnan(replay.scores)
-    covered = np.where(known, replay.scores <= replay.thresholds, np.nan)
-    sizes = np.where(known & np.isfinite(replay.sizes), replay.sizes, np.nan)
-    series = period.series()
-    # The most misses that each column can have had, in all the series together.
-    allowances = 1 + MOST_CREDIT if has_run_before else 1
-    slack = len(series) * (allowances * allowance(predictor.delays) + predictor.delays)
-    most_misses = alpha * known.sum(axis=0) + slack
-    steps = [predictor.steps == step for step in range(predictor.steps.max() + 1)]
-    times = np.empty(len(covered))
+    settings, alpha, series = predictor.settings, predictor.alpha, period.series()
+    allowances = 1 + MOST_CREDIT if predictor.rows > 0 else 1
+    times = np.empty(len(period.preds), np.int64)
     for rows in series:
         times[rows] = np.arange(len(rows))
+    blocks = online_blocks.Blocks(times, int(predictor.delays.max()), settings)
+    sets, totals = _replay(predictor, period, blocks)
+    # The most misses that each column can have had, in all the series together.
+    known = totals.counts("covered")
+    slack = len(series) * (allowances * allowance(predictor.delays) + predictor.delays)
+    most_misses = alpha * known + slack
+    steps = [predictor.steps == step for step in range(predictor.steps.max() + 1)]
     count = min(max(len(times) // _FEWEST_IN_A_WINDOW, 1), _WINDOWS)
     windows = np.array_split(times.argsort(kind="stable"), count)
 
     def floor(columns: Any) -> float:
-        return max(1 - most_misses[columns].sum() / max(known[:, columns].sum(), 1), 0.0)
+        return float(max(1 - most_misses[columns].sum() / max(known[columns].sum(), 1), 0.0))
 
+    has_two_ends = not settings.task_rules.has_classes and side_of(settings.score) == "both"
     online = fields.OnlineResults(
         series=len(series),
         delays=[int(predictor.delays[columns][0]) for columns in steps],
-        step_coverage=[_mean(covered[:, columns]) for columns in steps],
-        step_sizes=[_mean(sizes[:, columns]) for columns in steps],
-        step_floors=[float(floor(columns)) for columns in steps],
-        times=[_mean(times[rows]) for rows in windows],
-        time_coverage=[_mean(covered[rows]) for rows in windows],
-        time_sizes=[_mean(sizes[rows]) for rows in windows],
-        full_rate=_mean(np.isinf(replay.thresholds[known])),
-        interval_score=_interval_score(predictor, period, replay),
-        stretch=_stretch(predictor, period, replay, series[0]),
-        blocks=_blocks(predictor, period, replay, times.astype(np.int64)),
+        step_coverage=[totals.mean("covered", columns) for columns in steps],
+        step_sizes=[totals.mean("size", columns) for columns in steps],
+        step_floors=[floor(columns) for columns in steps],
+        times=[float(times[rows].mean()) for rows in windows],
+        time_coverage=[totals.mean_of_rows("covered", rows) for rows in windows],
+        time_sizes=[totals.mean_of_rows("size", rows) for rows in windows],
+        full_rate=totals.mean("full"),
+        interval_score=totals.mean("score") if has_two_ends else None,
+        stretch=_stretch(settings, period.target, sets, series[0]),
+        blocks=blocks.results(totals, period.row_numbers(), series),
     )
     outputs = period.preds.shape[1] if period.preds.ndim > 1 else 1
     classes = settings.task_rules.num_classes(outputs)
     setup = fields.ComparedSettings(
         alpha, "online", str(settings.score), settings.task, "labels", False, False, classes
     )
-    result = fields.MethodResult(
-        "online", float(floor(slice(None))), _mean(covered), _mean(sizes), []
-    )
-    report = Report(setup, "test", None, 0, len(covered), [result], unit="example", online=online)
-    return Backtest(report, replay.sets, predictor)
+    figures = floor(slice(None)), totals.mean("covered"), totals.mean("size")
+    result = fields.MethodResult("online", *figures, [])
+    report = Report(setup, "test", None, 0, len(times), [result], unit="example", online=online)
+    return Backtest(replace(report, notes=period.notes_on(predictor.delay)), sets, predictor)
 
 
-def _mean(values: NDArray[Any]) -> float:
-    known = values[~np.isnan(values)]
-    return float(known.mean()) if known.size else float("nan")
+def _replay(
+    predictor: OnlinePredictor, period: Period, blocks: online_blocks.Blocks
+) -> tuple[Tensor, Totals]:
+    """Return the period's sets and the totals of its figures, working on a few rows at a time."""
+    settings, totals, sets = predictor.settings, Totals(len(period.preds)), None
+    for rows in scoring.row_slices(period.preds):
+        preds, target = period.preds[rows], period.target[rows]
+        groups = None if period.groups is None else period.groups[rows]
+        replay = predictor.replay_in_full(preds, target, groups=groups)
+        if sets is None:
+            sets = replay.sets.new_empty(len(period.preds), *replay.sets.shape[1:])
+        sets[rows] = replay.sets
+        known = ~np.isnan(replay.scores)
+        totals.add("covered", rows, np.where(known, replay.scores <= replay.thresholds, np.nan))
+        totals.add("size", rows, np.where(known & np.isfinite(replay.sizes), replay.sizes, np.nan))
+        totals.add("full", rows, np.where(known, replay.thresholds == np.inf, np.nan))
+        scores = replay.sizes
+        if not settings.task_rules.has_classes:
+            ends = _ends(settings, target, replay.sets)
+            scores = online_blocks.interval_scores(ends, predictor.alpha, settings)
+        totals.add("score", rows, scores)
+        blocks.add(totals, rows, preds, target)
+    assert sets is not None
+    return sets, totals
 
 
-def _ends(predictor: OnlinePredictor, period: Period, replay: Replay) -> list[NDArray[Any]]:
+def _ends(settings: ScoreSettings, target: Tensor, sets: Tensor) -> list[NDArray[Any]]:
     """Return the truth, the lower ends and the upper ends, each shaped (N, entries)."""
-    axis = 1 if predictor.settings.score.paired_columns else -1
-    columns = (period.target, *replay.sets.unbind(dim=axis))
-    return [values.double().reshape(len(period.target), -1).numpy() for values in columns]
-
-
-def _interval_score(predictor: OnlinePredictor, period: Period, replay: Replay) -> float | None:
-    if predictor.settings.task_rules.has_classes or side_of(predictor.settings.score) != "both":
-        return None
-    ends = _ends(predictor, period, replay)
-    return _mean(online_blocks.interval_scores(ends, predictor.alpha, predictor.settings))
-
-
-def _blocks(
-    predictor: OnlinePredictor, period: Period, replay: Replay, times: NDArray[np.int64]
-) -> fields.BlockResults:
-    settings, scores = predictor.settings, replay.sizes
-    has_classes = settings.task_rules.has_classes
-    if not has_classes:
-        ends = _ends(predictor, period, replay)
-        scores = online_blocks.interval_scores(ends, predictor.alpha, settings)
-    return online_blocks.in_blocks(
-        online_blocks.fits_of(period.preds, period.target, settings),
-        scores,
-        period.target,
-        period.row_numbers(),
-        online_blocks.block_numbers(times, int(predictor.delays.max())),
-        period.series(),
-        has_classes,
-    )
+    columns = (target, *sets.unbind(dim=1 if settings.score.paired_columns else -1))
+    return [values.double().reshape(len(target), -1).numpy() for values in columns]
 
 
 def _stretch(
-    predictor: OnlinePredictor, period: Period, replay: Replay, rows: NDArray[Any]
+    settings: ScoreSettings, target: Tensor, sets: Tensor, rows: NDArray[Any]
 ) -> fields.Stretch | None:
-    if predictor.settings.task_rules.has_classes:
+    if settings.task_rules.has_classes:
         return None
-    shown = rows[-_ROWS_SHOWN:]
-    columns = (values[shown, -1].tolist() for values in _ends(predictor, period, replay))
-    return fields.Stretch(len(rows) - len(shown), *columns)
+    shown = rows[-_ROWS_SHOWN:].tolist()
+    by_row = (_ends(settings, target[row : row + 1], sets[row : row + 1]) for row in shown)
+    columns = zip(*([float(values[0, -1]) for values in ends] for ends in by_row), strict=True)
+    return fields.Stretch(len(rows) - len(shown), *map(list, columns))

@@ -3,13 +3,14 @@
 Neighbouring rows are correlated, so the check tests the means of long blocks and not single rows.
 """
 
-from collections.abc import Iterator
+import math
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
+from lightning_econformal._evaluation.online_totals import Totals
 from lightning_econformal.functional.scores import Quantile, side_of
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.report import fields
@@ -21,13 +22,6 @@ Integers = NDArray[np.int64]
 _BLOCKS = 20
 _DELAYS_IN_A_BLOCK = 3
 _MOST_PARTS = 2048
-
-
-def block_numbers(times: Integers, longest_delay: int) -> Integers:
-    """Return each row's block. A short period has fewer blocks, so that each spans a few delays."""
-    length = int(times.max()) + 1
-    count = min(max(length // (_DELAYS_IN_A_BLOCK * longest_delay), 1), _BLOCKS)
-    return times * count // length
 
 
 def fits_of(preds: Tensor, target: Tensor, settings: ScoreSettings) -> Floats:
@@ -57,64 +51,75 @@ def interval_scores(ends: list[Floats], alpha: float, settings: ScoreSettings) -
     return room + np.maximum(-room, 0) / alpha
 
 
-def in_blocks(
-    fits: Floats,
-    scores: Floats,
-    target: Tensor,
-    numbers: Integers,
-    blocks: Integers,
-    series: list[Integers],
-    has_classes: bool,
-) -> fields.BlockResults:
-    """Return the figures by block, from those of each row and entry. `numbers` names the rows."""
-    count = int(blocks.max()) + 1
-    truth = np.where(np.isnan(fits), np.nan, target.double().reshape(fits.shape).numpy())
-    row_fits, row_scores = _row_means(fits), _row_means(scores)
-    parts = {
-        name: _block_means(values, part_blocks, count)
-        for name, values, part_blocks in _parts(fits, target, blocks, has_classes)
-    }
-    for rows in series if 1 < len(series) <= _MOST_PARTS else ():
-        name = f"the series that holds row {numbers[rows[0]]}"
-        parts[name] = _block_means(row_fits[rows], blocks[rows], count)
-    known = np.flatnonzero(np.isfinite(row_fits))
-    sampled = known[:: max(-(-len(known) // MOST_SAMPLED), 1)]
-    largest = np.finfo(np.float32).max
-    is_finite = np.abs(row_scores[sampled]) < largest
-    return fields.BlockResults(
-        truth=_block_means(_row_means(truth), blocks, count),
-        fit=_block_means(row_fits, blocks, count),
-        part_names=list(parts),
-        part_fits=list(parts.values()),
-        sample=pack_sample(
-            numbers[sampled],
-            row_fits[sampled].clip(max=largest),
-            np.where(is_finite, row_scores[sampled].clip(min=0), FULL_SET),
-        ),
-        sample_blocks=pack_integers(blocks[sampled]),
-    )
+class Blocks:
+    """Sums the model's figures in each block of rows, for each class, or each step and variable.
 
+    Args:
+        times: each row's place in its series.
+        longest_delay: a short period has fewer blocks, so that each spans a few delays.
+    """
 
-def _parts(
-    fits: Floats, target: Tensor, blocks: Integers, has_classes: bool
-) -> Iterator[tuple[str, Floats, Integers]]:
-    """Yield each class, or each step and variable, with its figures and their blocks."""
-    if has_classes:
-        labels = target.double().reshape(fits.shape).numpy()
-        for label in np.unique(labels[~np.isnan(fits)])[:_MOST_PARTS]:
-            rows, entries = np.nonzero(labels == label)
-            yield f"the class {label:.0f}", fits[rows, entries], blocks[rows]
-    elif 1 < fits.shape[1] <= _MOST_PARTS:
-        for column, (step, *variable) in enumerate(np.ndindex(*target.shape[1:])):
+    def __init__(self, times: Integers, longest_delay: int, settings: ScoreSettings) -> None:
+        length = int(times.max()) + 1
+        self._count = min(max(length // (_DELAYS_IN_A_BLOCK * longest_delay), 1), _BLOCKS)
+        self._blocks = times * self._count // length
+        self._settings = settings
+        self._shape: tuple[int, ...] = ()
+        # For each part and block: the sum of its figures, and their number.
+        self._sums = np.zeros((2, _MOST_PARTS * self._count))
+
+    def add(self, totals: Totals, rows: slice, preds: Tensor, target: Tensor) -> None:
+        fits = fits_of(preds, target, self._settings)
+        truth = np.where(np.isnan(fits), np.nan, target.double().reshape(fits.shape).numpy())
+        totals.add("fit", rows, fits)
+        totals.add("truth", rows, truth)
+        self._shape = tuple(target.shape[1:])
+        parts = truth if self._settings.task_rules.has_classes else np.arange(fits.shape[1])
+        counted = ~np.isnan(fits) & (parts < _MOST_PARTS)
+        cells = (parts * self._count + self._blocks[rows, None])[counted].astype(np.int64)
+        for sums, weights in zip(self._sums, (fits[counted], None), strict=True):
+            sums += np.bincount(cells, weights, len(sums))
+
+    def results(
+        self, totals: Totals, numbers: Integers, series: list[Integers]
+    ) -> fields.BlockResults:
+        """Return the figures by block. `numbers` names the rows."""
+        blocks, count = self._blocks, self._count
+        row_fits, row_scores = totals.row_means("fit"), totals.row_means("score")
+        parts = self._parts()
+        for rows in series if 1 < len(series) <= _MOST_PARTS else ():
+            name = f"the series that holds row {numbers[rows[0]]}"
+            parts[name] = _block_means(row_fits[rows], blocks[rows], count)
+        known = np.flatnonzero(np.isfinite(row_fits))
+        sampled = known[:: max(-(-len(known) // MOST_SAMPLED), 1)]
+        largest = np.finfo(np.float32).max
+        is_finite = np.abs(row_scores[sampled]) < largest
+        return fields.BlockResults(
+            truth=_block_means(totals.row_means("truth"), blocks, count),
+            fit=_block_means(row_fits, blocks, count),
+            part_names=list(parts),
+            part_fits=list(parts.values()),
+            sample=pack_sample(
+                numbers[sampled],
+                row_fits[sampled].clip(max=largest),
+                np.where(is_finite, row_scores[sampled].clip(min=0), FULL_SET),
+            ),
+            sample_blocks=pack_integers(blocks[sampled]),
+        )
+
+    def _parts(self) -> dict[str, list[float]]:
+        sums, counts = self._sums.reshape(2, _MOST_PARTS, self._count)
+        with np.errstate(invalid="ignore"):
+            means = sums / counts
+        if self._settings.task_rules.has_classes:
+            return {f"the class {k}": means[k].tolist() for k in np.flatnonzero(counts.any(axis=1))}
+        parts = {}
+        for column, (step, *variable) in enumerate(
+            np.ndindex(*self._shape) if 1 < math.prod(self._shape) <= _MOST_PARTS else ()
+        ):
             of_variable = f" of variable {', '.join(map(str, variable))}" if variable else ""
-            yield f"step {step + 1}{of_variable}", fits[:, column], blocks
-
-
-def _row_means(values: Floats) -> Floats:
-    known = ~np.isnan(values)
-    with np.errstate(invalid="ignore"):
-        means: Floats = np.where(known, values, 0).sum(axis=1) / known.sum(axis=1)
-    return means
+            parts[f"step {step + 1}{of_variable}"] = means[column].tolist()
+        return parts
 
 
 def _block_means(values: NDArray[Any], blocks: Integers, count: int) -> list[float]:
