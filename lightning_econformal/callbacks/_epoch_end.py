@@ -17,6 +17,7 @@ from lightning_econformal.callbacks._best import BestCheckpoint, monitoring_save
 from lightning_econformal.callbacks._dashboards import Dashboard, View, dashboards_of
 from lightning_econformal.callbacks._folder import Attachments, ReportFolder, draw_page
 from lightning_econformal.callbacks._history import FitHistory
+from lightning_econformal.callbacks._predictions import Predictions
 from lightning_econformal.callbacks._reporting import ReportingCallback, is_fast_dev_run
 from lightning_econformal.report import Report
 from lightning_econformal.report.codec import decode, encode
@@ -25,6 +26,7 @@ _NO_BEST_REPORT = (
     "There is no report on the best checkpoint, {}, so {} holds none. {} To get one, run "
     "trainer.validate with that ckpt_path, and use the callback's `dirpath`."
 )
+_THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
 _NOT_VALIDATED = "It was saved after training had gone on from the last validation."
 _OF_ANOTHER_RUN = "The fit was resumed with another best checkpoint than that folder was on."
 
@@ -33,7 +35,7 @@ class ReportFolderCallback(ReportingCallback):
     """A callback whose epochs end in a `Report` for each loader, and in a report folder.
 
     A subclass passes each epoch's reports to `_publish`, and fills in `_scalars` and
-    `_failed_reports`.
+    `_failed_reports`. To give sets in `trainer.predict`, it sets `_predictions` in `_start_epoch`.
     """
 
     def __init__(
@@ -49,6 +51,8 @@ class ReportFolderCallback(ReportingCallback):
         self._reports: dict[int, Report] = {}
         self._best = BestCheckpoint()
         self._history = FitHistory()
+        self._predicts = self._attaches = True
+        self._predictions: Predictions | None = None
 
     @property
     def report(self) -> Report | None:
@@ -128,6 +132,36 @@ class ReportFolderCallback(ReportingCallback):
         self._log_best_figures(trainer)
         if not is_fast_dev_run(trainer):
             self._for_each_dashboard(trainer, partial(self._upload_best, trainer))
+
+    def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        is_returned = self._attaches and trainer.predict_loop.return_predictions
+        if self._predicts and not is_returned and self._folder.place is None:
+            self._warn_once(trainer, _THROWN_AWAY)
+        elif self._predicts:
+            self.on_validation_epoch_start(trainer, pl_module)
+
+    def on_predict_batch_start(self, *args: Any, **kwargs: Any) -> None:
+        if self._predictions is not None:
+            self.on_validation_batch_start(*args, **kwargs)
+
+    def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
+        if self._predictions is not None:
+            self.on_validation_batch_end(*args, **kwargs)
+
+    def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._predictions is not None:
+            folder = None if is_fast_dev_run(trainer) else self._folder.place
+            self._predictions.finish(trainer, folder, len(self._loaders.all), self._ranks)
+
+    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        """Add the sets to the predictions. Prediction writers have had the plain ones by now."""
+        if self._predictions is not None and self._attaches:
+            self._predictions.attach(self._name)
+        self._clear()
+
+    def _clear(self) -> None:
+        super()._clear()
+        self._predictions = None
 
     @property
     def _has_validated_in_this_fit(self) -> bool:

@@ -3,8 +3,8 @@
 import copy
 import math
 from collections import defaultdict
-from collections.abc import Callable
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, replace
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -13,7 +13,7 @@ import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
-from lightning_econformal._capture import SECOND_PASS, Extract, check_field
+from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, Signature, check_field
 from lightning_econformal._errors import InputError, NonFiniteError, StateError
 from lightning_econformal._evaluation import online
 from lightning_econformal._evaluation.loader_evaluation import failed_report
@@ -23,6 +23,7 @@ from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
 from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
+from lightning_econformal.callbacks._predictions import OnlinePredictions
 from lightning_econformal.callbacks._reporting import stage_of
 from lightning_econformal.functional.levels import check_alpha
 from lightning_econformal.functional.scores import ScoreLike
@@ -51,7 +52,8 @@ class OnlineCallback(ReportFolderCallback):
 
     A test starts from the whole validation period, and gives what `OnlinePredictor.replay` gives.
     A validation starts from its own first half, and reports on the second. It logs `coverage`,
-    `set_size` and `full_rate` under `val/online/` and `test/online/`.
+    `set_size` and `full_rate` under `val/online/` and `test/online/`. `trainer.predict` gives sets
+    from where the last validation or test ended, and learns nothing from its rows.
 
     Args:
         alpha: the share of misses to aim for.
@@ -60,9 +62,21 @@ class OnlineCallback(ReportFolderCallback):
         groups: where the batch holds each row's series, if there are several: a key, a position,
             or a function of the batch.
         dirpath: the folder for the latest report and for `online.safetensors`.
-        score: as in `EConformalCallback`, like the other arguments.
+        predict: make sets in `trainer.predict`, which then returns a dict for each batch.
+        score: how badly a value fits a row, such as "absolute_residual" or "quantile".
+        side: "upper" or "lower" gives one bound in place of an interval.
+        limits: the lowest and highest value that a target can take, such as (0, None).
+        inputs: for classification, "logits" or "probs".
+        ignore_index: the label that marks a missing truth.
+        extract: a function of (pl_module, outputs, batch) that returns (preds, target).
+        name: the middle part of the logged keys.
+        plot_every_n_epochs: how many validations pass between figures, or 0 for none.
 
-    Example:
+    Raises:
+        InputError: if an argument is bad, the loader shuffles, or the step cannot be read.
+        StateError: in test or predict, if no validation has run with these weights.
+
+    Examples:
         >>> online = OnlineCallback(alpha=0.1, task="regression", delay="horizon")
         >>> trainer = Trainer(callbacks=[online], logger=False)
         >>> online.report is None  # until the first validation has ended
@@ -75,7 +89,7 @@ class OnlineCallback(ReportFolderCallback):
         self,
         alpha: float = 0.1,
         *,
-        delay: int | str = 1,
+        delay: int | str | Sequence[int] = 1,
         task: str | None = None,
         groups: int | str | Callable[[Any], Any] | None = None,
         dirpath: str | Path | None = None,
@@ -86,17 +100,21 @@ class OnlineCallback(ReportFolderCallback):
         extract: Extract | None = None,
         name: str | None = None,
         plot_every_n_epochs: int = 1,
+        limits: Sequence[float | None] | None = None,
+        predict: bool = True,
     ) -> None:
         self._scoring = make_settings(
-            score, task=task, inputs=inputs, ignore_index=ignore_index, side=side
+            score, task=task, inputs=inputs, ignore_index=ignore_index, side=side, limits=limits
         )
         scoring.check_settings(self._scoring)
-        spec = output_spec_for(self._scoring, extract)
-        super().__init__(spec, check_alpha(alpha), name, plot_every_n_epochs, dirpath)
+        self._own_spec = output_spec_for(self._scoring, extract)
+        super().__init__(self._own_spec, check_alpha(alpha), name, plot_every_n_epochs, dirpath)
+        self._predicts = predict
         self._delay = scoring.check_delay(delay)
         self._groups = check_field("groups", groups)
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
         self._source = ""
+        self._signature: Signature | None = None
         self._sets: Tensor | None = None
         # The predictor at the end of the validation period, and at the end of any test since.
         self._predictors: dict[str, OnlinePredictor] = {}
@@ -120,16 +138,23 @@ class OnlineCallback(ReportFolderCallback):
 
     def state_dict(self) -> dict[str, Any]:
         self._receive_from_worker()
-        return self._predictor_states() | self._history.state()
+        made = {"signature": asdict(self._signature)} if self._signature else {}
+        return self._predictor_states() | made | self._history.state()
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
         self._receive_from_worker()
-        self._load_predictors({key: state for key, state in state_dict.items() if key != "history"})
+        self._load_predictors(
+            {key: state_dict[key] for key in ("val", "test") if key in state_dict}
+        )
+        self._load_signature(state_dict.get("signature"))
         if self._history.is_fitting:
             self._history.restore(state_dict)
 
     def _predictor_states(self) -> dict[str, Any]:
         return {stage: predictor.to_state() for stage, predictor in self._predictors.items()}
+
+    def _load_signature(self, stored: dict[str, Any] | None) -> None:
+        self._signature = None if stored is None else Signature(**stored)
 
     def _load_predictors(self, states: dict[str, Any]) -> None:
         self._predictors = {
@@ -142,12 +167,33 @@ class OnlineCallback(ReportFolderCallback):
         self._shared.finder.id_fields.add(self._groups)
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._spec = self._own_spec
+        if trainer.predicting:
+            if (predictor := self.predictor) is None:
+                self._warn_once(trainer, f"trainer.predict gives no sets. {_NO_START}")
+            else:
+                self._spec = self._spec_like_the_tracked(predictor.shape)
+                self._predictions = OnlinePredictions(predictor, self._groups)
+            return
         if any(map(_shuffles, self._loaders.all)):
             raise InputError(_SHUFFLED)
         if trainer.testing and "val" not in self._predictors:
             raise StateError(_NO_START)
 
+    def _spec_like_the_tracked(self, shape: list[int]) -> OutputSpec:
+        """A `predict_step` may return other units, so look for what the validation scored."""
+        entries = shape[:1] if self._scoring.task_rules.has_classes else shape
+        return self._own_spec._replace(
+            labelled=False,
+            columns=math.prod(entries),
+            keeps_axes=len(entries) > 1,
+            calibrated_signature=self._signature,
+        )
+
     def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
+        if self._predictions is not None:
+            self._predictions.add(found)
+            return
         if found.shard is None:
             raise InputError(_UNORDERED_SHARES)
         captured = found.captured.as_inputs(self._scoring.inputs, self._spec.target_kind)
@@ -161,6 +207,8 @@ class OnlineCallback(ReportFolderCallback):
         if captured.skip_label is not None:
             is_known = is_known & (target.long() != captured.skip_label)
         columns = {"preds": preds, "target": target, "is_known": is_known}
+        if target.is_floating_point():  # NaN marks a gap, and takes no room of its own
+            columns["target"] = torch.where(columns.pop("is_known"), target, torch.nan)
         if (groups := found.id_field(self._groups, "groups")) is not None:
             columns["groups"] = from_host(groups, preds.device)
         part = {"rows": torch.tensor(found.ids)}
@@ -169,6 +217,8 @@ class OnlineCallback(ReportFolderCallback):
             part[name] = values[: len(found.ids)].to(dtype, copy=True)
         self._batches[found.loader].append(part)
         self._source = self._source or captured.source
+        if not trainer.testing:
+            self._signature = captured.signature
 
     def _finish_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         notes = self._notes()
@@ -190,6 +240,9 @@ class OnlineCallback(ReportFolderCallback):
         predictor = self._predictors.get(stage_of(trainer))
         attachments = {} if predictor is None else {PREDICTOR_FILE: predictor}
         self._publish(trainer, reports, {min(reports, default=0): attachments})
+        for note in (note for report in reports.values() for note in report.notes):
+            if note.startswith(scoring.SEES_THE_FUTURE):
+                self._warn_once(trainer, note)
 
     def _track_each_loader(self, trainer: Trainer) -> dict[int, Report]:
         """Return each loader's report, and keep the first one's sets and predictor."""
@@ -199,14 +252,14 @@ class OnlineCallback(ReportFolderCallback):
             if not (rows := rows_in_order(self._batches[loader], self._ranks)):
                 continue
             groups = rows["groups"].numpy() if "groups" in rows else None
-            target = online.with_missing(rows["target"], rows["is_known"])
+            target = online.with_missing(rows.pop("target"), rows.pop("is_known", None))
             period, reversal = online.earliest_first(online.Period(rows["preds"], target, groups))
             report, sets, predictor = self._backtest(trainer, period, start)
             if not reports:
                 self._sets = sets
                 earlier = {"val": start} if trainer.testing and start else {}
                 self._predictors = earlier | {stage_of(trainer): predictor}
-            reports[loader] = replace(report, notes=list(reversal))
+            reports[loader] = replace(report, notes=[*reversal, *report.notes])
         return reports
 
     def _backtest(
@@ -248,11 +301,13 @@ class OnlineCallback(ReportFolderCallback):
     def _dump_results(self) -> dict[str, Any]:
         states = self._predictor_states()
         flat = {f"{stage}/{key}": v for stage, state in states.items() for key, v in state.items()}
+        flat["signature"] = asdict(self._signature) if self._signature else None
         return super()._dump_results() | {"stages": list(states), "sets": self._sets, **flat}
 
     def _load_results(self, results: dict[str, Any]) -> None:
         super()._load_results(results)
         self._sets = results["sets"]
+        self._load_signature(results["signature"])
         by_stage: defaultdict[str, dict[str, Any]] = defaultdict(dict)
         for name, value in results.items():
             stage, _, key = name.partition("/")

@@ -1,6 +1,8 @@
 """Sets for the unlabelled rows of `trainer.predict`."""
 
+import copy
 from collections import defaultdict
+from functools import partial
 from typing import Any
 
 import torch
@@ -10,12 +12,14 @@ from torch import Tensor
 from lightning_econformal._capture import Field
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._inputs import INPUT_KIND_ROWS
+from lightning_econformal._online import OnlinePredictor
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration, _warnings
 from lightning_econformal.callbacks._gathering import rows_in_order
 from lightning_econformal.callbacks._loaders import CapturedBatch
 from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional.scores import is_per_variable
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.targets import flatten_outputs
 from lightning_econformal.functional.tensors import as_tensor, to_host
@@ -25,17 +29,57 @@ _FORMAT, _VERSION = "predictions", 1
 
 
 class Predictions:
-    """Makes each batch's sets, and keeps them on the host as Lightning keeps the step's outputs."""
+    """Keeps each batch's sets on the host, as Lightning keeps the step's outputs."""
+
+    def __init__(self, alpha: float, method: str, max_size: float | None) -> None:
+        self._header = {"alpha": alpha, "method": method, "max_size": max_size}
+        self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
+        self._returned: list[list[Any]] = []
+
+    def add(self, found: CapturedBatch) -> None:
+        raise NotImplementedError
+
+    def finish(self, trainer: Trainer, folder: PathLike | None, loaders: int, ranks: Ranks) -> None:
+        """Write the sets if there is a folder. Every rank must call this."""
+        ranks.share()
+        if folder is not None:
+            self._write(folder, loaders, ranks)
+            ranks.share()
+        if trainer.predict_loop.return_predictions:
+            returned = trainer.predict_loop.predictions
+            self._returned = [returned] if loaders == 1 else returned
+
+    def attach(self, name: str) -> None:
+        """Turn each entry of what `trainer.predict` is about to return into a dict."""
+        for loader, entries in enumerate(self._returned):
+            for index, (entry, own) in enumerate(zip(entries, self._batches[loader], strict=False)):
+                if isinstance(entry, dict) and entry.keys() >= {"output", "rows", "sets"}:
+                    entry.update({f"{name}/{key}": values for key, values in own.items()})
+                else:
+                    entries[index] = {"output": entry, **own}
+
+    def _write(self, folder: PathLike, loaders: int, ranks: Ranks) -> None:
+        """Have rank zero write one file for each loader, in row order."""
+        for loader in range(loaders):
+            rows = rows_in_order([dict(batch) for batch in self._batches[loader]], ranks)
+            with ranks.guard():
+                if ranks.rank == 0 and rows:
+                    suffix = f"_{loader}" if loader else ""
+                    state = {"format": _FORMAT, "version": _VERSION, **self._header}
+                    save_state(inside(folder, f"predictions{suffix}.safetensors"), state | rows)
+
+
+class SplitPredictions(Predictions):
+    """Makes sets from a calibration."""
 
     def __init__(self, calibration: Calibration, sets: SetSettings, strata: Field | None) -> None:
+        super().__init__(sets.alpha, sets.method, sets.max_size)
         self._state = calibration.rules
         self._sets = sets
         self._strata = strata if self._state.settings.stratum_conditional else None
         self._head = ConformalHead(
             calibration, sets.alpha, sets.method, sets.max_size, sets.grid, sets.keep_top
         )
-        self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
-        self._returned: list[list[Any]] = []
 
     def notes(self) -> list[str]:
         message = _warnings.too_few_examples(self._state, self._sets.alpha, self._sets.method)
@@ -60,38 +104,32 @@ class Predictions:
         if not results.pop("valid").all():
             self._state.apply(new_examples(preds, settings, strata=strata)).scored.check_now()
         if "first_rows" in results:
-            _warnings.check_new_outputs(self._state, results.pop("first_rows"), preds.ndim > 2)
+            has_positions = preds.ndim > 2 and not is_per_variable(settings.score)
+            _warnings.check_new_outputs(self._state, results.pop("first_rows"), has_positions)
         if "strata" in results:
             _warnings.warn_of_unseen_strata(self._state, results.pop("strata"), names)
         self._batches[found.loader].append({"rows": torch.tensor(found.ids), **results})
 
-    def finish(self, trainer: Trainer, folder: PathLike | None, loaders: int, ranks: Ranks) -> None:
-        """Write the sets if there is a folder. Every rank must call this."""
-        ranks.share()
-        if folder is not None:
-            self._write(folder, loaders, ranks)
-            ranks.share()
-        if trainer.predict_loop.return_predictions:
-            returned = trainer.predict_loop.predictions
-            self._returned = [returned] if loaders == 1 else returned
 
-    def attach(self, name: str) -> None:
-        """Turn each entry of what `trainer.predict` is about to return into a dict."""
-        for loader, entries in enumerate(self._returned):
-            for index, (entry, own) in enumerate(zip(entries, self._batches[loader], strict=False)):
-                if isinstance(entry, dict) and entry.keys() >= {"output", "rows", "sets"}:
-                    entry.update({f"{name}/{key}": values for key, values in own.items()})
-                else:
-                    entries[index] = {"output": entry, **own}
+class OnlinePredictions(Predictions):
+    """Makes sets from an online predictor. No truth comes, so each loader gets a copy of it."""
 
-    def _write(self, folder: PathLike, loaders: int, ranks: Ranks) -> None:
-        """Have rank zero write one file for each loader, in row order."""
-        for loader in range(loaders):
-            rows = rows_in_order(self._batches[loader], ranks)
-            with ranks.guard():
-                if ranks.rank == 0 and rows:
-                    sets = self._sets
-                    suffix = f"_{loader}" if loader else ""
-                    header = {"alpha": sets.alpha, "method": sets.method, "max_size": sets.max_size}
-                    state = {"format": _FORMAT, "version": _VERSION, **header}
-                    save_state(inside(folder, f"predictions{suffix}.safetensors"), state | rows)
+    def __init__(self, predictor: OnlinePredictor, groups: Field | None) -> None:
+        super().__init__(predictor.alpha, "online", None)
+        self._predictors: defaultdict[int, OnlinePredictor] = defaultdict(
+            partial(copy.deepcopy, predictor)
+        )
+        self._groups = groups
+
+    def add(self, found: CapturedBatch) -> None:
+        predictor, count = self._predictors[found.loader], len(found.ids)
+        settings = predictor.settings
+        captured = found.captured.as_inputs(settings.inputs, settings.task_rules.target_kind)
+        groups = found.id_field(self._groups, "groups")
+        results = {"rows": torch.tensor(found.ids)}
+        if count:
+            preds = as_tensor(captured.preds, "preds")[:count]
+            sets, rows = predictor.predict(preds, groups=None if groups is None else groups[:count])
+            predictor.give_up(rows)
+            results |= to_host({"sets": sets})
+        self._batches[found.loader].append(results if count else {})

@@ -136,3 +136,25 @@ def test_shuffled_rows_and_rows_sorted_by_class_are_not_in_time_order():
     logits[:, :3] += 3  # so that some classes score far worse than others
     order = labels.argsort(stable=True)
     assert split_report(logits[order], labels[order]).time_order is None
+
+
+KNOWN = torch.rand(TARGET.shape, generator=torch.Generator().manual_seed(1)) < 0.8
+
+
+class MaskedLoss(Replay):
+    def validation_step(self, batch, batch_idx):
+        preds, target, known = batch
+        return (torch.nn.functional.mse_loss(self(preds), target, reduction="none") * known).mean()
+
+
+@pytest.mark.parametrize("known", [KNOWN, KNOWN[:, :1]], ids=["by step", "by row"])
+def test_truths_that_the_loss_or_the_file_leaves_out_are_missing(known):
+    filled, missing = (TARGET.masked_fill(~known, value) for value in (1e6, torch.nan))
+    wanted = validate(OnlineCallback(**OPTIONS), loader(PREDS, missing), Replay()).online
+    masked = validate(OnlineCallback(**OPTIONS), loader(PREDS, filled, known), MaskedLoss()).online
+    np.savez("masked.npz", preds=PREDS, target=filled, counted=known.squeeze(1))
+    flags = ["--task", "regression", "--delay", "horizon", "--out", "out"]
+    assert main(["evaluate", "masked.npz", *flags]) == 0
+    for found in (masked, Report.load("out").online):
+        assert found.step_coverage == wanted.step_coverage
+        assert found.step_sizes == pytest.approx(wanted.step_sizes)

@@ -45,6 +45,23 @@ def test_online_sets_are_those_of_a_cpu(task, device):
 
 
 @on_each_device
+@pytest.mark.parametrize("kind", [EConformalCallback, OnlineCallback])
+def test_limits_variables_and_predicted_intervals_are_those_of_a_cpu(kind, device):
+    target = X.view(250, 8, 3).clamp(min=0)
+    options = {"per_variable": True, "method": "p"} if kind is EConformalCallback else {}
+
+    def life(*, on_device):
+        callback = kind(task="regression", limits=(0, None), **options)
+        trainer = make_trainer(callback, device=on_device)
+        trainer.validate(Replay(), loader(target.flip(0), target), verbose=False)
+        return [comparable(callback.report), trainer.predict(Replay(), loader(target))]
+
+    with strict(device):
+        results = life(on_device=True)
+    assert_alike(results, life(on_device=False))
+
+
+@on_each_device
 def test_the_rows_accepted_are_those_of_a_cpu(device):
     def life(*, on_device):
         conformal = EConformalCallback(max_error=0.05)
