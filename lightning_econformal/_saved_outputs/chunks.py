@@ -1,6 +1,7 @@
 """Read a file of saved outputs a few thousand rows at a time, so that memory stays flat."""
 
 import io
+import itertools
 import math
 import zipfile
 from collections.abc import Callable, Iterator, Mapping
@@ -14,7 +15,7 @@ import safetensors
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
-from lightning_econformal._saved_outputs import containers
+from lightning_econformal._saved_outputs import containers, json_lines
 from lightning_econformal._saved_outputs.containers import Arrays, readable
 from lightning_econformal._saved_outputs.delimited import DelimitedTable
 from lightning_econformal._storage import files
@@ -22,6 +23,7 @@ from lightning_econformal._storage.text import encoding_of
 
 _CHUNK_VALUES = 2**18
 _CHUNK_CHARACTERS = 2**21
+_CHUNK_RECORDS = 1024
 _WHOLE_FILE_NAMES = ("class_names", "format_version")
 
 
@@ -146,6 +148,9 @@ def _of_text(file: Path, opener: Callable[..., Any], path: files.PathLike) -> It
         errors = "replace" if encoding == "cp1252" else "strict"
         lines = io.TextIOWrapper(stream, encoding, errors)
         table, size = None, file.stat().st_size
+        if containers.is_json_lines(file):
+            yield from _of_json_lines(lines, path, lambda: raw.tell() / size)
+            return
         text = _whole_records(lines)
         while text or table is None:
             following = _whole_records(lines)
@@ -156,6 +161,18 @@ def _of_text(file: Path, opener: Callable[..., Any], path: files.PathLike) -> It
                 cells = partial(lambda table, name: table.texts(name).tolist(), table)
                 yield Chunk(arrays, raw.tell() / size if following else 1.0, cells)
             text = following
+
+
+def _of_json_lines(
+    lines: IO[str], path: files.PathLike, done: Callable[[], float]
+) -> Iterator[Chunk]:
+    """The first rows decide the columns, as the header of a table does."""
+    records, rows, names = json_lines.records_of(lines, path), 0, list[str]()
+    while (taken := list(itertools.islice(records, _CHUNK_RECORDS))) or not rows:
+        readers = containers.record_readers(taken, path, rows, names)
+        rows, names = rows + len(taken), list(readers)
+        arrays = Arrays(path, readers=readers, is_table=True)
+        yield Chunk(arrays, done(), partial(json_lines.cells_of, taken))
 
 
 def _whole_records(lines: IO[str]) -> str:

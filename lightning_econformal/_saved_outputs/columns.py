@@ -42,9 +42,7 @@ class Choice(NamedTuple):
 
     def values_with_gaps(self) -> NDArray[Any]:
         """Return real values, with NaN for any that a table leaves out."""
-        if (text := self.arrays.text) is None:
-            return self.values()
-        columns = [text.numbers(name, with_gaps=True) for name in self.names]
+        columns = [self.arrays.with_gaps(name) for name in self.names]
         return columns[0] if len(columns) == 1 else np.stack(columns, axis=1)
 
     def __str__(self) -> str:
@@ -81,14 +79,16 @@ def _one_or_family(arrays: Arrays, stem: str, taken: Collection[str]) -> Choice 
         return Choice(arrays, [name])
     words = r"[\W_]*".join(map(re.escape, plain_name(stem).split("_")))
     pattern = re.compile(
-        rf"[\W_]*{words}(?:[\W_]+|(?=\d))(?:class[\W_]*(?=\d))?(.+?)[\])]?", re.IGNORECASE
+        # In prob_-1, the dash is the class's own.
+        rf"[\W_]*{words}(?:[\W_]+?(?=-\d)|[\W_]+|(?=\d))(?:class[\W_]*(?=\d))?(.+?)[\])]?",
+        re.IGNORECASE,
     )
     found = {
         n: match[1] for n in arrays.names if n not in taken and (match := pattern.fullmatch(n))
     }
     if not arrays.is_table:
         return None
-    numbered = {name: title for name, title in found.items() if title.isdecimal()}
+    numbered = {name: title for name, title in found.items() if _is_whole_number(title)}
     names_a_kind = any(stem in stems for stems in KIND_NAMES.values())
     if len(numbered) > 1 and (names_a_kind or any(map(arrays.is_numeric, numbered))):
         return _in_order(arrays, numbered)  # a column of text among them is then named as bad
@@ -96,9 +96,13 @@ def _one_or_family(arrays: Arrays, stem: str, taken: Collection[str]) -> Choice 
     return _in_order(arrays, found) if len(found) > 1 else None
 
 
+def _is_whole_number(title: str) -> bool:
+    return title.removeprefix("-").isdecimal()
+
+
 def _in_order(arrays: Arrays, titles: dict[str, str]) -> Choice:
     names = list(titles)
-    if all(title.isdecimal() for title in titles.values()):
+    if all(map(_is_whole_number, titles.values())):
         names.sort(key=lambda name: int(titles[name]))
     return Choice(arrays, names, [titles[name] for name in names])
 

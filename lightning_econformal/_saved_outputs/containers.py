@@ -4,7 +4,7 @@ import bz2
 import gzip
 import lzma
 import zipfile
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import partial
 from pathlib import Path, PurePosixPath
@@ -16,7 +16,9 @@ import torch
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs import json_lines
 from lightning_econformal._saved_outputs.delimited import DelimitedTable
+from lightning_econformal._saved_outputs.json_lines import GapError, gap_error
 from lightning_econformal._storage import files
 from lightning_econformal._storage.checkpoints import load_torch_file
 from lightning_econformal._storage.files import MIB, PathLike, check_format, check_size
@@ -26,6 +28,7 @@ DEFAULT_MAX_MB = 4096.0
 OUTPUTS_VERSION = 3
 _RAISE_LIMIT = " Raise it with --max-mb."
 _DELIMITED = (".csv", ".tsv", ".txt", ".tab")
+_TEXT = (*_DELIMITED, *json_lines.SUFFIXES)
 PARQUET = (".parquet", ".pq")
 _DECOMPRESSORS: dict[str, Callable[..., Any]] = {
     ".gz": gzip.open,
@@ -87,7 +90,27 @@ class Arrays:
             return np.asarray(values)
 
     def is_numeric(self, name: str) -> bool:
-        return self.text.is_numeric(name) if self.text else self[name].dtype.kind in "biuf"
+        try:
+            return self.text.is_numeric(name) if self.text else self[name].dtype.kind in "biuf"
+        except GapError as error:
+            return error.values is not None
+
+    def with_gaps(self, name: str) -> NDArray[Any]:
+        """Return real values, with NaN for any that a table leaves out."""
+        try:
+            return self.text.numbers(name, with_gaps=True) if self.text else self[name]
+        except GapError as error:
+            if error.values is None:
+                raise
+            return error.values
+
+    def where(self, row: int, name: str) -> str:
+        """Return the place of a cell, for an error."""
+        return (
+            self.text.where(row, name)
+            if self.text
+            else f"{self.path}, row {row + 1}, column {name!r}"
+        )
 
     def missing(self, wanted: str, remedy: str = "") -> InputError:
         shown = [repr(name) for name in self.names[:12]]
@@ -112,7 +135,7 @@ class Arrays:
     def _open(self, file: Path) -> Readers:
         suffix = file.suffix.lower()
         if (opener := opener_of_text(file)) is not None:
-            return self._delimited(file, opener)
+            return self._text_table(file, opener)
         if suffix in PARQUET:
             return self._parquet(file)
         if zipfile.is_zipfile(file):
@@ -131,20 +154,25 @@ class Arrays:
         if suffix in (".pt", ".pth"):
             return _by_name(load_torch_file(file, self.path), file.stem)
         raise InputError(
-            "Expected an .npz, .npy, .safetensors, .pt, .csv, .tsv or .parquet file, but "
+            "Expected an .npz, .npy, .safetensors, .pt, .csv, .tsv, .jsonl or .parquet file, but "
             f"got {self.path}."
         )
 
     def _check_size(self, size: float) -> None:
         check_size(f"Unpacked, {self.path}", size, self._limit, _RAISE_LIMIT)
 
-    def _delimited(self, file: Path, opener: Callable[..., Any]) -> Readers:
+    def _text_table(self, file: Path, opener: Callable[..., Any]) -> Readers:
         with file.open("rb") as raw, opener(raw) as stream:
             while stream is not raw and stream.read(MIB):
                 self._check_size(stream.tell())
             stream.seek(0)
-            self.text = DelimitedTable(decode_text(stream.read(), self.path), self.path)
+            text = decode_text(stream.read(), self.path)
         self.is_table = True
+        if is_json_lines(file):
+            return record_readers(
+                list(json_lines.records_of(text.split("\n"), self.path)), self.path
+            )
+        self.text = DelimitedTable(text, self.path)
         return text_readers(self.text)
 
     def _parquet(self, file: Path) -> Readers:
@@ -161,9 +189,27 @@ class Arrays:
 def opener_of_text(file: Path) -> Callable[..., Any] | None:
     """Return what gives a text table's bytes from its open file, or None for any other file."""
     *inner, suffix = [part.lower() for part in PurePosixPath(file.name).suffixes] or [""]
-    if suffix in _DELIMITED:
+    if suffix in _TEXT:
         return nullcontext
-    return _DECOMPRESSORS.get(suffix) if inner[-1:] and inner[-1] in _DELIMITED else None
+    return _DECOMPRESSORS.get(suffix) if inner[-1:] and inner[-1] in _TEXT else None
+
+
+def is_json_lines(file: Path) -> bool:
+    suffixes = [part.lower() for part in PurePosixPath(file.name).suffixes]
+    return [one for one in suffixes if one in _TEXT][-1] in json_lines.SUFFIXES
+
+
+def record_readers(
+    records: list[json_lines.Record],
+    path: PathLike,
+    rows_before: int = 0,
+    names: Iterable[str] = (),
+) -> Readers:
+    """Return a reader for each of `names`, or else for each key that any record has."""
+    if not records:
+        raise InputError(f"{path} has no rows.")
+    keys = names or dict.fromkeys(key for record in records for key in record)
+    return {key: partial(json_lines.column_of, records, key, path, rows_before) for key in keys}
 
 
 def text_readers(table: DelimitedTable) -> Readers:
@@ -212,7 +258,9 @@ def _from_arrow(column: Any, name: str, path: PathLike, rows_before: int = 0) ->
 
     if column.null_count:
         row = compute.index(column.is_null(), True).as_py() + rows_before + 1
-        raise InputError(f"{path}, row {row}, column {name!r}, is empty.")
+        is_numeric = types.is_floating(column.type) or types.is_integer(column.type)
+        values = column.cast("float64", safe=False).to_numpy() if is_numeric else None
+        raise gap_error(f"{path}, row {row}, column {name!r}", values)
     if types.is_dictionary(column.type):
         column = column.cast(column.type.value_type)
     if types.is_decimal(column.type):

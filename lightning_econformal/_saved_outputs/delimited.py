@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._saved_outputs import grouped_numbers
 from lightning_econformal._saved_outputs.names import TARGET_NAMES, plain_name
 from lightning_econformal._storage.text import with_plain_marks
 
@@ -125,7 +126,7 @@ class DelimitedTable:
         for separator, sample in samples.items():
             if sample and _usual_width(sample) > 1:
                 lone_header = len(sample[0]) == 1 and _usual_width(sample) == 2
-                has_numbers = any(_number(cell) is not None for cell in sample[-1])
+                has_numbers = any(map(_is_number, sample[-1]))
                 if (has_numbers or len(sample) == 1) and not (
                     lone_header and _rows_before_data(sample, 2) == 1
                 ):
@@ -154,6 +155,7 @@ class DelimitedTable:
         blocks = []
         lines = []
         marks = [set[str]() for _ in self.names]
+        decimals: list[str | None] = [None] * len(self.names)
         chunk_rows = min(max(_CHUNK_CELLS // self._width, 1), _CHUNK_ROWS)
         while chunk := list(itertools.islice(rows, chunk_rows)):
             numbers, cells = zip(*chunk, strict=True)
@@ -162,6 +164,8 @@ class DelimitedTable:
                 range(len(self.names)), zip(*cells, strict=False), strict=False
             ):
                 block[place] = _numbers(column, marks[place])
+                if decimals[place] is None and marks[place]:
+                    decimals[place] = grouped_numbers.decimal_mark_in("\n".join(column))
             blocks.append(block)
             lines.append(np.array(numbers))
         if not blocks:
@@ -173,7 +177,52 @@ class DelimitedTable:
             # Only the whole column can tell which of two decimal marks is the mistake.
             if len(marks[place]) > 1 and not np.isnan(table[place]).all():
                 table[place] = _numbers(self.texts(name).tolist(), marks[place])
-        return table, np.concatenate(lines)
+        self._lines = np.concatenate(lines)
+        is_numeric = np.isnan(table).mean(axis=1) < 0.5
+        grouped = self._columns_with_groups(np.flatnonzero(np.isnan(table).any(axis=1)).tolist())
+        usual = {
+            mark for i, mark in enumerate(decimals) if mark and (is_numeric[i] or i in grouped)
+        }
+        for place, name in enumerate(self.names):
+            # A mark is in doubt if it could set thousands apart wherever it stands.
+            is_in_doubt = decimals[place] is None and marks[place] and marks[place] != usual
+            if is_in_doubt or place in grouped:
+                table[place] = self._with_thousands(name, table[place], usual)
+        return table, self._lines
+
+    def _columns_with_groups(self, places: list[int]) -> set[int]:
+        """Return those of these columns that have a cell which only thousands can explain."""
+        return {
+            place
+            for _, row in (self._data_rows() if places else ())
+            for place in places
+            if grouped_numbers.is_grouped(row[place].strip()) and _number(row[place]) is None
+        }
+
+    def _with_thousands(
+        self, name: str, plain: NDArray[np.float64], usual_marks: set[str]
+    ) -> NDArray[np.float64]:
+        """Return a column's numbers, if they have one reading with their thousands set apart."""
+        cells = self.texts(name).tolist()
+        by_mark = {mark: grouped_numbers.reading(cells, mark) for mark in ".,"}
+        unread = {mark: np.isnan(values).sum() for mark, values in by_mark.items()}
+        fitting = {mark for mark in by_mark if unread[mark] == min(unread.values())}
+        if min(unread.values()) > np.isnan(plain).sum():
+            return plain
+        if len(fitting) == 1 or np.array_equal(by_mark["."], by_mark[","], equal_nan=True):
+            return by_mark[min(fitting)]
+        # Cells such as 1,500 have two readings. Beside 40 they are not padded to three decimals.
+        if not usual_marks and all({".", ","} & set(cell) for cell in cells if cell):
+            return plain
+        if len(usual_marks) == 1:
+            return by_mark[min(usual_marks)]
+        row = next(row for row, cell in enumerate(cells) if {".", ","} & set(cell))
+        if "." in cells[row]:
+            return plain
+        raise InputError(
+            f"{self.where(row, name)}, holds {cells[row]!r}, where the comma could set thousands "
+            "apart or be a decimal mark. Save the numbers without thousands separators."
+        )
 
     def _check_is_no_total(self, line: int, first_cell: str) -> None:
         """A spreadsheet's last row of totals would pass for an example."""
@@ -214,15 +263,17 @@ def _number(cell: str) -> float | None:
         return _WORDS.get(text.lower())
 
 
+def _is_number(cell: str) -> bool:
+    return _number(cell) is not None or grouped_numbers.is_grouped(cell.strip())
+
+
 def _usual_width(sample: list[list[str]]) -> int:
     return Counter(len(row) for row in reversed(sample)).most_common(1)[0][0]
 
 
 def _rows_before_data(sample: list[list[str]], width: int) -> int:
     full = [row for row in sample if len(row) == width]
-    numeric = [
-        i for i in range(width) if 2 * sum(_number(row[i]) is not None for row in full) >= len(full)
-    ]
+    numeric = [i for i in range(width) if 2 * sum(_is_number(row[i]) for row in full) >= len(full)]
     follows_header = False
     for place, row in enumerate(sample):
         cells = [cell.strip() for cell in row if cell.strip()]
@@ -231,7 +282,7 @@ def _rows_before_data(sample: list[list[str]], width: int) -> int:
         )
         counting = len(cells) > 1 and cells == [str(i) for i in range(len(cells))] and not place
         if len(row) == width and not named and not counting:
-            numbers = sum(_number(row[i]) is not None for i in numeric)
+            numbers = sum(_is_number(row[i]) for i in numeric)
             has_most = place and 2 * numbers > len(numeric)
             if numbers == len(numeric) or has_most or (follows_header and numbers):
                 return place
