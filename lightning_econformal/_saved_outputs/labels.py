@@ -1,6 +1,7 @@
 """Saved outputs as arrays that are ready to evaluate, with class names turned into columns."""
 
 import json
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
@@ -19,6 +20,7 @@ from lightning_econformal._saved_outputs.columns import (
 )
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.names import is_id, plain_name
+from lightning_econformal._saved_outputs.predictions import choose_prediction
 from lightning_econformal._storage.files import MIB, PathLike, suffix_of
 from lightning_econformal._storage.text import read_text
 
@@ -88,19 +90,26 @@ def load_saved_outputs(
     are_quantiles: bool = False,
     usual_names: list[str] | None = None,
     truth_has_gaps: bool = False,
+    has_two_columns: bool = False,
 ) -> SavedOutputs:
     """Return the outputs and the target of `arrays`, or with the target from `labels`.
 
     `preds` and `target` are the user's names for them. `reserved` names columns that are neither.
     `usual_names` are the class names to use if neither the user nor the file gives any.
     With `truth_has_gaps`, a real value that a table leaves out becomes NaN.
+    `has_two_columns` says that the score takes two outputs for each target.
     """
     truth = choose_target(labels or arrays, target, alone=labels is not None)
     taken = [
         *([] if labels else truth.names),
         *filter(None, (named(arrays, n) for n in reserved)),
     ]
-    outputs = choose_outputs(arrays, preds, inputs, taken)
+    has_one_value = real_valued and len(truth.names) == 1 and arrays.is_table and labels is None
+    if has_one_value and preds is None and truth.values_with_gaps().ndim == 1:
+        pair = "quantiles" if are_quantiles else "scale" if has_two_columns else None
+        outputs = choose_prediction(arrays, truth, taken, pair=pair)
+    else:
+        outputs = choose_outputs(arrays, preds, inputs, taken)
     if labels is not None:
         _check_same_rows(arrays, labels)
     titles = outputs.titles
@@ -114,6 +123,8 @@ def load_saved_outputs(
     titles = outputs.titles
     if titles is not None and all(plain_name(title).startswith("column_") for title in titles):
         titles = None
+    if not real_valued:
+        mistakes.check_has_a_column_for_each_class(outputs, values, truth, ignore_index)
     kind = inputs or ("logits" if real_valued else kind_of(outputs, values))
     are_names = titles is not None and not all(title.isdecimal() for title in titles)
     names = class_names or (titles if are_names else None)
@@ -133,11 +144,14 @@ def load_saved_outputs(
     if not real_valued and target is None:
         used = [*taken, *truth.names, *outputs.names]
         mistakes.check_is_no_prediction(truth, answers, values, kind, used)
-    if not real_valued and preds is None and kind == "probs" and arrays.is_table:
+    if not real_valued and preds is None and kind == "probs":
         mistakes.check_is_no_confidence(outputs, values, answers)
+        mistakes.check_are_no_sides(outputs, values, truth, answers)
     if arrays.text is not None and named(arrays, "counted") is None:
         if ignore_index is None:  # a row that is skipped may hold anything
             _refuse_cells(outputs, values == np.inf, "is infinite")
+        if real_valued:
+            _refuse_cells(truth, np.isinf(answers), "is infinite")
         if not real_valued and len(outputs.names) > 1 and answers.ndim == 1:
             _check_labels(truth, answers, len(outputs.names), ignore_index)
     as_what = "predictions" if real_valued else _KIND_WORDS[kind]
@@ -204,6 +218,9 @@ def _labels(
             return _looked_up(written, names, truth)
     values = _whole_if_possible(truth.values())
     if values.dtype.kind in "USO":
+        return _looked_up(values, names, truth)
+    has_negative_names = any(re.fullmatch(r"-\d+", name) for name in names or ())
+    if has_negative_names and set(map(str, np.unique(values).tolist())) <= set(names or ()):
         return _looked_up(values, names, truth)
     are_truth_values = sorted(map(plain_name, names or ())) == ["false", "true"]
     if are_truth_values and values.ndim == 1 and set(np.unique(values).tolist()) <= {0, 1}:

@@ -1,5 +1,6 @@
 """Refuse columns whose usual names hide that they hold something else."""
 
+import shlex
 from collections.abc import Collection
 from typing import Any
 
@@ -53,5 +54,46 @@ def check_is_no_confidence(outputs: Choice, values: NDArray[Any], labels: NDArra
         raise InputError(
             f"In {outputs.arrays.path}, {outputs} never falls under 0.5, like the confidence of "
             "the predicted class. Sets need each class's probability. If it is that of class 1, "
-            f"pass --preds {outputs.names[0]}."
+            f"pass --preds {shlex.quote(outputs.names[0])}."
+        )
+
+
+def check_has_a_column_for_each_class(
+    outputs: Choice, values: NDArray[Any], truth: Choice, skipped: int | None
+) -> None:
+    """Raise if one probability stands beside many classes, as the top label's confidence does."""
+    is_lone = values.ndim == 1 and values.dtype.kind == "f" and len(truth.names) == 1
+    if not is_lone or not ((values >= 0) & (values <= 1)).all() or (values == values.round()).all():
+        return
+    labels = truth.values()
+    if labels.ndim > 1 or (labels.dtype.kind == "f" and (labels != labels.round()).any()):
+        return
+    if (classes := len(set(labels.tolist()) - {skipped})) > 2:
+        raise InputError(
+            f"In {outputs.arrays.path}, {outputs} has one probability for each row, like the "
+            f"confidence of the top label, but {truth} has {classes} classes. Sets need the "
+            "probability or the logit of every class, so save those."
+        )
+
+
+def check_are_no_sides(
+    outputs: Choice, values: NDArray[Any], truth: Choice, labels: NDArray[Any]
+) -> None:
+    """Raise if two columns are each side's chance, and the target says whether the first won."""
+    if len(outputs.names) != 2 or outputs.titles == ["0", "1"] or labels.shape != values.shape[:1]:
+        return
+    won = labels == 1
+    if (
+        not np.array_equal(truth.values(), labels)
+        or min(won.sum(), (~won).sum()) < _FEWEST_ROWS / 2
+    ):
+        return
+    first = values[:, 0]
+    error = np.sqrt(first[won].var() / won.sum() + first[~won].var() / (~won).sum())
+    if first[won].mean() - first[~won].mean() > 2 * error:
+        one, other = outputs.names
+        raise InputError(
+            f"In {outputs.arrays.path}, {one!r} would be class 0, but it is higher where {truth} "
+            f"is 1, like the chance that its own side wins. If so, pass --preds {shlex.quote(one)} "
+            f"--inputs probs. If not, pass --preds {shlex.quote(f'{one},{other}')}."
         )

@@ -17,7 +17,13 @@ from lightning_econformal._saved_outputs.columns import (
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.labels import SavedOutputs
 from lightning_econformal._saved_outputs.matching import in_order_of
-from lightning_econformal._saved_outputs.names import plain_name
+from lightning_econformal._saved_outputs.names import (
+    CUTOFF_NAMES,
+    DATE_NAMES,
+    SERIES_NAMES,
+    plain_name,
+)
+from lightning_econformal._saved_outputs.predictions import PAIRS, choose_prediction
 
 
 class OutputColumns:
@@ -31,7 +37,8 @@ class OutputColumns:
         known_names: the calibration's class names.
         own_names: the names of the outputs' columns, if the user gave them.
         reserved: other columns that are no outputs.
-        are_quantiles: whether two columns are a low and a high quantile, in either order.
+        score: the name of the calibration's score.
+        has_one_target: whether the calibration is for one real value in each row.
 
     Attributes:
         names: the chosen columns or array.
@@ -48,7 +55,8 @@ class OutputColumns:
         known_names: list[str] | None,
         own_names: list[str] | None,
         reserved: Sequence[str],
-        are_quantiles: bool,
+        score: str,
+        has_one_target: bool,
     ) -> None:
         taken = list(filter(None, (named(first, name) for name in reserved)))
         with suppress(*(() if target else (InputError,))):
@@ -56,6 +64,10 @@ class OutputColumns:
         has_known_columns = first.is_table and known_names and set(known_names) <= set(first.names)
         if preds is None and inputs and has_known_columns and known_names:
             choice = Choice(first, known_names, known_names)
+        elif preds is None and has_one_target and first.is_table:
+            when = (named(first, name) for name in (*DATE_NAMES, *CUTOFF_NAMES, *SERIES_NAMES))
+            taken += filter(None, when)
+            choice = choose_prediction(first, None, taken, pair=PAIRS.get(score))
         else:
             choice = choose_outputs(first, preds, inputs, taken)
         if inputs is not None and choice.inputs not in (None, inputs):
@@ -66,7 +78,7 @@ class OutputColumns:
         self.names = choice.names
         self._known_names = known_names
         self._own_names = own_names or _names_in_file(choice)
-        if are_quantiles and len(self.names) == 2:
+        if score == "quantile" and len(self.names) == 2:
             low, high = choice.values().T
             self.names = self.names[::-1] if np.mean(low > high) > 0.5 else self.names
             self._own_names = None

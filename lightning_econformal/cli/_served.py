@@ -22,6 +22,7 @@ class Served(NamedTuple):
     accept: Call | None
     choices: str
     num_classes: int
+    columns: int
     class_names: list[str] | None
     inputs: str
     score: str
@@ -69,6 +70,7 @@ def _of_thresholds(thresholds: Thresholds) -> Served:
         else None,
         f"alpha = {rule.alpha:g} by method {rule.method}",
         rule.num_classes,
+        len(rule.thresholds[0]),
         rule.class_names,
         rule.inputs,
         rule.score,
@@ -94,6 +96,7 @@ def _of_calibration(calibration: Calibration, alpha: float | None, method: str |
         accept if calibration.max_error else None,
         f"alpha = {level:g} by method {chosen}",
         calibration.num_classes,
+        calibration.summary.columns,
         calibration.class_names,
         calibration.inputs,
         calibration.score.name,

@@ -88,7 +88,8 @@ def _output_columns(arguments: argparse.Namespace, served: Served, first: Chunk)
         known_names=served.class_names,
         own_names=list_class_names(own_names),
         reserved=["groups", *filter(None, [arguments.strata])],
-        are_quantiles=served.score == "quantile",
+        score=served.score,
+        has_one_target=not served.num_classes and served.columns == 1,
     )
 
 
