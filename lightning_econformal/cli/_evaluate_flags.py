@@ -1,11 +1,14 @@
 """The flags of `econformal evaluate`. The few that most people need come first."""
 
 import argparse
+import math
+from typing import Any
 
 from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB
 from lightning_econformal.calibration import _reported
-from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE
-from lightning_econformal.functional.levels import METHODS
+from lightning_econformal.functional._acceptance import ERROR_BY
+from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
+from lightning_econformal.functional.levels import ALL_METHODS
 from lightning_econformal.functional.scores import SIDES
 from lightning_econformal.functional.settings import TASKS, UNITS
 
@@ -21,7 +24,11 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def _add_main_flags(parser: argparse.ArgumentParser) -> None:
     add = parser.add_argument_group("what most people need").add_argument
-    add("outputs", metavar="OUTPUTS", help="an .npz, .npy, .safetensors, .pt, CSV or Parquet file")
+    add(
+        "outputs",
+        metavar="OUTPUTS",
+        help="an .npz, .npy, .safetensors, .pt, CSV, JSON Lines or Parquet file",
+    )
     add("--out", metavar="DIR", required=True, help="the report folder to write")
     add(
         "--alpha",
@@ -30,7 +37,7 @@ def _add_main_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="how often a set may miss the truth (default 0.1)",
     )
-    add("--method", choices=METHODS, help="start with tight_e; p is smallest (default e)")
+    add("--method", choices=ALL_METHODS, help="start with tight_e; p is smallest (default e)")
     add("--task", choices=TASKS, help="what the model predicts (default: that of the score)")
     add(
         "--max-error",
@@ -68,6 +75,19 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
         "absolute_residual, normalized_residual or quantile for regression",
     )
     add("--side", choices=SIDES, help="for regression, one bound in place of an interval")
+    add(
+        "--limits",
+        nargs=2,
+        action=_Limits,
+        metavar=("LOW", "HIGH"),
+        help="for regression, the values that a target can take, such as `0 none`",
+    )
+    add(
+        "--per-variable",
+        action="store_true",
+        default=None,
+        help="for targets (N, steps, variables), a threshold for each variable too",
+    )
     add("--levels", type=_levels, nargs="+", metavar="X", help="of tight_e (default 0.01 0.05 0.1)")
     add(
         "--max-size",
@@ -77,11 +97,12 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
         help="of fixed-size sets, or `none` (default 3)",
     )
     add("--keep-top", action="store_true", help="put the top label in an empty set")
+    add("--error-by", choices=ERROR_BY, help="whose error --max-error limits (default all)")
     add(
         "--confidence",
         type=float,
         metavar="X",
-        help=f"the chance that --max-error is kept to (default {DEFAULT_CONFIDENCE})",
+        help=f"the chance that --max-error or --method pac holds (default {DEFAULT_CONFIDENCE})",
     )
 
 
@@ -125,6 +146,17 @@ def _add_order_flags(parser: argparse.ArgumentParser) -> None:
     add("--strategy", choices=("product", "budget"), default="product", help="(default product)")
     add("--horizon", type=int, metavar="N", help="batches over which the budget is spread")
     add("--batch-size", type=int, default=256, metavar="N", help="without groups (default 256)")
+
+
+class _Limits(argparse.Action):
+    def __call__(self, parser: Any, namespace: Any, values: Any, *_: Any) -> None:
+        try:
+            namespace.limits = [
+                open_end if text.lower() == "none" else float(text)
+                for text, open_end in zip(values, (-math.inf, math.inf), strict=True)
+            ]
+        except ValueError:
+            raise argparse.ArgumentError(self, f"expected numbers or `none`: {values}") from None
 
 
 def _size(text: str) -> float | str | None:

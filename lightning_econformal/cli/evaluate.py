@@ -12,6 +12,7 @@ from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._inputs import list_class_names
 from lightning_econformal._saved_outputs.columns import named
 from lightning_econformal._saved_outputs.containers import Arrays
+from lightning_econformal._saved_outputs.forecast_tables import time_columns
 from lightning_econformal._saved_outputs.labels import (
     SavedOutputs,
     load_saved_outputs,
@@ -19,18 +20,24 @@ from lightning_econformal._saved_outputs.labels import (
     read_id_column,
 )
 from lightning_econformal._saved_outputs.matching import as_known_strata, in_order_of
+from lightning_econformal._saved_outputs.names import CUTOFF_NAMES, DATE_NAMES, SERIES_NAMES
 from lightning_econformal._storage.files import inside
 from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.cli import _evaluate_online
 from lightning_econformal.cli._evaluate_flags import add_arguments
-from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
+from lightning_econformal.functional._acceptance import check_has_limit
+from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
 from lightning_econformal.functional._value_checks import NON_FINITE
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
-from lightning_econformal.functional.scores import Quantile, side_of
+from lightning_econformal.functional.scores import Quantile, is_per_variable, limits_of, side_of
 from lightning_econformal.functional.settings import ScoreSettings, make_settings
 from lightning_econformal.report import Report
 
 __all__ = ["add_arguments", "run"]
+_HAS_CUTOFFS = (
+    "The table has cutoffs, so its rows are forecasts, and the guarantee does not apply to a later "
+    "period. To track the intervals over time, pass --delay horizon."
+)
 _SCORING = (
     "score",
     "task",
@@ -40,6 +47,8 @@ _SCORING = (
     "unit",
     "stratum_conditional",
     "side",
+    "limits",
+    "per_variable",
 )
 
 
@@ -59,14 +68,22 @@ def _track(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
     stored = None if given is None else given.settings
     saved = _read(arguments, files, _scoring(arguments, None, stored), None)
     scoring = _scoring(arguments, saved.inputs, stored)
-    groups = _ids(files, arguments.groups or "groups", needed=bool(arguments.groups))
+    when = time_columns(files[0])
+    name = arguments.groups or ("groups" if named(files[0], "groups") else when.series or "groups")
+    groups = _ids(files, name, needed=bool(arguments.groups))
     counted = _ids(files, "counted", needed=False)
-    return _evaluate_online.track(arguments, saved, scoring, given, groups, counted)
+    rows = _evaluate_online.SavedRows(saved, files[0], when, groups, counted)
+    return _evaluate_online.track(arguments, rows, scoring, given)
 
 
 def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
     """Write the folder of rows that are exchangeable, and return its report."""
     given = None if arguments.calibration is None else Calibration.load(arguments.calibration)
+    if given is not None and given.rules.weighted is not None:
+        raise InputError(
+            f"{arguments.calibration} was made with weights for a shift. A report describes the "
+            "rows as they are, so evaluate them under a calibration without weights."
+        )
     stored = None if given is None else given.rules.settings
     saved = _read(arguments, files, _scoring(arguments, None, stored), given)
     scoring = _scoring(arguments, saved.inputs, stored)
@@ -82,6 +99,9 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
             f"{arguments.calibration} fixed its levels at {given.rules.tight.levels}. "
             "Leave --levels out."
         )
+    confidence = arguments.confidence
+    if confidence is None:
+        confidence = DEFAULT_CONFIDENCE if given is None else given.confidence
     settings = make_evaluation_settings(
         scoring,
         **choices,
@@ -92,10 +112,12 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
         seed=arguments.seed,
         class_names=saved.class_names,
         max_error=arguments.max_error,
-        confidence=DEFAULT_CONFIDENCE if arguments.confidence is None else arguments.confidence,
+        confidence=confidence,
+        error_by=arguments.error_by or "all",
     )
     if given is not None:
-        check_has_limit(given.rules.acceptance, settings.error_limit)
+        check_has_limit(given.rules.acceptance, settings.accepting)
+        given.rules = replace(given.rules, confidence=settings.confidence)
     groups = _ids(
         files,
         arguments.groups or "groups",
@@ -121,6 +143,8 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
         else groups,
     )
     report = replace(report, source=saved.source)
+    if named(files[0], "cutoff") and files[0].is_table and not report.time_order:
+        report = replace(report, notes=[*report.notes, _HAS_CUTOFFS])
     if given is not None and not report.diverged:
         kept = slice(None) if counted is None or counted.ndim > 1 else counted.astype(bool)
         path = drift_path(
@@ -150,6 +174,8 @@ def _read(
     elif (own := named(arrays, "class_names")) is not None and not arrays.is_table:
         names = arrays[own].ravel().tolist()
     known_names = None if given is None else given.class_names
+    is_timed = arguments.delay is not None or not scoring.task_rules.has_classes
+    when = (*DATE_NAMES, *CUTOFF_NAMES, *SERIES_NAMES) if is_timed and arrays.is_table else ()
     saved = load_saved_outputs(
         arrays,
         labels,
@@ -159,7 +185,8 @@ def _read(
         real_valued=not scoring.task_rules.has_classes,
         class_names=list_class_names(names),
         ignore_index=scoring.ignore_index,
-        reserved=list(filter(None, (arguments.groups or "groups", arguments.strata))),
+        reserved=list(filter(None, (arguments.groups or "groups", arguments.strata, *when))),
+        has_two_columns=bool(scoring.score.paired_columns),
         are_quantiles=isinstance(scoring.score, Quantile),
         usual_names=known_names,
         truth_has_gaps=arguments.delay is not None,
@@ -192,7 +219,9 @@ def _scoring(
     chosen = {name: value for name, value in flags.items() if value is not None}
     if stored is None:
         return make_settings(**chosen)
-    made_with = stored.arguments() | {"score": stored.score.name, "side": side_of(stored.score)}
+    score = stored.score
+    made_with = stored.arguments() | {"score": score.name, "side": side_of(score)}
+    made_with |= {"limits": list(limits_of(score) or ()), "per_variable": is_per_variable(score)}
     for name, value in chosen.items():
         if value != made_with[name]:
             raise InputError(

@@ -4,6 +4,7 @@ import inspect
 import json
 import math
 import zipfile
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
@@ -179,7 +180,10 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "side": "both",
         "max_error": None,
         "confidence": 0.8,
+        "error_by": "all",
         "show_inputs": False,
+        "limits": None,
+        "per_variable": False,
     }
     anytime = shared | {
         "alpha": 0.3,
@@ -268,3 +272,10 @@ def test_with_no_data_fit_says_which_file_to_put_where(capsys):
 def test_the_doctor_names_a_device_that_is_absent(capsys):
     assert main(["doctor", "--device", "cuda:99"]) == 2
     assert "Cannot use the device 'cuda:99'" in capsys.readouterr().err
+
+
+def test_without_a_command_it_prints_the_commands_or_the_version(capsys):
+    assert main([]) == 2
+    assert "test a report for regressions" in capsys.readouterr().out
+    assert main(["--version"]) == 0
+    assert capsys.readouterr().out == f"{version('lightning-econformal')}\n"
