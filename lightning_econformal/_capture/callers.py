@@ -63,7 +63,9 @@ def in_units_of_the_target(comparison: Comparison, provenance: Provenance) -> Co
         history = comparison.outputs.history
         if location is not comparison.outputs.tensor:
             lineage = f"{history.lineage} transformed"
-            provenance.note(location, replace(history, lineage=lineage, link=None, factor=None))
+            provenance.note(
+                location, replace(history, lineage=lineage, link=None, factor=None, moved=None)
+            )
         comparison = replace(
             comparison, outputs=provenance.of(location), target=provenance.of(target)
         )

@@ -9,7 +9,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture import conventions, doubts, fallback, recipes
+from lightning_econformal._capture import conventions, doubts, fallback, recipes, shifts
 from lightning_econformal._capture.errors import cannot_tell
 from lightning_econformal._capture.matching import match_prediction, match_test, refuse_placeholders
 from lightning_econformal._capture.module_calls import ModuleCallRecorder
@@ -180,7 +180,8 @@ class OutputFinder:
         captured = located.captured
         if self._place[0] == "test_step" and step.is_first and not step.comparisons:
             refuse_placeholders(captured, spec)
-        if (found := located.recipe) and found.target and found.target.root == BATCH:
+        found = located.recipe
+        if found and found.target and found.target.root == BATCH and not found.target_moves:
             signature = replace(captured.signature, target_place=spell(found.target.path))
             captured = replace(captured, signature=signature)
         if step.disturbed is not None:
@@ -229,8 +230,11 @@ def _follow(recipe: Recipe, step: Step, spec: OutputSpec) -> Captured | None:
     target = None if recipe.target is None else fallback.as_target(step.at(recipe.target))
     if not isinstance(outputs, Tensor) or (target is None) != (recipe.target is None):
         return None
-    if target is not None and not recipe.layout.fits(outputs, target):
-        return None
+    if target is not None:
+        outputs = shifts.redo(outputs, recipe.output_moves)
+        target = shifts.redo(target, recipe.target_moves)
+        if not recipe.layout.fits(outputs, target):
+            return None
     return recipes.apply_recipe(recipe, step, outputs, target)
 
 

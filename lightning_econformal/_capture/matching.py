@@ -39,6 +39,7 @@ def match_test(step: Step, spec: OutputSpec) -> Located:
         len(same) == 1
         and recipe is not None
         and recipe.skip_label is None
+        and not recipe.target_moves
         and spec.target_kind != "values"
     ):
         return fallback.take(same[0][0], recipe.target, step, spec, same[0][1])
@@ -131,7 +132,7 @@ def _layout(outputs: Tensor, step: Step, spec: OutputSpec) -> Layout | None:
             return Layout(width=spec.columns)
         return Layout() if 1 in wanted else None
     if spec.target_kind == "values" and outputs.shape[1:].numel() == spec.columns:
-        return Layout(flat=True, width=spec.columns)
+        return Layout() if spec.keeps_axes else Layout(flat=True, width=spec.columns)
     axes = (
         (-1, 1)
         if spec.calibrated_signature is not None and spec.calibrated_signature.classes_last

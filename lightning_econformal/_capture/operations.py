@@ -1,7 +1,7 @@
 """What each torch operation does to the tensor that it takes first, by the operation's name."""
 
 from enum import Enum, auto
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -22,6 +22,18 @@ class Effect(Enum):
     EXP = auto()
     ARGMAX = auto()
     THRESHOLD = auto()
+
+
+class Move(NamedTuple):
+    """A change at an end of the second axis, which holds a sequence's positions.
+
+    Attributes:
+        kind: "drop_first", "drop_last" or "append".
+        label: the value that is appended.
+    """
+
+    kind: str
+    label: int | None = None
 
 
 def _names(text: str) -> frozenset[str]:
@@ -105,6 +117,27 @@ def _is_start_of_one_row(index: tuple[Any, ...], narrowing: list[Any]) -> bool:
     if len(narrowing) != 2 or type(index[0]) is not int or not isinstance(index[1], slice):
         return False
     return index[1].start is None and index[1].stop is not None
+
+
+def move_of(name: str, args: tuple[Any, ...], kwargs: dict[str, Any]) -> Move | None:
+    """Return the move that an operation makes, if it is one by which a loss shifts its labels."""
+    if name == "pad" and args[0].ndim == 2:
+        given = dict(zip(("pad", "mode", "value"), args[1:], strict=False)) | kwargs
+        is_constant = given.get("mode", "constant") == "constant"
+        if is_constant and tuple(given["pad"]) == (0, 1) and type(given.get("value")) is int:
+            return Move("append", given["value"])
+    if name != "getitem" or not isinstance(index := args[1], tuple):
+        return None
+    cuts = [place for place, part in enumerate(index) if not _takes_all(part)]
+    if len(cuts) != 1 or not isinstance(cut := index[cuts[0]], slice):
+        return None
+    ends = (cut.start, cut.stop, cut.step)
+    if any(part is None for part in index) or any(isinstance(end, Tensor) for end in ends):
+        return None
+    follows_ellipsis = any(part is Ellipsis for part in index[: cuts[0]])
+    axis = args[0].ndim - len(index) + cuts[0] if follows_ellipsis else cuts[0]
+    kind = {(1, None, None): "drop_first", (None, -1, None): "drop_last"}.get(ends)
+    return Move(kind) if kind and axis == 1 else None
 
 
 def mask_of(name: str, args: tuple[Any, ...], masked: Tensor) -> tuple[Tensor, bool] | None:

@@ -30,6 +30,13 @@ class Link(NamedTuple):
     cut: str = ""
 
 
+class Moved(NamedTuple):
+    """The tensor from which another was made by moving its positions along by one."""
+
+    parent: "Traced"
+    move: operations.Move
+
+
 class Factor(NamedTuple):
     """Data that masked or scaled a model's outputs.
 
@@ -62,6 +69,7 @@ class History:
         computed: whether the step worked its values out, and did not only move them.
         decided: whether it comes from the labels that its last layer predicts, as after an argmax.
         factor: set if the last operation masked it.
+        moved: set if the last operation dropped or added a position at an end.
     """
 
     origins: frozenset[Origin] = frozenset()
@@ -77,6 +85,7 @@ class History:
     computed: bool = False
     decided: bool = False
     factor: Factor | None = None
+    moved: Moved | None = None
     link: Link | None = None
 
     @property
@@ -196,6 +205,7 @@ class Provenance:
                 compared=history.compared | compared,
                 factor=self._factor(name, args, given, result),
                 link=None,
+                moved=None,
                 decided=self._is_decided(name, effect, place, given, history),
             )
             self._note_use(effect, history, result)
@@ -208,7 +218,9 @@ class Provenance:
                 link = _link(function, args, kwargs, effect, first, result, place)
                 if link is not None and effect is Effect.SELECT_COLUMNS:
                     link = link._replace(cut=repr(_cut(args, place)))
-                self.note(result, replace(history, link=link))
+                move = operations.move_of(name, args, kwargs)
+                moved = None if move is None else Moved(first, move)
+                self.note(result, replace(history, link=link, moved=moved))
             else:
                 self.note(result, history)
 
@@ -251,7 +263,9 @@ class Provenance:
             views = (Effect.RESHAPE, Effect.PERMUTE, Effect.SELECT_COLUMNS)
             for base in written.chain(views)[1:]:
                 origins = base.history.origins | history.origins
-                self.note(base.tensor, replace(base.history, origins=origins, link=None))
+                self.note(
+                    base.tensor, replace(base.history, origins=origins, link=None, moved=None)
+                )
 
     def _name_of(self, weight: Tensor) -> str:
         """Return a parameter's name. A sharded module makes new parameters as it runs."""

@@ -6,9 +6,10 @@ from typing import NamedTuple
 from torch import Tensor
 
 from lightning_econformal._capture import layout as layouts
+from lightning_econformal._capture import shifts
 from lightning_econformal._capture.layout import TRUTH_EFFECTS, Layout
 from lightning_econformal._capture.losses import Comparison
-from lightning_econformal._capture.operations import LAYOUT, Effect
+from lightning_econformal._capture.operations import LAYOUT, Effect, Move
 from lightning_econformal._capture.provenance import Traced
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
 from lightning_econformal._capture.types import Captured, OutputSpec, Signature
@@ -25,7 +26,10 @@ INPUT_WORDS = {"logits": "logits", "probs": "probabilities"}
 
 @dataclass(frozen=True)
 class Recipe:
-    """Where the outputs and the truth lie. Outputs of None take a second pass of the model."""
+    """Where the outputs and the truth lie. Outputs of None take a second pass of the model.
+
+    The moves are those by which the step's loss shifts the two against each other.
+    """
 
     outputs: Address | None
     target: Address | None
@@ -35,6 +39,8 @@ class Recipe:
     skip_label: int | None = None
     signature: Signature = field(default_factory=Signature)
     family: str | None = None
+    output_moves: tuple[Move, ...] = ()
+    target_moves: tuple[Move, ...] = ()
 
 
 class Located(NamedTuple):
@@ -130,9 +136,41 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
         return Located(captured, recipe if is_unmistakable(outputs_at, step) else None)
     preds, target, counted = layouts.restore_rows(comparison, stages, spec.target_kind)
     captured = Captured(preds, target, inputs, source, None, counted, skip_label, signature)
-    return Located(
-        replace(captured, call=_call_behind(comparison.outputs, step), family=comparison.family),
-        None,
+    captured = replace(
+        captured, call=_call_behind(comparison.outputs, step), family=comparison.family
+    )
+    return Located(captured, _shifted_recipe(comparison, captured, step, spec))
+
+
+def _shifted_recipe(
+    comparison: Comparison, captured: Captured, step: Step, spec: OutputSpec
+) -> Recipe | None:
+    """Return the recipe of a loss that scores each position against the next one's label."""
+    stages = comparison.outputs.chain(LAYOUT)
+    truth = comparison.target.chain(TRUTH_EFFECTS)
+    layout = layouts.layout_of(comparison, stages, spec.target_kind)
+    if layout != Layout("labels", -1) or not _is_direct(comparison, stages, truth, layout):
+        return None
+    is_a_sequence = truth[-1].tensor.ndim == 2 and stages[-1].tensor.ndim == 3
+    if not is_a_sequence or len(activation_chain(comparison.outputs, "classes")) > len(stages):
+        return None
+    outputs, target = shifts.source_of(stages[-1], step), shifts.source_of(truth[-1], step)
+    if outputs is None or target is None or not target.moves:
+        return None
+    outputs_at = _best_address(step, outputs.tensor)
+    if outputs_at is None or not is_unmistakable(outputs_at, step):
+        return None
+    return Recipe(
+        outputs_at,
+        _best_address(step, target.tensor) or step.argument_address(target.tensor),
+        layout,
+        captured.inputs,
+        captured.source,
+        captured.skip_label,
+        captured.signature,
+        captured.family,
+        outputs.moves,
+        target.moves,
     )
 
 

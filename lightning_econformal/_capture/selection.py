@@ -192,7 +192,7 @@ def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
     votes = fallback.target_at(votes_at, step, spec)
     captured = replace(located.captured, target=votes, skip_label=None, source=source)
     recipe = None
-    if located.recipe is not None:
+    if located.recipe is not None and not located.recipe.target_moves:
         layout = replace(located.recipe.layout, pairing="given")
         recipe = replace(
             located.recipe, target=votes_at, layout=layout, skip_label=None, source=source

@@ -27,11 +27,15 @@ class ModuleCall(NamedTuple):
 
 
 class Address(NamedTuple):
-    """A tensor's place: in the batch, in what the step returned, or in a module call's result."""
+    """A tensor's place: in the batch, in what the step returned, or in a module call's result.
+
+    With `is_argument`, the path leads into the call's (args, kwargs) in place of its result.
+    """
 
     root: str
     path: Path = ()
     call: int = 0
+    is_argument: bool = False
 
     @property
     def is_call(self) -> bool:
@@ -84,9 +88,20 @@ class Step:
         if not address.is_call:
             return follow(self.batch if address.root == BATCH else self.returned, address.path)
         calls = self.calls_of(address.root)
-        return (
-            follow(calls[address.call].result, address.path) if address.call < len(calls) else None
+        if address.call >= len(calls):
+            return None
+        call = calls[address.call]
+        return follow(
+            (call.args, call.kwargs) if address.is_argument else call.result, address.path
         )
+
+    def argument_address(self, tensor: Tensor) -> Address | None:
+        """Return where a module call was given this tensor, as a model is given its labels."""
+        for call in self.calls:
+            for path, other in tensors_in((call.args, call.kwargs)):
+                if other is tensor and len(self.calls_of(call.name)) == 1:
+                    return Address(call.name, path, is_argument=True)
+        return None
 
     @cached_property
     def tensors(self) -> list[tuple[Address, Tensor]]:
