@@ -93,7 +93,7 @@ def about_named_outputs(
     if all(agreement.is_among_the_scored(captured, one, step, spec) is False for one in losses):
         yield (
             f"The step's loss, {losses[0].name}, pairs those outputs with the target in another "
-            "way, as after a shift by one position. Return them as the loss takes them."
+            "way, as after a shift by one position. Return the outputs as the loss takes them."
         )
 
 

@@ -92,7 +92,9 @@ class RowLosses:
     def note_read_in_python(self, tensor: Tensor) -> None:
         """Note that the step took a loss for each position to Python, where it may mask them."""
         for number, losses in self._by_tensor.get(tensor, {}).items():
-            if losses.kept is None:
+            target = self._comparisons[number].target.root
+            is_flattened = target.ndim > 1 and tensor.numel() > len(target)
+            if losses.kept is None and (tensor.ndim > 1 or is_flattened):
                 self._unplaced[number].add(UNKNOWN_DATA)
 
     def follow(self, call: Call, results: list[Tensor]) -> None:

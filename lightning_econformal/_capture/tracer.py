@@ -164,7 +164,7 @@ class OperationTracer(TorchFunctionMode):
     def _note_read_in_python(self, read: Traced) -> None:
         if not read.history.learned:
             self.provenance.read_in_python |= read.history.sources
-        elif read.tensor.ndim > 1:
+        else:
             self._row_losses.note_read_in_python(read.tensor)
 
     def _note_reuse(self, comparison: Comparison) -> None:
