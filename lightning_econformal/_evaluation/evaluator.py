@@ -1,32 +1,39 @@
 """Calibrate and evaluate in one pass over some loaders."""
 
-from dataclasses import asdict, dataclass, replace
-from typing import NamedTuple
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._errors import InputError, NonFiniteError
 from lightning_econformal._evaluation import notes
 from lightning_econformal._evaluation.buffer import Chunker, cut_between_items, rows_at_once
+from lightning_econformal._evaluation.forecast import VolumeForecast
 from lightning_econformal._evaluation.held import BUFFER_SHARE, HeldExamples
 from lightning_econformal._evaluation.intake import Intake
 from lightning_econformal._evaluation.loader_evaluation import LoaderEvaluation, blank_report
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._evaluation.waiting import WaitingExamples, volume_of
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._reported import Reported
 from lightning_econformal.functional import _draws, _value_checks
+from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import join_column
+from lightning_econformal.functional._lazy import LazyExamples
+from lightning_econformal.functional._pooling import join_column, with_bounded_positions
 from lightning_econformal.metrics import Calibrator
 from lightning_econformal.report import Report
 
 _UNSPLIT_GROUPS = (
-    "The rows exceed `max_held_mb`. Group ids on an accelerator cannot be read without a sync, so "
-    "every row waits for the epoch's end. Give the ids as strings, use a calibration loader, or "
-    "raise `max_held_mb`."
+    "The rows exceed `max_held_mb`. Reading group ids from a GPU would stall it in every batch, "
+    "so all rows have to wait for the epoch's end. Give the ids as strings, use a calibration "
+    "loader, or raise `max_held_mb`."
 )
 
 
@@ -59,7 +66,7 @@ class LoaderState:
     evaluation: LoaderEvaluation
     calibration: Calibration | None = None
     calibrator: Calibrator | None = None
-    held: HeldExamples | None = None
+    held: WaitingExamples | None = None
     unsplit: HeldExamples | None = None
 
 
@@ -67,7 +74,8 @@ class Evaluator(Intake):
     """Evaluates examples as they come once their calibration is known, and holds them until then.
 
     The calibration is `given`, or comes from the `calibration_loader`. With neither, a random
-    part of each loader calibrates for the rest of it.
+    part of each loader calibrates for the rest of it. `batches` says how many each loader will
+    give, so that rows which cannot all be held are sampled from the start.
 
     Attributes:
         stratum_names: the text of the strata whose ids are strings, by their hashes.
@@ -82,6 +90,7 @@ class Evaluator(Intake):
         calibration_loader: int | None = None,
         given: Calibration | None = None,
         given_groups: Tensor | None = None,
+        batches: Sequence[float] | None = None,
     ) -> None:
         self._buffer_bytes = settings.split.max_held_bytes * BUFFER_SHARE
         super().__init__(ranks, self._buffer_bytes)
@@ -93,6 +102,23 @@ class Evaluator(Intake):
         self._splits = given is None and calibration_loader is None
         self._evaluated = [index for index in range(loaders) if index != calibration_loader]
         self._loaders = [self._new_state(given) for _ in range(loaders)]
+        self._forecasts = [VolumeForecast(count) for count in batches or [math.inf] * loaders]
+
+    def add(self, loader: int, examples: Examples | LazyExamples, *, shard: int | None = 0) -> None:
+        """Add a batch. Of a lazy one, only the rows that are needed get copied."""
+        volume = volume_of(examples)
+        if not volume.items * volume.positions:
+            return
+        self._forecasts[loader].add(volume)
+        state = self._loaders[loader]
+        if not isinstance(examples, LazyExamples):
+            super().add(loader, examples, shard=shard)
+        elif state.calibration is not None or _has_groups_on_device(examples.numbered):
+            super().add(loader, examples.flattened(), shard=shard)
+        else:
+            self._note_shard(loader, shard, examples.by_item, examples.numbered.target)
+            self.batch_bytes = max(self.batch_bytes, examples.by_item.nbytes)
+            self._take_lazily(loader, examples)
 
     def read_as(self, inputs: str) -> None:
         """Say, before the first batch, whether the outputs are "logits" or "probs" after all."""
@@ -118,7 +144,7 @@ class Evaluator(Intake):
         for loader in self._evaluated if self._splits else ():
             self._calibrate(loader, [loader], may_wait=True)
         held = {i: state.held for i, state in enumerate(self._loaders) if state.held is not None}
-        sampled = {i: notes.sampled(examples) for i, examples in held.items() if examples.sampled}
+        sampled = {i: note for i, waiting in held.items() if (note := notes.sampled(waiting))}
         own = [list(self.stratum_names.items()), list(sampled.items())]
         for names, by_loader in self.ranks.share(own):
             self.stratum_names.update(names)
@@ -132,21 +158,29 @@ class Evaluator(Intake):
         evaluation = LoaderEvaluation(self.settings, self.stratum_names)
         return LoaderState(Chunker(self._buffer_bytes), evaluation, calibration)
 
-    def _new_held(self) -> HeldExamples:
-        split = self.settings.split
+    def _limit_of_a_loader(self) -> float:
         waiting_loaders = len(self._evaluated) if self._source is None else self._source
-        limit = split.max_held_bytes / waiting_loaders
-        return HeldExamples(limit, self.settings.scoring, split.seed)
+        return self.settings.split.max_held_bytes / waiting_loaders
+
+    def _hold(self, loader: int, examples: Examples | LazyExamples, chosen: Ids | None) -> None:
+        state = self._loaders[loader]
+        if state.held is None:
+            state.held = WaitingExamples(
+                self._limit_of_a_loader(), self.settings, self._splits, state.evaluation.note_faults
+            )
+        state.held.add(examples, chosen, self._forecasts[loader].lowest())
 
     def _calibrator_of(self, state: LoaderState) -> Calibrator:
         if state.calibrator is None:
-            limit = self.settings.error_limit
+            accepting = self.settings.accepting
+            promise: dict[str, Any] = {"confidence": self.settings.confidence}
+            promise |= {} if accepting is None else accepting.arguments()
             state.calibrator = Calibrator(
                 **self.settings.scoring.arguments(),
                 levels=self.settings.tight.levels,
                 max_size=self.settings.tight.max_size,
                 seed=self.settings.split.seed,
-                **({} if limit is None else asdict(limit)),
+                **promise,
             )
         return state.calibrator
 
@@ -156,28 +190,48 @@ class Evaluator(Intake):
             for chunk in state.chunker.add(examples):
                 self._use(state, chunk)
         elif self._splits:
-            self._split(state, examples)
+            self._split(loader, examples)
         else:
-            state.held = state.held or self._new_held()
-            state.held.add(examples)
+            self._hold(loader, examples, None)
 
-    def _split(self, state: LoaderState, examples: Examples) -> None:
+    def _take_lazily(self, loader: int, lazy: LazyExamples) -> None:
+        """Calibrate on the sampled positions of the items that calibrate, and hold the others."""
+        state = self._loaders[loader]
+        calibrates = np.full(len(lazy.numbered.ids), loader == self._source)
+        if self._splits:
+            calibrates = self._calibrates(lazy.numbered)
+        if calibrates.any():
+            items = lazy.numbered.take(np.flatnonzero(calibrates))
+            scoring, seed = self.settings.scoring, self.settings.split.seed
+            sample, truth = with_bounded_positions(items, scoring, seed)
+            for reported in [loader] if self._splits else self._evaluated or [loader]:
+                self._loaders[reported].evaluation.note_faults(truth.faults)
+            self._use(state, lazy.gather(sample))
+        if loader != self._source:
+            self._hold(loader, lazy, np.flatnonzero(~calibrates))
+
+    def _split(self, loader: int, examples: Examples) -> None:
         """Calibrate on a random part of the examples, and hold the others."""
-        owners = examples.per_item.get("groups")
-        if isinstance(owners, Tensor):
-            state.unsplit = state.unsplit or self._new_held()
+        state = self._loaders[loader]
+        if _has_groups_on_device(examples):
+            if state.unsplit is None:
+                seed = self.settings.split.seed
+                state.unsplit = HeldExamples(self._limit_of_a_loader(), self.settings.scoring, seed)
             state.unsplit.add(examples)
             if state.unsplit.sampled:
                 raise InputError(_UNSPLIT_GROUPS)
             return
-        if owners is None:
-            owners, _ = _draws.row_and_position(examples.ids)
-        split = self.settings.split
-        calibrates = _draws.calibrates(owners, split.seed, split.fraction)
+        calibrates = self._calibrates(examples)
         for chunk in state.chunker.add(examples, np.flatnonzero(calibrates)):
             self._use(state, chunk)
-        state.held = state.held or self._new_held()
-        state.held.add(examples, np.flatnonzero(~calibrates))
+        self._hold(loader, examples, np.flatnonzero(~calibrates))
+
+    def _calibrates(self, examples: Examples) -> NDArray[np.bool_]:
+        owners = examples.per_item.get("groups")
+        assert not isinstance(owners, Tensor)
+        if owners is None:
+            owners, _ = _draws.row_and_position(examples.ids)
+        return _draws.calibrates(owners, self.settings.split.seed, self.settings.split.fraction)
 
     def _use(self, state: LoaderState, chunk: Examples) -> None:
         """Evaluate a chunk if its calibration is known, and otherwise calibrate on it."""
@@ -194,9 +248,11 @@ class Evaluator(Intake):
         state = self._loaders[loader]
         for chunk in state.unsplit.release() if state.unsplit else ():
             groups = torch.as_tensor(chunk.per_item["groups"]).cpu().numpy()
-            self._split(state, chunk.with_ids(groups=groups))
+            self._split(loader, chunk.with_ids(groups=groups))
         for chunk in state.chunker.flush():
             self._use(state, chunk)
+        if state.held is not None:
+            state.held.flush()
 
     def _discard(self, loader: int) -> None:
         self._loaders[loader] = self._new_state(self._loaders[loader].calibration)
@@ -217,19 +273,21 @@ class Evaluator(Intake):
         states = [self._loaders[loader] for loader in loaders or [source]]
         for state in states:
             state.calibration = calibration
+        own = [state.held is not None and state.held.brief is not None for state in states]
+        are_brief = [any(flags) for flags in zip(*self.ranks.share(own), strict=True)]
         with self.ranks.guard():
-            for state in states:
+            for state, is_brief in zip(states, are_brief, strict=True):
+                state.evaluation.headline.sizes_are_sampled = is_brief
                 if state.held is not None:
-                    ids = state.held.ids()
-                    for collector in state.evaluation.collectors:
-                        collector.expect(ids)
-                    for chunk in state.held.release():
-                        self._use(state, chunk)
+                    if is_brief and not state.held.is_over_limit:  # so that all ranks add up
+                        state.held.start_sampling()
+                    state.held.flush()
+                    state.evaluation.add_waiting(state.held, calibration.rules, self.batch_bytes)
 
-    def _calibrate_on_nothing(self, calibrator: Calibrator, held: HeldExamples | None) -> None:
+    def _calibrate_on_nothing(self, calibrator: Calibrator, held: WaitingExamples | None) -> None:
         """Give full sets to a loader so small that none of its examples calibrated."""
         calibrator.reset()
-        if held is not None and (first := held.first()) is not None:
+        if held is not None and (first := held.rows.first()) is not None:
             item = first.between(0, 1)
             nothing = torch.zeros(item.positions, dtype=torch.bool, device=item.outputs.device)
             calibrator.add(item._replace(per_row=item.per_row | {"scored_mask": nothing}))
@@ -259,9 +317,13 @@ class Evaluator(Intake):
         calibration.reported = Reported.of(self.settings.sets)
         calibration.class_names = self.settings.class_names or calibration.class_names
         report = evaluation.fill_report(blank, state, self.ranks)
-        found = [*self.notes, *filter(None, [sampled])]
+        found = [*self.notes, *report.notes, *filter(None, [sampled])]
         means = evaluation.headline.means
         found += notes.about(report, state, means, groups, expects_rows=bool(self._evaluated))
         if any(map(_value_checks.looks_like_probs, faults)):
             found.append(_value_checks.LOOKS_LIKE_PROBS)
         return Outcome(replace(report, notes=list(dict.fromkeys(found))), calibration, groups)
+
+
+def _has_groups_on_device(examples: Examples) -> bool:
+    return isinstance(examples.per_item.get("groups"), Tensor)

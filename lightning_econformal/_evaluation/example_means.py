@@ -3,6 +3,7 @@
 Collectors use these, so that each handles positions, groups and ranks in the same way.
 """
 
+import copy
 import math
 from collections import defaultdict
 from collections.abc import Sequence
@@ -74,6 +75,7 @@ class Moments:
 
     def __init__(self, names: Sequence[str], sums: Tensor) -> None:
         self.count = round(float(sums[0, 0]))
+        self.counts = dict.fromkeys(names, self.count)
         means, squares = (sums[:, 1:] / self.count).tolist()
         self.mean = dict(zip(names, means, strict=True))
         self.variance = {
@@ -83,7 +85,15 @@ class Moments:
 
     def error(self, name: str) -> float:
         """Return the standard error of a mean, over the draw of the evaluated examples."""
-        return math.sqrt(self.variance[name] / max(self.count - 1, 1))
+        return math.sqrt(self.variance[name] / max(self.counts[name] - 1, 1))
+
+    def with_values_of(self, other: "Moments") -> "Moments":
+        """Return a copy in which the statistics that `other` has are replaced by its own."""
+        joined = copy.copy(self)
+        joined.mean = self.mean | other.mean
+        joined.variance = self.variance | other.variance
+        joined.counts = self.counts | other.counts
+        return joined
 
 
 class Means(NamedTuple):

@@ -1,19 +1,21 @@
-"""Hold evaluation examples until their calibration is known, in bounded memory."""
+"""Hold a random sample of some examples, which shrinks until it fits in a limit."""
 
 from collections.abc import Iterator
 
 import numpy as np
 
 from lightning_econformal._evaluation.buffer import Chunker
+from lightning_econformal._evaluation.forecast import Volume
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._lazy import LazyExamples
 from lightning_econformal.functional._sampling import sample_positions
 from lightning_econformal.functional.settings import ScoreSettings
 
 # The share of the limit that one chunk's buffer may take. A run has up to three in use.
 BUFFER_SHARE = 1 / 16
+FEWEST_POSITIONS = 16
 _STEP = 0.8
-_FEWEST_POSITIONS = 16
 _ALL_POSITIONS = 2**40
 
 
@@ -23,16 +25,31 @@ class HeldExamples:
     The sample is a hash of the ids, so the order of the rows plays no part in it. The
     calibration is not touched, and keeps its guarantee.
 
+    Args:
+        fewest_positions: how few positions of each item are kept before items are dropped.
+        whole_groups: whether a group's items are kept or dropped together.
+
     Attributes:
+        capacity: the bytes of examples that fit in the limit, beside the buffers.
         share: the share of the items that are kept.
         most_positions: how many positions of each item are kept.
         had_positions: whether any item had more positions than that.
     """
 
-    def __init__(self, limit: float, settings: ScoreSettings, seed: int) -> None:
-        self._limit = limit * (1 - 3 * BUFFER_SHARE)
+    def __init__(
+        self,
+        limit: float,
+        settings: ScoreSettings,
+        seed: int,
+        *,
+        fewest_positions: int = FEWEST_POSITIONS,
+        whole_groups: bool = True,
+    ) -> None:
+        self.capacity = limit * (1 - 3 * BUFFER_SHARE)
         self._settings = settings
         self._seed = seed
+        self._fewest_positions = fewest_positions
+        self._whole_groups = whole_groups
         self._chunker = Chunker(limit * BUFFER_SHARE, lasting=True)
         self._chunks: list[Examples] = []
         self._bytes = 0.0
@@ -44,22 +61,54 @@ class HeldExamples:
     def sampled(self) -> bool:
         return self.share < 1 or self.most_positions < _ALL_POSITIONS
 
-    def add(self, examples: Examples, chosen: _draws.Ids | None = None) -> None:
-        if self.sampled:
-            examples = self._sample(examples, chosen)
+    def add(self, examples: Examples | LazyExamples, chosen: _draws.Ids | None = None) -> None:
+        if self.sampled or isinstance(examples, LazyExamples):
+            examples = self.sample(examples, chosen)
             chosen = None
         if len(examples.ids):
             self._bytes += examples.nbytes * (
                 1 if chosen is None else len(chosen) / len(examples.ids)
             )
             self._chunks += self._chunker.add(examples, chosen)
-        if self._bytes > self._limit or self._pinned() > self._limit:
+        if self._bytes > self.capacity or self._pinned() > self.capacity:
             self._chunks += self._chunker.flush()
             self._shrink()
 
+    def prepare_for(self, volume: Volume | None, enough_positions: float = np.inf) -> None:
+        """Shrink the sample at once, and not again and again as the examples come.
+
+        Args:
+            volume: a low estimate of all the examples, if there is one.
+            enough_positions: so many of each item are enough, even if more would fit.
+        """
+        while int(self.most_positions * _STEP) >= enough_positions:
+            self.most_positions = int(self.most_positions * _STEP)
+        while volume is not None:
+            positions = min(volume.positions, self.most_positions)
+            if volume._replace(positions=positions).nbytes * self.share <= self.capacity:
+                break
+            self._step_down(positions)
+        self._chunks += self._chunker.flush()
+        self._resample()
+
+    def sample(self, examples: Examples | LazyExamples, chosen: _draws.Ids | None) -> Examples:
+        """Return a copy of those rows of the chosen items that are in the sample."""
+        lazy = examples if isinstance(examples, LazyExamples) else LazyExamples.of(examples)
+        numbered = lazy.numbered
+        chosen = np.arange(len(numbered.ids)) if chosen is None else chosen
+        groups = numbered.per_item.get("groups") if self._whole_groups else None
+        owners = groups if isinstance(groups, np.ndarray) else numbered.ids
+        keys = _draws.keys(owners[chosen], self._seed, _draws.Purpose.HELD)
+        kept = numbered.take(chosen[keys < int(self.share * 2**62)])
+        if len(kept.ids) and kept.positions > self.most_positions:
+            self.had_positions = True
+            truth = kept.truth(self._settings)
+            kept, _ = sample_positions(kept, truth, self.most_positions, self._seed)
+        return lazy.gather(kept)
+
     def _pinned(self) -> float:
         """Return the bytes of the chunks' buffers, which may be only partly filled."""
-        if self._bytes < self._limit / 2:
+        if self._bytes < self.capacity / 2:
             return 0
         return sum(chunk.outputs.untyped_storage().nbytes() for chunk in self._chunks)
 
@@ -77,32 +126,24 @@ class HeldExamples:
             yield self._chunks.pop()
 
     def _shrink(self) -> None:
-        while self._bytes > self._limit:
-            widest = max(chunk.positions for chunk in self._chunks)
-            if widest > _FEWEST_POSITIONS:
-                while self.most_positions >= widest:
-                    self.most_positions = max(int(self.most_positions * _STEP), _FEWEST_POSITIONS)
-            else:
-                self.most_positions = _FEWEST_POSITIONS
-                self.share = self.share * _STEP
+        while self._bytes > self.capacity:
+            self._step_down(max(chunk.positions for chunk in self._chunks))
             self._resample()
-        if self._pinned() > self._limit:  # part-filled buffers
+        if self._pinned() > self.capacity:  # part-filled buffers
             self._resample()
+
+    def _step_down(self, positions: int) -> None:
+        """Make the sample a little smaller, given the positions of its longest item."""
+        fewest = self._fewest_positions
+        if positions > fewest:
+            while self.most_positions >= positions:
+                self.most_positions = max(int(self.most_positions * _STEP), fewest)
+        else:
+            self.most_positions = fewest
+            self.share = self.share * _STEP
 
     def _resample(self) -> None:
         for index, chunk in enumerate(self._chunks):  # one at a time, so memory never doubles
-            self._chunks[index] = self._sample(chunk, None)
+            self._chunks[index] = self.sample(chunk, None)
         self._chunks = [chunk for chunk in self._chunks if len(chunk.ids)]
         self._bytes = sum(chunk.nbytes for chunk in self._chunks)
-
-    def _sample(self, examples: Examples, chosen: _draws.Ids | None) -> Examples:
-        chosen = np.arange(len(examples.ids)) if chosen is None else chosen
-        groups = examples.per_item.get("groups")
-        owners = groups if isinstance(groups, np.ndarray) else examples.ids
-        keys = _draws.keys(owners[chosen], self._seed, _draws.Purpose.HELD)
-        kept = examples.take(chosen[keys < int(self.share * 2**62)])
-        if not len(kept.ids) or kept.positions <= self.most_positions:
-            return kept
-        self.had_positions = True
-        truth = kept.truth(self._settings)
-        return sample_positions(kept, truth, self.most_positions, self._seed)[0]

@@ -40,18 +40,22 @@ class Intake(ABC):
         outputs = examples.outputs
         if not outputs.shape[0]:
             return
-        if shard is None:
-            firsts = torch.cat([outputs[:, 0].float(), examples.target[:, 0].float()])
-            checksum = firsts.view(torch.int32).sum() + len(firsts)
-            self._checksums[loader] = checksum + self._checksums.get(loader, 0)
-        else:
-            self._shards[loader] = shard
+        self._note_shard(loader, shard, outputs, examples.target)
         if outputs.numel() < _SMALL_BATCH:
             for chunk in self._waiting[loader].add(examples):
                 self._take(loader, chunk)
         else:
             self.batch_bytes = max(self.batch_bytes, outputs.nbytes)
             self._take(loader, examples)
+
+    def _note_shard(self, loader: int, shard: int | None, outputs: Tensor, target: Tensor) -> None:
+        """Note which share of the data this rank has, or else a checksum that can tell."""
+        if shard is None:
+            firsts = torch.cat([outputs[..., 0].flatten().float(), target[:, 0].float()])
+            checksum = firsts.view(torch.int32).sum() + len(firsts)
+            self._checksums[loader] = checksum + self._checksums.get(loader, 0)
+        else:
+            self._shards[loader] = shard
 
     def _close(self, loaders: Iterable[int]) -> None:
         """Take in the last rows of these loaders. Every rank must call this."""

@@ -1,7 +1,7 @@
 """Evaluate one loader's examples under a calibration, and build its report."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import replace
 from functools import reduce
 
@@ -14,6 +14,7 @@ from lightning_econformal._evaluation.buffer import cut_between_items, cut_withi
 from lightning_econformal._evaluation.collectors import make_collectors
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._evaluation.waiting import WaitingExamples
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import _value_checks
 from lightning_econformal.functional._examples import Examples
@@ -34,32 +35,63 @@ class LoaderEvaluation:
         self.sequential = False
         self._settings = settings
         self._faults: Tensor | None = None
+        self._has_seen_whole_rows = False
 
     def add(self, examples: Examples, state: CalibrationState, batch_bytes: int) -> None:
         """Evaluate examples, in chunks whose memory is bounded. Nothing waits for the device."""
+        for batch in self._batches(examples, state, batch_bytes):
+            # Fixed-size sets ask for the most of each row's top labels, so the headline comes last.
+            for collector in (*self.collectors, self.headline):
+                collector.add(batch)
+
+    def add_waiting(
+        self, waiting: WaitingExamples, state: CalibrationState, batch_bytes: int
+    ) -> None:
+        """Evaluate the examples that have waited for their calibration, and free them."""
+        ids = waiting.rows.ids()
+        for collector in self.collectors:
+            collector.expect(ids)
+        if waiting.brief is None:
+            for chunk in waiting.rows.release():
+                self.add(chunk, state, batch_bytes)
+            return
+        of_whole_rows = [one.add for one in self.collectors if one.needs_whole_rows]
+        of_brief_rows = [one.add for one in self.collectors if not one.needs_whole_rows]
+        for held, takers in (
+            (waiting.rows, [*of_whole_rows, self.headline.add_sample]),
+            (waiting.brief, [*of_brief_rows, self.headline.add]),
+        ):
+            for chunk in held.release():
+                for batch in self._batches(chunk, state, batch_bytes):
+                    for take in takers:
+                        take(batch)
+
+    def note_faults(self, faults: _value_checks.InputFaults) -> None:
+        """Keep value checks, to be raised when the epoch ends."""
+        if faults:
+            vector = _value_checks.as_vector(faults, next(iter(faults.values())).device)
+            self._faults = vector if self._faults is None else torch.maximum(self._faults, vector)
+
+    def _batches(
+        self, examples: Examples, state: CalibrationState, batch_bytes: int
+    ) -> Iterator[EvaluatedBatch]:
         self.sequential |= examples.sequential
         most_rows = rows_at_once(examples, state.settings, batch_bytes)
         for items in cut_between_items(examples, most_rows):
             if items.positions <= most_rows:
-                self._add_chunk(EvaluatedBatch(items, items, state, self._settings))
+                yield self._checked(EvaluatedBatch(items, items, state, self._settings))
                 continue
             remaining = items.positions
             for part in cut_within_item(items, most_rows):
                 remaining -= part.positions
                 finished = None if remaining else items
-                self._add_chunk(EvaluatedBatch(part, finished, state, self._settings))
+                yield self._checked(EvaluatedBatch(part, finished, state, self._settings))
 
-    def _add_chunk(self, batch: EvaluatedBatch) -> None:
-        faults = batch.calibrated.scored.value_checks(input_kind=self._faults is None)
-        if self._faults is None:
-            self._faults = _value_checks.as_vector(faults, batch.device)
-        elif faults:
-            self._faults = torch.maximum(
-                self._faults, _value_checks.as_vector(faults, batch.device)
-            )
-        # Fixed-size sets ask for the most of each row's top labels, so the headline comes last.
-        for collector in (*self.collectors, self.headline):
-            collector.add(batch)
+    def _checked(self, batch: EvaluatedBatch) -> EvaluatedBatch:
+        is_first = not self._has_seen_whole_rows  # they come before any brief rows
+        self._has_seen_whole_rows = True
+        self.note_faults(batch.calibrated.scored.value_checks(input_kind=is_first))
+        return batch
 
     def faults(self, ranks: Ranks) -> dict[str, int]:
         """Return the value checks of all ranks' examples. Every rank must call this."""
@@ -108,6 +140,7 @@ def blank_report(
         stratum_conditional=scoring.stratum_conditional,
         levels=list(state.tight.levels),
         by_cell_only=state.by_cell_only,
+        confidence=state.confidence if sets.method == "pac" else None,
     )
 
 

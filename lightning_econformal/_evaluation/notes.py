@@ -5,6 +5,7 @@ from torch import Tensor
 
 from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.held import HeldExamples
+from lightning_econformal._evaluation.waiting import WaitingExamples
 from lightning_econformal._inputs import unseen_strata
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import (
@@ -12,7 +13,6 @@ from lightning_econformal.calibration._warnings import (
     other_unit,
     too_few_examples,
 )
-from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
 
@@ -23,19 +23,37 @@ TIME_ORDER = (
 )
 
 
-def sampled(held: HeldExamples) -> str:
-    """Return the note that only a sample of the held examples was evaluated."""
+def sampled(waiting: WaitingExamples) -> str | None:
+    """Return the note that says which figures are from a sample, if any are."""
+    rows = _sample_in_words(waiting.rows)
+    brief = None if waiting.brief is None else _sample_in_words(waiting.brief)
+    if rows is None and brief is None:
+        return None
+    figures = f"the observed figures are from a random sample: {rows}."
+    if waiting.brief is not None:
+        others = "every row" if brief is None else f"a larger one: {brief}"
+        figures = (
+            "the sizes of the sets at α, the curves against α and the shown rows are from a random "
+            f"sample: {rows or 'each example'}. The coverage and the other figures are from "
+            f"{others}."
+        )
+    exceed = "were expected to exceed" if waiting.would_have_fitted else "exceed"
+    return (
+        f"The evaluation rows {exceed} `max_held_mb`, so {figures} The calibration is whole, and "
+        "its guarantee holds. To evaluate every row, put a calibration loader first and pass "
+        "calibration_loader_idx=0."
+    )
+
+
+def _sample_in_words(held: HeldExamples) -> str | None:
+    if held.share == 1 and not held.had_positions:
+        return None
     examples = (
         "each example" if held.share == 1 else f"about {100 * held.share:.2g}% of the examples"
     )
-    positions = ""
-    if held.had_positions:
-        positions = f", with at most {held.most_positions:,} positions of each"
-    return (
-        f"The evaluation rows exceed `max_held_mb`, so the observed figures are from a random "
-        f"sample: {examples}{positions}. The calibration is whole, and its guarantee holds. To "
-        "evaluate every row, put a calibration loader first and pass calibration_loader_idx=0."
-    )
+    if not held.had_positions:
+        return examples
+    return f"{examples}, with at most {held.most_positions:,} positions of each"
 
 
 def about(
@@ -78,7 +96,7 @@ def _shortfalls(report: Report, state: CalibrationState) -> list[str]:
     summary = state.on(HOST)
     if message := too_few_examples(state, alpha, method):
         return [message]
-    needed = rows_needed(alpha, method, state.tight.levels)
+    needed = state.rows_needed(alpha, method)
     counts = summary.counts if summary.strata is None else summary.counts[: -summary.columns]
     if not (short := int((counts < needed).sum())):
         return []

@@ -69,7 +69,11 @@ class EvaluationEpoch:
             )
         else:
             self.evaluator = Evaluator(
-                settings, count, ranks, calibration_loader=calibration_loader
+                settings,
+                count,
+                ranks,
+                calibration_loader=calibration_loader,
+                batches=loaders.batches,
             )
         self.signature = Signature()
         self._fields = fields
@@ -91,7 +95,7 @@ class EvaluationEpoch:
         by_group = scoring.unit == "group"
         groups = found.id_field(self._fields.groups, "groups") if by_group else None
         strata = found.id_field(self._fields.strata, "strata", self.evaluator.stratum_names)
-        examples = found.examples(scoring, groups, strata)
+        examples = found.lazy_examples(scoring, groups, strata)
         if found.loader not in self._sources:
             self._sources[found.loader] = captured.source
             check_ids(scoring, groups, strata)
@@ -104,7 +108,7 @@ class EvaluationEpoch:
             if (
                 self._given
                 and self._given.calibration.rules.first_version == 1
-                and examples.sequential
+                and captured.preds.ndim > 2
             ):
                 self.evaluator.notes.append(_OLD_UNIT)
         self.evaluator.add(found.loader, examples, shard=found.shard)

@@ -3,7 +3,7 @@
 import inspect
 import weakref
 from collections.abc import Callable, Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 from lightning.pytorch import Trainer
 from torch import Tensor
@@ -16,8 +16,14 @@ from lightning_econformal.callbacks._row_numbers import RowCounter
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, make_examples
 from lightning_econformal.functional._ids import read_ids
+from lightning_econformal.functional._lazy import (
+    LazyExamples,
+    is_worth_deferring,
+    make_lazy_examples,
+)
 from lightning_econformal.functional.settings import ScoreSettings
 
+_Read = TypeVar("_Read")
 _SHORTEST = (
     "The loaders of this CombinedLoader differ in length, and it cannot be told which of them the "
     "step scores. So that no row counts twice, only as many batches as the shortest has are used."
@@ -64,8 +70,25 @@ class CapturedBatch(NamedTuple):
         strata: Tensor | Ids | None = None,
     ) -> Examples:
         """Return the batch's real rows as examples."""
+        return self._read(make_examples, settings, groups, strata)
+
+    def lazy_examples(
+        self, settings: ScoreSettings, groups: Tensor | Ids | None, strata: Tensor | Ids | None
+    ) -> Examples | LazyExamples:
+        """Return `examples`, but leave the outputs as they lie if they have many positions."""
+        if is_worth_deferring(self.captured.preds, settings):
+            return self._read(make_lazy_examples, settings, groups, strata)
+        return self.examples(settings, groups, strata)
+
+    def _read(
+        self,
+        make: Callable[..., _Read],
+        settings: ScoreSettings,
+        groups: Tensor | Ids | None,
+        strata: Tensor | Ids | None,
+    ) -> _Read:
         captured = self.captured.as_inputs(settings.inputs, settings.task_rules.target_kind)
-        return make_examples(
+        return make(
             captured.preds,
             captured.target,
             settings,

@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._inputs import NO_POSITIONS
-from lightning_econformal.functional._acceptance import kept_for_accepting
+from lightning_econformal.functional._acceptance import AcceptanceRule
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._ids import runs
 from lightning_econformal.functional._sampling import sample_positions
@@ -39,7 +39,7 @@ from lightning_econformal.functional.tensors import (
 #   "scores": the point's score.
 #   "needed": the size of the smallest fixed-size set that holds it. A negative value marks a gap.
 #   "masses", "labels", "surprises": its weight, its cell and its fixed-size "tight_e" score.
-# "groups" and "strata" are (items,), and "outcomes" is what `max_error` needs, (items, 3).
+# "groups" and "strata" are (items,), and "outcomes" is what an `AcceptanceRule` keeps.
 # All but the first two are kept only where they are needed.
 ItemScores = dict[str, Tensor]
 COLUMNS = ("scores", "needed", "masses", "labels", "surprises", "groups", "strata")
@@ -55,17 +55,17 @@ def score_items(
     tight_size: int | None,
     seed: int,
     *,
-    accepts: bool = False,
+    accepting: AcceptanceRule | None = None,
 ) -> tuple[ItemScores, InputFaults]:
     """Return what calibration keeps of these items, and their value checks."""
-    if accepts and examples.sequential:
+    if accepting is not None and examples.sequential:
         raise InputError(NO_POSITIONS)
 
     def keep(batch: ScoredBatch) -> ItemScores:
-        outcomes = {"outcomes": kept_for_accepting(batch, seed)} if accepts else {}
+        outcomes = {} if accepting is None else {"outcomes": accepting.keep(batch, seed)}
         return _score_rows(batch, tight_size) | outcomes
 
-    examples, truth = _with_bounded_positions(examples, settings, seed)
+    examples, truth = with_bounded_positions(examples, settings, seed)
     rows, columns = examples.outputs.shape
     step = max(chunk_values(examples.outputs) // columns, 1)
     if rows <= step:
@@ -93,9 +93,10 @@ def score_items(
     return kept, faults
 
 
-def _with_bounded_positions(
+def with_bounded_positions(
     examples: Examples, settings: ScoreSettings, seed: int
 ) -> tuple[Examples, WeightedTruth]:
+    """Return the sample of each item's positions that calibrates, and its truth."""
     truth = examples.truth(settings)
     points = truth.points.shape[1]
     if not settings.class_conditional:
@@ -189,11 +190,7 @@ def pool(
     if summing_device(device) != device or kept["scores"].numel() > _MOST_ENTRIES_ON_DEVICE:
         kept = to_host(kept)
     known = kept["strata"].unique() if "strata" in kept else None
-    if known is None:
-        places = kept["scores"].new_zeros(len(kept["scores"]), dtype=torch.int64)
-    else:
-        places = stratum_index(known, kept["strata"])
-    cells = (places.unsqueeze(1) * columns + kept.get("labels", 0)).expand_as(kept["scores"])
+    cells = cells_of(kept, columns, known)
     count = columns * (1 if known is None else len(known) + 1)
     present = kept["needed"] >= 0
     if present.shape[1] == 1 and "groups" not in kept and on_host(present):
@@ -202,10 +199,19 @@ def pool(
     summary, n = _pool_weighted(kept, torch.where(present, cells, count), count)
     if settings.target_type == "votes" and columns == 1 and "groups" not in kept:
         votes = torch.where(present, kept["scores"], torch.nan)
-        votes = sort_within(votes, torch.where(present.any(dim=1), places, count))
+        votes = sort_within(votes, torch.where(present.any(dim=1), cells[:, 0], count))
         summary = replace(summary, votes=votes)
     summary = replace(summary, strata=known)
     return (trim(summary) if on_host(present) else summary), n
+
+
+def cells_of(kept: Mapping[str, Tensor], columns: int, known_strata: Tensor | None) -> Tensor:
+    """Return the cell of each score, (items, width)."""
+    if known_strata is None:
+        places = kept["scores"].new_zeros(len(kept["scores"]), dtype=torch.int64)
+    else:
+        places = stratum_index(known_strata, kept["strata"])
+    return (places.unsqueeze(1) * columns + kept.get("labels", 0)).expand_as(kept["scores"])
 
 
 def _pool_single_scores(

@@ -9,7 +9,7 @@ from torch import Tensor
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._tasks.truth import WeightedTruth
-from lightning_econformal.functional.tensors import from_host, sum_by
+from lightning_econformal.functional.tensors import from_host, places_of_smallest, sum_by
 
 # Random keys have this many bits, and a position's turn within its class is put above them.
 _KEY_BITS = 40
@@ -33,7 +33,7 @@ def sample_positions(
     if classes is not None:
         turns = _rank_within_class(keys, torch.where(keep, classes, -1))
         keys += turns.clamp_(max=_MOST_TURNS) << _KEY_BITS
-    chosen = keys.masked_fill_(~keep, _draws.NEVER_DRAWN).topk(most, dim=1, largest=False).indices
+    chosen = places_of_smallest(keys.masked_fill_(~keep, _draws.NEVER_DRAWN), most)
 
     earlier_weights = examples.per_row.get("position_weight")
     masses = keep.float() if earlier_weights is None else keep * earlier_weights.view_as(keep)

@@ -23,6 +23,7 @@ _BYTE_MAX = 255
 _CACHE_LINE = 64
 _HUGE_PAGE = 2**21
 _SHORT_ROW = 256
+_LONG_ROW = 2**14
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
 _scratch = threading.local()
@@ -227,6 +228,11 @@ def sort_columns(values: Tensor) -> Tensor:
     return values.sort(dim=0).values
 
 
+def rising_order(values: Tensor) -> Tensor:
+    """Return the places of (n,) values from the smallest. Ties come in any order."""
+    return torch.from_numpy(values.numpy().argsort()) if on_host(values) else values.argsort()
+
+
 def kth_smallest(values: Tensor, k: int) -> Tensor:
     """Return each row's k-th smallest value, counted from 1."""
     return smallest(values, k)[:, -1]
@@ -260,6 +266,20 @@ def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
     chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
     gathered = striped.gather(2, chosen.unsqueeze(1).expand(rows, whole // stripes, k))
     return torch.cat([gathered.flatten(1), values[:, whole:]], dim=1)
+
+
+def places_of_smallest(keys: Tensor, k: int) -> Tensor:
+    """Return the columns of each row's k smallest random keys, in rising order of the key."""
+    if not on_host(keys) or keys.shape[1] < max(_LONG_ROW, 8 * k):
+        return keys.topk(k, dim=1, largest=False).indices
+    # Every 16th key tells where about 1.25 k of them end, and only those have to be sorted.
+    rank = k * 5 // 64 + 40
+    places = []
+    for row in keys.numpy():
+        low = np.flatnonzero(row <= np.partition(row[::16], rank)[rank])
+        low = low if len(low) >= k else np.arange(len(row))
+        places.append(low[row[low].argsort()[:k]])
+    return torch.from_numpy(np.array(places, np.int64).reshape(-1, k))
 
 
 def count_true(mask: Tensor) -> Tensor:
@@ -299,6 +319,9 @@ def count_at_least(values: Tensor, floors: Tensor) -> Tensor:
     if on_host(values):
         if floors.ndim > 2:
             return torch.stack([count_at_least(values, floor) for floor in floors.unbind()])
+        if values.shape[1] >= _LONG_ROW and on_host(floors):  # one row's flags stay in the cache
+            pairs = zip(values.numpy(), floors.expand(len(values), -1).numpy(), strict=True)
+            return values.new_tensor([np.count_nonzero(row >= floor) for row, floor in pairs])
         # On a CPU, comparing into floats is over twice as fast as comparing into bools.
         return torch.ge(values, floors, out=scratch(values, "flags")).sum(dim=1)
     if floors.ndim > 2 and len(floors) > (step := _COMPARED_AT_ONCE // (values.numel() or 1) or 1):
@@ -341,5 +364,5 @@ def weighted_sums(blocks: Sequence[Tensor], multipliers: Tensor) -> Tensor:
 def largest_below(bound: Tensor, dtype: torch.dtype) -> Tensor:
     """Return the t in `dtype` for which s <= t is the same test as s < bound. Infinity stays."""
     nearest = bound.to(dtype)
-    lower = torch.nextafter(nearest, torch.full_like(nearest, -torch.inf))
+    lower = next_towards(nearest, torch.full_like(nearest, -torch.inf))
     return torch.where((nearest.to(bound.dtype) >= bound) & bound.isfinite(), lower, nearest)

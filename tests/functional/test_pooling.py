@@ -2,7 +2,9 @@
 
 import torch
 
+from lightning_econformal import calibrate
 from lightning_econformal.functional._pooling import item_means, without_gaps
+from tests.helpers import synthetic
 
 
 def test_an_items_mean_is_the_same_to_the_bit_with_and_without_gaps():
@@ -18,3 +20,11 @@ def test_an_items_mean_is_the_same_to_the_bit_with_and_without_gaps():
     means = item_means(kept, kept["scores"])
     assert torch.equal(means, item_means(packed, packed["scores"]))
     assert torch.allclose(means, packed["scores"].double().mean(dim=1))
+
+
+def test_an_item_with_more_outputs_than_a_chunk_is_scored_in_parts(monkeypatch):
+    logits, labels = synthetic()
+    logits, labels = logits.view(20, 20, 6).movedim(-1, 1), labels.view(20, 20)
+    whole = calibrate(logits, labels).summary.tensors()
+    monkeypatch.setattr("lightning_econformal.functional._pooling.chunk_values", lambda _: 40)
+    torch.testing.assert_close(calibrate(logits, labels).summary.tensors(), whole, rtol=0, atol=0)

@@ -16,6 +16,7 @@ from torch import nn
 from torch.distributed.fsdp import fully_shard
 from torch.distributed.tensor.parallel import ColwiseParallel, RowwiseParallel, parallelize_module
 from torch.utils.data import DataLoader, DistributedSampler, IterableDataset, TensorDataset
+from torchmetrics.wrappers import Running
 
 from lightning_econformal import (
     AnytimeCallback,
@@ -187,6 +188,16 @@ def metrics_on_their_own():
     ]
 
 
+def a_running_window():
+    """The last two of four batches, each of which is shared among the ranks."""
+    running = Running(Coverage(), window=2)
+    for batch in torch.arange(400).chunk(4):
+        own = batch[RANK::SIZE]
+        running.update(LOGITS[own] > 0, LABELS[own])
+    covered = (LOGITS > 0)[torch.arange(200, 400), LABELS[200:400]]
+    return torch.isclose(running.compute(), covered.float().mean()).item()
+
+
 class Sharded(Scaled):
     def __init__(self, by_rows):
         super().__init__()
@@ -324,7 +335,27 @@ def traffic():
     ]
 
 
+def only_one_rank_is_over_the_limit():
+    """The coverage stays exact, though only the first rank's sequences do not fit."""
+    length = 5 if RANK else 60
+    logits, labels = synthetic(80 * length, 100, seed=RANK)
+    data = TensorDataset(logits.view(80, length, 100).movedim(-1, 1), labels.view(80, length))
+    reports = []
+    for limit in (0.5, 1024):
+        conformal = EConformalCallback(method="p", max_held_mb=limit)
+        own = trainer(conformal, use_distributed_sampler=False)
+        own.validate(Scaled(), DataLoader(data, 8), verbose=False)
+        reports.append(conformal.report)
+    sampled, whole = reports
+    return [
+        sampled.coverage == whole.coverage,
+        abs(sampled.set_size - whole.set_size) < 4 * sampled.set_size_error,
+        any("sizes of the sets" in note for note in sampled.notes),
+    ]
+
+
 SCENARIOS = [
+    only_one_rank_is_over_the_limit,
     sorted_set_with_groups,
     calibration_loader,
     distributions,
@@ -336,6 +367,7 @@ SCENARIOS = [
     ranks_with_no_rows,
     fit_then_test,
     metrics_on_their_own,
+    a_running_window,
     loader_batches_in_order,
     copies_on_every_rank,
     errors_reach_every_rank,

@@ -85,9 +85,11 @@ def test_padding_is_dropped(results):
     ("scenario", "expected"),
     [
         ("loader_batches_in_order", True),
+        ("a_running_window", True),
         ("copies_on_every_rank", [499, True]),
         ("errors_reach_every_rank", [True] * 5),
         ("a_fault_on_one_rank_spares_the_run", [[True] * 3, [False] * 3]),
+        ("only_one_rank_is_over_the_limit", [True] * 3),
         ("traffic", [True, True]),
         pytest.param(
             "sharded_weights",

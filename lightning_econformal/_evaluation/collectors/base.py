@@ -1,7 +1,7 @@
 """The interface of a collector, which works out one statistic of the report."""
 
 from abc import ABC, abstractmethod
-from typing import Any
+from typing import Any, ClassVar
 
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
@@ -12,7 +12,14 @@ from lightning_econformal.functional._pooling import ItemScores
 
 
 class Collector(ABC):
-    """Receives one loader's evaluated examples in chunks, and then returns fields of the report."""
+    """Receives one loader's evaluated examples in chunks, and then returns fields of the report.
+
+    Attributes:
+        needs_whole_rows: whether it reads more of a row than its true label and its top labels.
+            If the rows do not fit in memory, it then gets only a sample of them.
+    """
+
+    needs_whole_rows: ClassVar[bool] = True
 
     @abstractmethod
     def add(self, batch: EvaluatedBatch) -> None:

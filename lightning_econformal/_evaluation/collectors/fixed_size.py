@@ -24,6 +24,8 @@ from lightning_econformal.report.fields import FixedSizeResult
 class FixedSizeCollector(Collector):
     """Does nothing if `max_size` is None."""
 
+    needs_whole_rows = False
+
     def __init__(self, settings: EvaluationSettings) -> None:
         self._sets = settings.sets
         self._means = ExampleMeans(["covered", "ratio", "alpha_tilde", "no_guarantee", "size"])

@@ -7,20 +7,25 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._distributed import Ranks
+from lightning_econformal._errors import InputError
 from lightning_econformal._evaluation import standard_errors
 from lightning_econformal._evaluation.collectors.base import Collector
+from lightning_econformal._evaluation.collectors.sizes import count_sizes, with_sampled_sizes
 from lightning_econformal._evaluation.evaluated_batch import SHIFT, EvaluatedBatch
 from lightning_econformal._evaluation.example_means import ExampleMeans, Means, stable
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._averages import item_sums
 from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.summary import stratum_index
-from lightning_econformal.functional.tensors import HOST, sum_by, tally
+from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import fields
 
 # "fit" is the report's name for top-1 accuracy, or for the absolute error.
 _CLASS_STATS = ("rows", "covered", "covered_low", "covered_high", "fit", "score")
+_EMPTY_SAMPLE = (
+    "The evaluation rows exceed `max_held_mb`, and the sample that fits holds no row with a label. "
+    "Raise `max_held_mb`, or put a calibration loader first and pass calibration_loader_idx=0."
+)
 
 
 class MeansCollector(Collector):
@@ -29,11 +34,13 @@ class MeansCollector(Collector):
     Attributes:
         means: what `finish` found, for other collectors. It is None if no example counted.
         stratum_ids: after `finish`, the ids of the report's strata, in their order there.
+        sizes_are_sampled: whether the sizes come from `add_sample`. All ranks must agree on it.
     """
 
     def __init__(self, settings: EvaluationSettings, stratum_names: Mapping[int, str]) -> None:
         self.means: Means | None = None
         self.stratum_ids: list[int] = []
+        self.sizes_are_sampled = False
         self._settings = settings
         self._stratum_names = stratum_names
         scoring = settings.scoring
@@ -43,6 +50,7 @@ class MeansCollector(Collector):
             by_stratum=True,
             classes_by_mass=scoring.target_type != "labels" and not scoring.class_conditional,
         )
+        self._sampled_sizes = ExampleMeans(by_method[len(settings.methods) :], by_stratum=True)
 
     def add(self, batch: EvaluatedBatch) -> None:
         truth = batch.truth
@@ -55,23 +63,22 @@ class MeansCollector(Collector):
         if columns > 1:
             by_point = torch.cat([batch.held[:1], batch.held_if_shifted(), batch.quality])
             self._example_means.add_by_class(batch, by_point, columns)
-        if batch.state.settings.task_rules.has_classes:
-            self._count_sizes(batch, columns + 1)
+        if batch.state.settings.task_rules.has_classes and not self.sizes_are_sampled:
+            count_sizes(batch, self._example_means.totals)
 
-    def _count_sizes(self, batch: EvaluatedBatch, length: int) -> None:
-        """Count the sets of each size, whatever example they belong to."""
-        keep = batch.truth.keep
-        sizes = batch.sizes.long()
-        # Each method counts in a range of its own, so that one operation serves them all.
-        offsets = torch.arange(0, len(sizes) * length, length, device=sizes.device).unsqueeze(1)
-        kept = None if keep is None else keep.repeat(len(sizes))
-        counts = tally((sizes + offsets).flatten(), len(sizes) * length, kept)
-        self._example_means.totals.add("size_counts", counts.view(-1, length))
-        covered = item_sums(batch.covered[:1], keep, 1)[1]
-        self._example_means.totals.add("covered_by_size", sum_by(covered, sizes[0], length))
+    def add_sample(self, batch: EvaluatedBatch) -> None:
+        """Take in whole rows for the sizes alone, where `add` gets brief rows."""
+        self._sampled_sizes.add(batch, batch.sizes)
+        count_sizes(batch, self._sampled_sizes.totals)
 
     def finish(self, state: CalibrationState, ranks: Ranks) -> dict[str, Any]:
         self.means, totals = self._example_means.finish(ranks)
+        if self.sizes_are_sampled:
+            sample, totals = self._sampled_sizes.finish(ranks)
+            if self.means is not None:
+                if sample is None:
+                    raise InputError(_EMPTY_SAMPLE)
+                self.means = with_sampled_sizes(self.means, sample, self._sampled_sizes.names)
         if (means := self.means) is None:
             return {}
         moments = means.moments

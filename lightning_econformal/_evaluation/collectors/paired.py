@@ -30,6 +30,8 @@ from lightning_econformal.report.packing import MOST_SAMPLED, pack_integers, pac
 class PairedCollector(Collector):
     """Keeps two numbers for each item on the device, until it has twice as many as it needs."""
 
+    needs_whole_rows = False
+
     def __init__(self, settings: EvaluationSettings, headline: MeansCollector) -> None:
         scoring = settings.scoring
         self._task = scoring.task_rules

@@ -101,6 +101,11 @@ class Classification(Task):
         dtype = dtype or score_dtype(outputs)
         return ClassScores(outputs if outputs.dtype == dtype else outputs.to(dtype), settings)
 
+    def score_brief(
+        self, brief: Tensor, outputs: int, settings: Scoring, dtype: torch.dtype | None
+    ) -> BatchScores:
+        return BriefScores(brief.to(dtype or brief.dtype), outputs, settings)
+
     def normalize(self, logits: Tensor, as_logs: bool) -> tuple[Tensor, Tensor]:
         """Return the probabilities of logits, or their logarithms, and the rows that are NaN."""
         given = logits
@@ -260,24 +265,42 @@ class ClassScores(BatchScores):
 
     def surprises(self, missed: Tensor, max_size: int) -> Tensor:
         """Return `confidence` at each point that the top labels miss, and 0 at the others."""
-        if not on_host(missed):
+        if not on_host(missed) or 2 * int(missed.sum()) > len(missed):
             return missed * self.confidence(max_size)
         rows = missed.any(dim=1).nonzero().squeeze(1)  # few, and free to find on the host
         confidence = self._probs.new_zeros(len(missed), 1)
         return missed * confidence.index_copy_(0, rows, self.confidence(max_size, rows))
+
+    def brief(self, points: Tensor, top_labels: int) -> Tensor:
+        return torch.cat([self._probs.gather(1, points), -self.likeliest(top_labels)], dim=1)
 
     def top_points(self) -> Tensor:
         return top_labels(self._outputs, self._inputs)
 
     def top_log_odds(self) -> Tensor:
         """Unlike the top probability, which often rounds to 1, these tell sure rows apart."""
-        logs = self._outputs
-        if self._inputs == "probs":
-            logs = (torch.cat([1 - logs, logs], dim=1) if logs.shape[1] == 1 else logs).log()
+        logs = self._unnormalized_logs()
         if logs.shape[1] == 1:
             return logs.squeeze(1).abs()
         top, label = logs.max(dim=1, keepdim=True)
         return -(logs - top).scatter_(1, label, -torch.inf).logsumexp(dim=1)
+
+    def log_odds(self) -> Tensor:
+        logs = self._unnormalized_logs()
+        if logs.shape[1] == 1:
+            return torch.cat([-logs, logs], dim=1)
+        top, label = logs.max(dim=1, keepdim=True)
+        shifted = logs - top
+        # Beside the top label no probability is over a half, so the subtraction loses no digits.
+        odds = shifted.exp()
+        others = shifted - (odds.sum(dim=1, keepdim=True) - odds).log()
+        return others.scatter(1, label, self.top_log_odds().unsqueeze(1))
+
+    def _unnormalized_logs(self) -> Tensor:
+        logs = self._outputs
+        if self._inputs == "probs":
+            return (torch.cat([1 - logs, logs], dim=1) if logs.shape[1] == 1 else logs).log()
+        return logs
 
     def with_top_point(self, sets: Tensor) -> Tensor:
         return with_label(sets, self.top_points())
@@ -365,6 +388,31 @@ class ClassScores(BatchScores):
     def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
         scores = self.all().cpu().clone()
         return scores[0].double() <= threshold, scores
+
+
+class BriefScores(ClassScores):
+    """An elementwise score of each row's true label and of its top labels. Sizes are unknown."""
+
+    def __init__(self, brief: Tensor, num_classes: int, settings: Scoring) -> None:
+        task = settings.task_rules
+        assert isinstance(task, Classification)
+        self.score = settings.score
+        self.num_classes = num_classes
+        self._task = task
+        self._true_probs = brief[:, :1]
+        self._probs = self._likelihood = brief[:, 1:]
+        self._likeliest = -self._probs
+        self.bad_rows = {"non_finite": self._true_probs.squeeze(1).isnan()}
+
+    def at(self, points: Tensor) -> Tensor:
+        return self.score.of_all(self._true_probs.clone())
+
+    def unlikelihood(self, points: Tensor | None = None) -> Tensor:
+        assert points is not None
+        return -self._true_probs
+
+    def sizes(self, bound: Tensor) -> Tensor:
+        return self._probs.new_full((*bound.shape[:-2], len(self._probs)), torch.nan)
 
 
 def _has_negative_in_first_row(outputs: Tensor) -> bool:
