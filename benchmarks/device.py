@@ -5,6 +5,7 @@ import torch
 from torch.utils.data import DataLoader
 from torchvision.models import resnet50
 
+from benchmarks import large_outputs
 from benchmarks.common import show
 from benchmarks.scaling import Outputs, quiet_trainer
 from lightning_econformal import EConformalCallback
@@ -33,7 +34,7 @@ def added(kind, stage, model, batches, callback):
         with strict(kind) as ledger:
             trainer = quiet_trainer(*callbacks, accelerator="auto", strategy=strict_strategy())
             options = {"verbose": False} if stage == "validate" else {}
-            getattr(trainer, stage)(model, DataLoader(batches, None), **options)
+            getattr(trainer, stage)(model, batches, **options)
         costs.append((ledger.launches, ledger.syncs.total(), ledger.peak_bytes / 2**20))
     return [round(own - bare) for own, bare in zip(*costs, strict=True)]
 
@@ -44,6 +45,7 @@ def main():
     images = [(torch.randn(64, 3, 32, 32), torch.randint(1000, (64,))) for _ in range(20)]
     masks = [(torch.randn(4, 1, 512, 512), torch.randint(2, (4, 512, 512))) for _ in range(4)]
     tiny = [(torch.randn(100, 6), torch.randint(6, (100,))) for _ in range(3)]
+    images, masks, tiny = (DataLoader(batches, None) for batches in (images, masks, tiny))
     rows = [["work", "rules", "launches", "syncs", "peak MiB"]]
     for kind in ("cuda", "mps"):
         callback = EConformalCallback()
@@ -52,6 +54,8 @@ def main():
             ("predict on the same", "predict", model, images),
             ("validate 16 binary masks of 512 x 512", "validate", Outputs(), masks),
             ("validate 300 rows of 6 classes", "validate", Outputs(), tiny),
+            ("validate 160 images of 512 x 512", "validate", *large_outputs.fixed_pixels()),
+            ("validate 24,576 tokens", "validate", *large_outputs.fixed_tokens()),
         ]:
             rows.append([name, kind, *added(kind, stage, module, batches, callback)])
     show("What the default callback adds on the stand-in accelerator", rows)

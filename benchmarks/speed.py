@@ -1,5 +1,6 @@
 """`make bench`: check that classical sets agree with the peers', then time the same work."""
 
+import itertools
 import json
 import os
 import statistics
@@ -117,7 +118,6 @@ def race(classes):
         "the callback": validation(Outputs(), loader, EConformalCallback()),
         "only logging": validation(Outputs(), loader, OnlyLogs()),
         "TorchCP": lambda: peers.torchcp(held, new),
-        "the metrics": lambda: peers.ours(held, new, "e"),
         "log_softmax": lambda: all(x.log_softmax(1) is not None for x, _ in held + new),
     }
     if classes < 100:
@@ -138,6 +138,24 @@ def race(classes):
         f"{2 * ROWS:,} rows of {classes} classes",
         [["", "median ms", *(f"over {unit}" for unit in UNITS)], *rows],
     )
+
+
+def like_for_like():
+    """The same job in both libraries: calibrate LAC, then classical sets, coverage and size."""
+    table = [["classes", "batch", "our metrics, ms", "TorchCP, ms", "ours over TorchCP"]]
+    for classes, batch in itertools.product((1000, 62), (BATCH, 64)):
+        logits, labels = synthetic(2 * ROWS, classes)
+        held, new = (
+            list(zip(x.split(batch), y.split(batch), strict=True))
+            for x, y in zip(logits.chunk(2), labels.chunk(2), strict=True)
+        )
+        contenders = {
+            "ours": partial(peers.ours, held, new, "p", "lac"),
+            "TorchCP": partial(peers.torchcp, held, new),
+        }
+        times = interleaved(contenders, 11).values()
+        table.append([classes, batch, *map(milliseconds, times), f"{median_ratio(*times):.2f}"])
+    show(f"One method on {2 * ROWS:,} rows", table)
 
 
 def one_row():
@@ -270,11 +288,12 @@ PARTS = {
     "quantiles": quantile_agreement,
     "1000": lambda: race(1000),
     "62": lambda: race(62),
+    "alike": like_for_like,
     "row": one_row,
     "device": lambda: in_own_process("device"),
     "drawing": drawing,
     "overhead": overhead,
-    "language": lambda: in_own_process("language"),
+    "large": lambda: in_own_process("large_outputs"),
     "scaling": scaling,
 }
 
