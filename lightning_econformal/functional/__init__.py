@@ -1,5 +1,6 @@
 """Pure tensor mathematics. It knows no Lightning and keeps no state."""
 
+from lightning_econformal.functional._product_martingale import log_martingale
 from lightning_econformal.functional.fixed_size import (
     PAPER_GRID,
     approximate_coverage_bound,
@@ -45,6 +46,7 @@ __all__ = [
     "e_values",
     "fixed_size_sets",
     "label_scores",
+    "log_martingale",
     "make_grid",
     "p_values",
     "post_hoc_ratio",

@@ -56,6 +56,21 @@ def keys(ids: Ids, seed: int, purpose: Purpose) -> Ids:
     return (words >> np.uint64(2)).view(np.int64)
 
 
+def keys_on_device(ids: Tensor, seed: int, purpose: Purpose) -> Tensor:
+    """Return `keys` for ids that are on a device. Signed products wrap as unsigned ones do."""
+
+    def signed(word: int | np.uint64) -> int:
+        return (int(word) + 2**63) % 2**64 - 2**63
+
+    def shifted(words: Tensor, bits: int) -> Tensor:
+        return (words >> bits).bitwise_and_(2 ** (64 - bits) - 1)
+
+    words = ids * signed(_GOLDEN) + signed(_offset(seed, purpose))
+    for shift, multiplier in _ROUNDS:
+        words = (words ^ shifted(words, int(shift))) * signed(multiplier)
+    return shifted(words ^ shifted(words, 31), 2)
+
+
 def uniforms(ids: Ids, seed: int, purpose: Purpose, columns: int = 1) -> NDArray[np.float32]:
     """Return independent draws from [0, 1), shaped (ids, columns)."""
     per_column = keys(ids, seed, purpose)[:, None] + np.arange(columns)

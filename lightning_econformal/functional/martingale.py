@@ -11,12 +11,12 @@ from numpy.typing import NDArray
 Scores = NDArray[np.float64]
 
 # A factor of 0 would make log M infinite for good. The floor is far below rounding error.
-_SMALLEST_FACTOR = 1e-300
-_LARGEST_EXPONENT = 700.0
+SMALLEST_FACTOR = 1e-300
+LARGEST_EXPONENT = 700.0
 
 
 def log_factor(factor: float) -> float:
-    return math.log(max(factor, _SMALLEST_FACTOR))
+    return math.log(max(factor, SMALLEST_FACTOR))
 
 
 def e_value(calibration: Scores, score: float) -> float:
@@ -29,7 +29,7 @@ def product_threshold(calibration: Scores, alpha: float, log_wealth: float, bet:
     """The largest score that keeps M (1 − λ + λE) below 1/α."""
     size = len(calibration) + 1
     total = float(calibration.sum())
-    room = math.exp(min(-log_wealth, _LARGEST_EXPONENT)) / alpha - (1 - bet)
+    room = math.exp(min(-log_wealth, LARGEST_EXPONENT)) / alpha - (1 - bet)
     if size == 1 or room > bet * size:
         return math.inf
     if room <= 0:

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_econformal._distributed import Exchange
 from lightning_econformal._errors import InputError, StateError, check_choice, check_whole
-from lightning_econformal.anytime.stream import Betting, Stream
+from lightning_econformal.anytime.stream import Betting
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples, new_examples
 from lightning_econformal.functional._sampling import sample_positions
@@ -17,10 +17,11 @@ from lightning_econformal.functional.martingale import Scores
 from lightning_econformal.functional.rows import draw_votes
 from lightning_econformal.functional.scores import CrossEntropy, ScoreLike
 from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.tensors import from_host, to_host, widest_float
+from lightning_econformal.functional.tensors import from_host, widest_float
 from lightning_econformal.metrics._base import figure_and_axes
-from lightning_econformal.metrics._groups import lowest_keys, members
+from lightning_econformal.metrics._groups import lowest_keys
 from lightning_econformal.metrics._outputs import OutputMetric, interleave_ranks
+from lightning_econformal.metrics._paths import Rows, run_martingale
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -50,17 +51,21 @@ class Martingale(OutputMetric):
     It keeps 20 bytes for each row, and the outputs of about one row for each batch.
 
     Args:
-        alpha: as in `AnytimePredictor`, like the arguments down to `max_bet`.
+        alpha: as in `AnytimePredictor`. So are `strategy`, `horizon`, `score`, `inputs`, `task`,
+            `bet` and `max_bet`.
         target_type: with "votes" or "distribution", one vote is drawn for each row. So is one
             positive label with task="multilabel". The guarantee is for the one drawn.
         ignore_index: the label of rows to skip.
         unit: "example" draws one position of each sequence or image, and the guarantee is for
             that one. "position" takes each for a row, and is only approximate.
-        seed: of the draws.
+        seed: of the draw of each batch's test point.
         max_groups: the most groups there can be, if their ids are on an accelerator, where they
             cannot be counted without a sync.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> martingale = Martingale(alpha=0.15)
         >>> for _ in range(2):
         ...     martingale.update(torch.tensor([[0.0, -20.0]]).repeat(30, 1), [0] * 30)
@@ -206,24 +211,13 @@ class Martingale(OutputMetric):
         """Return the path. A set's size is NaN if its test point's outputs are on another rank."""
         if not self.scores:
             return Path(np.zeros(0), np.zeros(0), np.zeros(0, bool), None)
-        rows_kept = to_host({name: self._joined(name) for name in ("row_ids", "scores", "groups")})
-        counted = rows_kept["row_ids"].numpy() >= 0
-        ids, scores, groups = (values.numpy()[counted] for values in rows_kept.values())
-        scores = scores.astype(np.float64)
-        keys = self._keys(ids)
-        stream = Stream(self.betting)
+        rows = Rows(*(self._joined(name) for name in ("row_ids", "scores", "groups")))
         log_scores = isinstance(self.settings.score, CrossEntropy)
-        steps, test_keys = [], []
-        for rows in sorted(members(groups), key=lambda rows: int(ids[rows].min())):
-            test = rows[keys[rows].argmin()]
-            # Sorted, so that their sum does not depend on which rank had which row.
-            calibration = np.sort(scores[rows[rows != test]])
-            threshold = stream.threshold(calibration, log_scores)
-            covered = stream.advance(calibration, float(scores[test]), threshold, log_scores)
-            steps.append((stream.log_martingale, threshold, covered))
-            test_keys.append(int(keys[test]))
-        path, thresholds, hits = np.array(steps).reshape(-1, 3).T.copy()
-        return Path(path, self._sizes(test_keys, thresholds), hits > 0, stream.first_miss)
+        steps = run_martingale(rows, self.betting, self._seed, log_scores)
+        sizes = self._sizes(steps.test_keys.tolist(), steps.thresholds)
+        misses = np.flatnonzero(~steps.covered)
+        first_miss = int(misses[0]) + 1 if len(misses) else None
+        return Path(steps.log_martingale, sizes, steps.covered, first_miss)
 
     def _sizes(self, test_keys: list[int], thresholds: Scores) -> Scores:
         if self.merged_sizes:
