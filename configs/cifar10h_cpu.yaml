@@ -1,6 +1,8 @@
-# A short run of the paper's EfficientNet-B0, for a CPU:
+# The paper's EfficientNet-B0 in 18 annealed epochs, for a CPU:
 # econformal fit --config configs/cifar10h_cpu.yaml
+# After an interruption, the same command goes on from the last whole epoch.
 seed_everything: 0
+ckpt_path: last
 model:
   class_path: lightning_econformal.models.EfficientNetB0
   init_args:
@@ -10,12 +12,16 @@ model:
 data:
   class_path: lightning_econformal.data.CIFAR10H
   init_args:
-    batch_size: 128
+    batch_size: 64
 trainer:
   accelerator: cpu
-  max_epochs: 12
+  max_epochs: 18
   default_root_dir: runs/cifar10h_cpu
   callbacks:
+    - class_path: lightning.pytorch.callbacks.ModelCheckpoint
+      init_args:
+        dirpath: runs/cifar10h_cpu/checkpoints
+        save_last: true
     - class_path: lightning_econformal.EConformalCallback
       init_args:
         alpha: 0.3
