@@ -7,11 +7,8 @@ from functools import cached_property
 from lightning_econformal._errors import check_number, check_whole
 from lightning_econformal._inputs import list_class_names
 from lightning_econformal._storage.files import MIB
-from lightning_econformal.functional._acceptance import (
-    DEFAULT_CONFIDENCE,
-    ErrorLimit,
-    make_error_limit,
-)
+from lightning_econformal.functional._acceptance import AcceptanceRule, make_acceptance_rule
+from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.settings import (
     ScoreSettings,
@@ -43,7 +40,8 @@ class EvaluationSettings:
     split: SplitSettings
     class_names: list[str] | None
     curve: bool
-    error_limit: ErrorLimit | None
+    accepting: AcceptanceRule | None
+    confidence: float
 
     @cached_property
     def methods(self) -> list[str]:
@@ -68,6 +66,7 @@ def make_evaluation_settings(
     curve: bool = True,
     max_error: float | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
+    error_by: str = "all",
 ) -> EvaluationSettings:
     sets = make_set_settings(
         scoring, alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
@@ -79,5 +78,7 @@ def make_evaluation_settings(
     )
     tight = make_tight_settings(scoring, levels, sets.max_size)
     names = list_class_names(class_names)
-    error_limit = make_error_limit(scoring, max_error, confidence)
-    return EvaluationSettings(scoring, tight, sets, split, names, curve, error_limit)
+    accepting = make_acceptance_rule(scoring, max_error, confidence, error_by)
+    return EvaluationSettings(
+        scoring, tight, sets, split, names, curve, accepting, float(confidence)
+    )

@@ -181,15 +181,6 @@ def _row_uniform(probs: Floats, seed: int) -> Floats:
     return uniform
 
 
-def top_log_odds(outputs: Floats, rule: Rule) -> Floats:
-    """Return ln(p / (1 − p)) of each row's likeliest label, (rows,)."""
-    if rule.inputs == "logits" and outputs.shape[1] == 1:
-        return np.abs(outputs[:, 0])
-    logs = np.sort(outputs if rule.inputs == "logits" else -log_losses(outputs, rule), axis=1)
-    odds: Floats = logs[:, -1] - np.logaddexp.reduce(logs[:, :-1], axis=1)
-    return odds
-
-
 def with_top_label(sets: NDArray[np.bool_], outputs: Floats, rule: Rule) -> NDArray[np.bool_]:
     """Give each empty set the model's top label."""
     empty = np.flatnonzero(~sets.any(axis=1))

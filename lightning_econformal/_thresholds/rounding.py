@@ -47,9 +47,9 @@ def widened(thresholds: Floats, rule: Rule) -> Floats:
     return np.where(is_moved, values + margin, thresholds)
 
 
-def raised(log_odds: float, rule: Rule) -> float:
-    """Return the log odds for accepting, so that no row is accepted that the calibration is not."""
+def stricter(log_odds: float, rule: Rule) -> float:
+    """Move log odds for accepting, so that no row is accepted that the calibration refuses."""
     if not np.isfinite(log_odds):
         return log_odds
-    epsilon = float(np.finfo(rule.dtype).eps)
-    return log_odds + epsilon * (3 + rule.num_classes / 16 + 2 * abs(log_odds))
+    margin = float(np.finfo(rule.dtype).eps) * (3 + rule.num_classes / 16 + 2 * abs(log_odds))
+    return log_odds - 2 * margin if rule.error_by == "true_class" else log_odds + margin

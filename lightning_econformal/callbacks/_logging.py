@@ -41,7 +41,7 @@ def conformal_scalars(
             else math.nan,
             "class_coverage_gap": classes.gap(report.guarantee) if classes else math.nan,
         }
-    if settings.error_limit is not None:
+    if settings.accepting is not None:
         values["accepted"] = report.accepted.share if report.accepted else math.nan
         values["accepted_error"] = report.accepted.error if report.accepted else math.nan
     if by_strata:

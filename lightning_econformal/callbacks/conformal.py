@@ -2,7 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Sequence
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, Literal
@@ -16,19 +16,19 @@ from lightning_econformal._evaluation.loader_evaluation import failed_report
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._warnings import NOTHING_ACCEPTED
 from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._calibration_store import CalibrationStore
 from lightning_econformal.callbacks._epoch import BatchFields, EvaluationEpoch, selection_note
 from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
 from lightning_econformal.callbacks._loaders import CapturedBatch, training_loaders
-from lightning_econformal.callbacks._predictions import Predictions
-from lightning_econformal.callbacks._reporting import is_fast_dev_run, stage_of
+from lightning_econformal.callbacks._predictions import SplitPredictions
+from lightning_econformal.callbacks._reporting import stage_of
 from lightning_econformal.callbacks._shared_rows import shared_rows_notes
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
-from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, check_has_limit
+from lightning_econformal.functional._acceptance import NOTHING_ACCEPTED, check_has_limit
+from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
 from lightning_econformal.functional._examples import check_ids
 from lightning_econformal.functional.levels import DEFAULT_LEVELS
 from lightning_econformal.functional.scores import ScoreLike
@@ -36,54 +36,62 @@ from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import files_of
 
-_THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
-
 
 class EConformalCallback(ReportFolderCallback):
-    """Calibrate and evaluate in each validation epoch, and give sets in test and predict.
+    """Measure prediction sets in each validation epoch, and give sets in test and predict.
 
-    It logs `val/conformal/coverage`, `val/conformal/set_size` and more, and leaves the module as it
-    is. Most people need only the first five arguments. The others are grouped under headings.
+    The callback calibrates on a random half of the validation examples, and measures the sets on
+    the other half. It logs `val/conformal/coverage`, `val/conformal/set_size` and more, and never
+    changes your module. Most people need only the first five arguments.
 
     Args:
         alpha: how often a set may miss the truth.
         method: start with "tight_e", which lets α be chosen afterwards from `levels`. "p" gives
-            smaller sets at an α fixed in advance. "e" is the paper's, and "rank_e" is for votes.
+            smaller sets at an α fixed in advance. "pac" covers 1 − α with this very calibration,
+            and not only on average. "e" is the paper's, and "rank_e" is for votes.
         task: "classification", "multilabel" or "regression".
         dirpath: the folder or URL for the latest report, its calibration and thresholds, and
             predictions. Its subfolder `best` is for the best checkpoint of a `ModelCheckpoint`.
         max_error: also find which top labels may be used unchecked, with at most this share wrong.
 
-    Reading the step:
+    Args: Reading the step
         extract: a function of (pl_module, outputs, batch) that returns preds, (preds, target)
             or (preds, target, groups).
         inputs: "logits" or "probs", where the step does not show which its outputs are.
         target_type: "labels", "votes" or "distribution".
         ignore_index: the label of rows to skip, or the mark of a missing vote.
-        num_votes: has no effect, since a distribution counts as a whole.
+        num_votes: has no effect. It is accepted so that older programs keep working.
 
-    Shaping the sets:
-        score: as in `calibrate`.
+    Args: Shaping the sets
+        score: how badly a label fits a row: a name such as "lac", a `Score`, or a function.
         side: for regression, "upper" or "lower" gives one bound in place of an interval.
+        limits: for regression, the lowest and highest value that a target can take, such as
+            (0, None). Intervals are cut off there.
+        per_variable: give each step and variable of targets (N, steps, variables) a threshold of
+            its own. Otherwise the variables of one step share a threshold.
         levels: the levels that "tight_e" lets you choose from.
         keep_top: put the top label in a set that would be empty.
         max_size: the most labels in a fixed-size set, or for regression its width. None leaves
             those sets out; "auto" is 3 for classification and None for regression.
-        grid: levels to round alpha tilde up to.
-        confidence: the chance, over the calibration rows, that `max_error` is kept to.
+        grid: levels to which α̃, the level of a fixed-size set, is rounded up.
+        error_by: what `max_error` limits: the error over "all" accepted rows, or that of each
+            "true_class" or "predicted_class".
+        confidence: the chance, over the calibration rows, that `max_error` is kept to, and that
+            method "pac" covers 1 − α.
 
-    Choosing what calibrates:
+    Args: Choosing what calibrates
         calibration_fraction: the chance that a validation example calibrates.
         calibration_loader_idx: the validation loader that calibrates, in place of a split.
         seed: of the split, and of other draws.
-        unit: "example", "position" or "group", as in `calibrate`.
+        unit: what counts as one example. "example" is a row, a sequence or an image. "group" is all
+            the rows of one id. "position" is each token or pixel, and is only approximate.
         groups: where the batch holds each row's group id: a key, a position, or a function of
             the batch.
-        strata: likewise for each row's subgroup, whose coverage is then reported.
+        strata: where the batch holds each row's subgroup, whose coverage is then reported.
         class_conditional: calibrate each class on its own rows.
         stratum_conditional: calibrate each stratum on its own rows.
 
-    Reporting and running:
+    Args: Reporting and running
         class_names: for the report: a list, or a dict in either direction.
         show_inputs: put the images of the report's shown rows on its page and into the loggers.
             It is off by default, since inputs can be private.
@@ -97,7 +105,16 @@ class EConformalCallback(ReportFolderCallback):
         attach_predictions: add those sets to what `trainer.predict` returns. Without it they are
             only written to `dirpath`.
 
-    Example:
+    Attributes:
+        report: the `Report` on the last validation or test, or None before the first.
+        reports: the same for each loader, by its index.
+
+    Raises:
+        InputError: if an argument is bad, or the step's outputs and target cannot be found or read.
+            Once a fit has begun to train, such a fault is only a warning.
+        StateError: in test or predict, if there is no calibration or it was made for other weights.
+
+    Examples:
         >>> import torch
         >>> from torch.utils.data import DataLoader
         >>> class Model(LightningModule):
@@ -149,6 +166,9 @@ class EConformalCallback(ReportFolderCallback):
         max_error: float | None = None,
         confidence: float = DEFAULT_CONFIDENCE,
         show_inputs: bool = False,
+        limits: Sequence[float | None] | None = None,
+        per_variable: bool = False,
+        error_by: str = "all",
     ) -> None:
         scoring = make_settings(
             score,
@@ -160,6 +180,8 @@ class EConformalCallback(ReportFolderCallback):
             unit=unit,
             stratum_conditional=stratum_conditional,
             side=side,
+            limits=limits,
+            per_variable=per_variable,
         )
         self._settings = make_evaluation_settings(
             scoring,
@@ -176,6 +198,7 @@ class EConformalCallback(ReportFolderCallback):
             curve=bool(plot_every_n_epochs) or dirpath is not None,
             max_error=max_error,
             confidence=confidence,
+            error_by=error_by,
         )
         self._own_spec = output_spec_for(scoring, extract)
         alpha = self._settings.sets.alpha
@@ -191,21 +214,25 @@ class EConformalCallback(ReportFolderCallback):
         self._store = CalibrationStore(scoring, check_weights)
         check_choice("show_inputs", show_inputs, (False, True))
         self._shows_inputs = bool(show_inputs)
-        self._predicts = predict
-        self._attaches = attach_predictions
+        self._predicts, self._attaches = predict, attach_predictions
         self._epoch: EvaluationEpoch | None = None
-        self._predictions: Predictions | None = None
 
     @property
     def calibration(self) -> Calibration | None:
-        """The calibration of the module's weights, or else the last one, with a warning."""
+        """The calibration for the module's current weights, or None before the first validation.
+
+        If no calibration matches those weights, this warns and returns the latest one.
+        """
         self._receive_from_worker()
         return self._store.checked_calibration()
 
     @cached_property  # the Trainer reads it at every hook
     def state_key(self) -> str:
         sets = self._settings.sets
-        limit = self._settings.error_limit
+        accepting = self._settings.accepting
+        promise = {} if accepting is None else accepting.arguments()
+        if sets.method == "pac":
+            promise["confidence"] = self._settings.confidence
         return self._generate_state_key(
             name=self._given_name,
             alpha=sets.alpha,
@@ -213,7 +240,7 @@ class EConformalCallback(ReportFolderCallback):
             max_size=sets.max_size,
             seed=self._settings.split.seed,
             **self._settings.scoring.describe(),
-            **({} if limit is None else asdict(limit)),
+            **promise,
         )
 
     def state_dict(self) -> dict[str, Any]:
@@ -229,6 +256,10 @@ class EConformalCallback(ReportFolderCallback):
         self._receive_from_worker()
         has_one = bool(state.keys() - {"history"})
         stored = StoredCalibration.restore(state, self._settings.scoring) if has_one else None
+        if stored is not None and self._settings.sets.method == "pac":
+            # The scores serve at any confidence, and the sets must have this callback's.
+            rules = stored.calibration.rules
+            stored.calibration.rules = replace(rules, confidence=self._settings.confidence)
         self._store.history.put(stored)
 
     def on_save_checkpoint(
@@ -261,49 +292,22 @@ class EConformalCallback(ReportFolderCallback):
 
     on_test_batch_start = on_validation_batch_start
 
-    def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._predicts:
-            self.on_validation_epoch_start(trainer, pl_module)
-
-    def on_predict_batch_start(self, *args: Any, **kwargs: Any) -> None:
-        if self._predictions is not None:
-            self.on_validation_batch_start(*args, **kwargs)
-
-    def on_predict_batch_end(self, *args: Any, **kwargs: Any) -> None:
-        if self._predictions is not None:
-            self.on_validation_batch_end(*args, **kwargs)
-
-    def on_predict_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if self._predictions is not None:
-            folder = None if is_fast_dev_run(trainer) else self._folder.place
-            self._predictions.finish(trainer, folder, len(self._loaders.all), self._ranks)
-
-    def on_predict_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        """Add the sets to the predictions. Prediction writers have had the plain ones by now."""
-        if self._predictions is not None and self._attaches:
-            self._predictions.attach(self._name)
-        self._clear()
-
     def __getstate__(self) -> dict[str, Any]:
         if (module := module_about_to_spawn(self)) is not None:
             self._store.follow(module)
         return super().__getstate__()
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        returned = self._attaches and trainer.predicting and trainer.predict_loop.return_predictions
-        if trainer.predicting and not returned and self._folder.place is None:
-            self._warn_once(trainer, _THROWN_AWAY)
-            return
         given, notes = self._store.start(trainer, self._loaders, self._calibration_loader)
         if given is not None:
-            check_has_limit(given.calibration.rules.acceptance, self._settings.error_limit)
+            check_has_limit(given.calibration.rules.acceptance, self._settings.accepting)
         self._spec = self._own_spec if given is None else given.output_spec(self._own_spec)
         if given is not None and trainer.predicting:
             self._spec = self._spec._replace(labelled=False)
-            self._predictions = Predictions(
+            self._predictions = predictions = SplitPredictions(
                 given.calibration, self._settings.sets, self._fields.strata
             )
-            notes += self._predictions.notes()
+            notes += predictions.notes()
         else:
             self._epoch = EvaluationEpoch(
                 self._settings,
@@ -393,7 +397,7 @@ class EConformalCallback(ReportFolderCallback):
     def _clear(self) -> None:
         super()._clear()
         self._store.end_epoch()
-        self._epoch = self._predictions = None
+        self._epoch = None
 
     def _dump_results(self) -> dict[str, Any]:
         return super()._dump_results() | self._store.contents()

@@ -3,12 +3,29 @@
 import torch
 
 from lightning_econformal.functional import _draws
-from lightning_econformal.functional._pooling import pool, score_items
+from lightning_econformal.functional._acceptance.overall import ErrorLimit
+from lightning_econformal.functional._examples import Examples
+from lightning_econformal.functional._pooling import ItemScores, pool, score_items
+from lightning_econformal.functional._value_checks import InputFaults
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import WeightedTruth
 from lightning_econformal.functional.tensors import to_device
 
-calibration_rows = score_items
 summarize_rows = pool
+
+
+def calibration_rows(
+    examples: Examples,
+    settings: ScoreSettings,
+    tight_size: int | None,
+    seed: int,
+    *,
+    accepts: bool = False,
+) -> tuple[ItemScores, InputFaults]:
+    """Return what calibration keeps of these items, and their value checks."""
+    # What a rule keeps of a batch does not depend on its limit.
+    accepting = ErrorLimit(max_error=0.5, confidence=0.5) if accepts else None
+    return score_items(examples, settings, tight_size, seed, accepting=accepting)
 
 
 def draw_votes(truth: WeightedTruth, ids: _draws.Ids, seed: int, count: int) -> WeightedTruth:

@@ -10,7 +10,8 @@ from lightning_econformal._errors import InputError, StateError, check_whole, wa
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import accepts_nothing
-from lightning_econformal.functional._acceptance import DEFAULT_CONFIDENCE, make_error_limit
+from lightning_econformal.functional._acceptance import make_acceptance_rule
+from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, check_ids
 from lightning_econformal.functional._pooling import (
@@ -36,16 +37,19 @@ _MOST_SPARSE_ENTRIES = 2**18
 
 
 class Calibrator(OutputMetric):
-    """Does what `calibrate` does, a batch at a time. It keeps a few floats for each true label.
+    """Calibrates a batch at a time, and across ranks. It keeps a few floats for each true label.
 
     `update` takes `preds` (N, K, ...) and a `target` (N, ...), and any `groups` and `strata`.
     `calibration()` returns the result, and `compute()` the mean score.
 
     Args:
-        score: as in `calibrate`, like the arguments down to `confidence`.
-        kwargs: for `torchmetrics.Metric`.
+        score: as in `calibrate`. So are all the other named arguments.
+        kwargs: passed on to `torchmetrics.Metric`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> calibrator = Calibrator()
         >>> calibrator.update(torch.tensor([[2.0, -1.0], [0.5, 3.0]]), torch.tensor([0, 1]))
         >>> calibrator.calibration().n
@@ -73,8 +77,11 @@ class Calibrator(OutputMetric):
         num_votes: int = 20,
         seed: int = 0,
         side: str = "both",
+        limits: Sequence[float | None] | None = None,
+        per_variable: bool = False,
         max_error: float | None = None,
         confidence: float = DEFAULT_CONFIDENCE,
+        error_by: str = "all",
         **kwargs: Any,
     ) -> None:
         settings = make_settings(
@@ -87,12 +94,15 @@ class Calibrator(OutputMetric):
             unit=unit,
             stratum_conditional=bool(stratum_conditional),
             side=side,
+            limits=limits,
+            per_variable=per_variable,
         )
         tight = make_tight_settings(settings, levels, max_size)
-        limit = make_error_limit(settings, max_error, confidence)
+        limit = make_acceptance_rule(settings, max_error, confidence, error_by)
         # Without a limit, the identity and the states stay those that saved metrics have.
         super().__init__(settings, seed, tight if limit is None else (tight, limit), **kwargs)
-        self._error_limit = limit
+        self._accepting = limit
+        self._confidence = float(confidence)
         self._columns = COLUMNS if limit is None else (*COLUMNS, "outcomes")
         check_whole("num_votes", num_votes, 1)
         self._tight = tight
@@ -153,7 +163,7 @@ class Calibrator(OutputMetric):
             settings,
             self._tight.max_size,
             self._seed,
-            accepts=self._error_limit is not None,
+            accepting=self._accepting,
         )
         is_new_form = self._form is None or examples.sequential > self._form[1]
         self._note_batch(examples, faults, sequential=is_new_form and examples.sequential)
@@ -211,7 +221,7 @@ class Calibrator(OutputMetric):
         kept = self._item_scores()
         return Calibration(
             CalibrationState.from_item_scores(
-                kept, self.settings, self._tight, *form, self._error_limit
+                kept, self.settings, self._tight, *form, self._accepting, self._confidence
             )
         )
 

@@ -22,8 +22,7 @@ from lightning_econformal import (
     check,
 )
 from lightning_econformal.cli import main
-from lightning_econformal.functional import _acceptance
-from lightning_econformal.functional._acceptance import ErrorLimit
+from lightning_econformal.functional._acceptance import fixed_sequence
 from lightning_econformal.gate import Rules
 from lightning_econformal.metrics import Calibrator
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
@@ -55,8 +54,8 @@ def test_the_limit_is_passed_no_more_often_than_the_confidence_allows(name):
     confidences = -np.arange(len(rates), dtype=np.float64)
     over = accepting = 0
     for _ in range(draws):
-        pilot, tested = _acceptance._split(draw(rng, 800, confidences, rates))
-        accepted = confidences > _acceptance._threshold(pilot, tested, ErrorLimit(0.05, 0.9))
+        rows = draw(rng, 800, confidences, rates)
+        accepted = confidences > fixed_sequence.thresholds(rows, [0.05], 0.9)[0]
         accepting += accepted.any()
         over += accepted.any() and rates[accepted].mean() > 0.05
     assert accepting and over <= binom.ppf(0.999, draws, 0.1)
@@ -67,10 +66,9 @@ def test_the_threshold_is_that_of_the_tests_made_one_by_one(seed):
     rng = np.random.default_rng(seed)
     count = (7, 300)[seed % 2]
     rows = draw(rng, 900, -np.arange(float(count)), np.linspace(0, 0.5, count) ** 2)
-    pilot, tested = _acceptance._split(rows)
-    limit = ErrorLimit(0.05, 0.9)
-    start = _acceptance._first_threshold(pilot, len(tested.log_odds), limit)
     values, wrong = rows[rows[:, 2] == 0, :2].T
+    pilot, limit = fixed_sequence._Rows.of(rows[rows[:, 2] == 1]), fixed_sequence._Limit(0.05, 0.9)
+    start = fixed_sequence._first_threshold(pilot, len(values), limit)
     expected = np.zeros(len(values), bool)
     for candidate in [start, *(value - 0.5 for value in values if value <= start)]:
         passing = values > candidate
@@ -78,7 +76,7 @@ def test_the_threshold_is_that_of_the_tests_made_one_by_one(seed):
             break
         expected = passing
     assert expected.any()
-    assert np.array_equal(values > _acceptance._threshold(pilot, tested, limit), expected)
+    assert np.array_equal(values > fixed_sequence.thresholds(rows, [0.05], 0.9)[0], expected)
 
 
 def test_rows_whose_probabilities_all_round_to_one_are_still_told_apart():
