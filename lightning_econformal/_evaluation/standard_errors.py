@@ -9,7 +9,6 @@ from lightning_econformal._evaluation.example_means import Means, Moments
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional.fixed_size import top_set_misses
-from lightning_econformal.functional.levels import rows_needed
 from lightning_econformal.functional.settings import SetSettings
 from lightning_econformal.functional.summary import CalibrationScores, relative_error, stratum_index
 from lightning_econformal.functional.tensors import HOST
@@ -66,7 +65,7 @@ def size_error(
     from_rare_classes = 0.0
     if settings.scoring.class_conditional:
         spread *= _BY_CLASS_ALLOWANCE
-        needed = rows_needed(settings.sets.alpha, method, state.tight.levels)
+        needed = state.rows_needed(settings.sets.alpha, method)
         from_rare_classes = _rare_class_error(state.on(HOST), means, needed)
     return math.hypot(spread, from_rare_classes, means.moments.error(f"size_{method}"))
 

@@ -8,21 +8,31 @@ from itertools import pairwise
 from numbers import Real
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_choice, check_number, warn
+from lightning_econformal.functional import _binomial
 from lightning_econformal.functional.summary import CalibrationScores, relative_error
-from lightning_econformal.functional.tensors import largest_below, pick, sort_columns, sum_by
+from lightning_econformal.functional.tensors import (
+    from_host,
+    largest_below,
+    pick,
+    sort_columns,
+    sum_by,
+)
 
+# These hold on average over calibrations, and serve every calibration.
 METHODS = ("e", "rank_e", "p", "tight_e")
+ALL_METHODS = (*METHODS, "pac")
 DEFAULT_LEVELS = (0.01, 0.05, 0.1)
 _MAX_DENOMINATOR = 2**30
 _BISECTIONS = 64
 # From here up, a level is more likely a confidence than a miss rate.
 _LIKELY_CONFIDENCE = 0.8
 # Sums of weights such as 1/3 round. They are trusted to this share of their total.
-_WEIGHT_TOLERANCE = 1e-12
+WEIGHT_TOLERANCE = 1e-12
 
 
 def check_alpha(alpha: Any, name: str = "alpha") -> float:
@@ -76,10 +86,14 @@ def classical_level(alpha: float, method: str, levels: tuple[float, ...]) -> Fra
 def rows_needed(alpha: float, method: str, levels: tuple[float, ...] = DEFAULT_LEVELS) -> int:
     """Return the fewest calibration examples with which a set can leave a label out.
 
-    Example:
+    For "pac", that is with one label for each example and the default confidence.
+
+    Examples:
         >>> rows_needed(0.1, "p"), rows_needed(0.1, "tight_e")
         (9, 22)
     """
+    if method == "pac":
+        return _binomial.fewest_rows(alpha, _binomial.failure_chance(_binomial.DEFAULT_CONFIDENCE))
     inverse = 1 / (classical_level(alpha, method, levels) or Fraction(alpha))
     return math.floor(inverse) if method == "e" else math.ceil(inverse) - 1
 
@@ -87,23 +101,26 @@ def rows_needed(alpha: float, method: str, levels: tuple[float, ...] = DEFAULT_L
 def guaranteed_coverage(alpha: float, method: str, votes: int = 1) -> float:
     """Return 1 − α, which holds for every method and any number of `votes`.
 
-    Example:
+    Examples:
         >>> guaranteed_coverage(0.1, "p")
         0.9
     """
-    check_choice("method", method, METHODS)
+    check_choice("method", method, ALL_METHODS)
     return float(1 - exact_alpha(alpha))
 
 
 def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
-    """E = (n + 1) s / (T + s), where 0/0 is 1. With several sums T, the mean of their e-values.
+    """Return the e-value of each candidate label, (N, K): E = (n + 1) s / (T + s).
+
+    s is the label's score, and T is the sum of the n calibration scores. 0/0 counts as 1. If there
+    is a sum for each annotator, the result is the mean of their e-values.
 
     Args:
         scores: (N, K) candidates' scores s. A negative one counts as 0.
         totals: the sums T, as in `CalibrationScores`.
         counts: the example counts n, as in `CalibrationScores`.
 
-    Example:
+    Examples:
         >>> e_values(torch.tensor([[0.0, 2.0, 6.0]]), torch.tensor([[6.0]]), torch.tensor([3]))
         tensor([[0., 1., 2.]])
     """
@@ -118,20 +135,28 @@ def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
 
 
 def p_values(scores: Tensor, summary: CalibrationScores, cells: Tensor | None = None) -> Tensor:
-    """p = (1 + the weight of the calibration scores at or above s) / (n + 1), in float64.
+    """Return the classical p-value of each candidate label, (N, K), in float64.
 
-    The classical set at α holds just the labels with p > α.
+    It is p = (1 + the calibration scores at or above the label's own) / (n + 1). The classical set
+    at α holds the labels with p > α.
 
     Args:
         scores: (N, K) candidates' scores s.
         summary: from `summarize`, or a calibration's.
         cells: each score's cell. By default that is its column, if `summary` is by class.
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import summarize
         >>> p_values(torch.tensor([[0.5, 2.0, 9.0]]), summarize(torch.tensor([1.0, 2.0, 3.0])))
         tensor([[1.0000, 0.7500, 0.2500]], dtype=torch.float64)
     """
+    return weighted_p_values(scores, summary, cells, 1)
+
+
+def weighted_p_values(
+    scores: Tensor, summary: CalibrationScores, cells: Tensor | None, own_weights: Tensor | int
+) -> Tensor:
+    """Return `p_values` for candidates whose own weights take the place of the 1 in n + 1."""
     known = summary.scores.flatten()
     votes = summary.scores.shape[1]
     wide = summary.totals.dtype
@@ -144,11 +169,12 @@ def p_values(scores: Tensor, summary: CalibrationScores, cells: Tensor | None = 
     keys = (own_cells * span + torch.searchsorted(pooled, known.to(scores.dtype))).sort().values
     first = torch.searchsorted(keys, cells * span + torch.searchsorted(pooled, scores.contiguous()))
     last = pick(summary.cell_lengths().cumsum(dim=0) * votes, cells)
-    bag = (pick(summary.counts, cells) + 1).to(wide)
+    bag = (pick(summary.counts, cells) + own_weights).to(wide)
     if summary.weights is None:
         return (votes + last - first).to(wide) / (votes * bag)
     running, tolerance = _running_weights(summary.weights)
-    return (1 + pick(running, last) - pick(running, first) - tolerance) / bag
+    at_or_above = own_weights + pick(running, last) - pick(running, first) - tolerance
+    return torch.where(bag == 0, 1, at_or_above / bag)
 
 
 def threshold(
@@ -158,23 +184,31 @@ def threshold(
     *,
     shift: float = 0,
     levels: Sequence[float] = DEFAULT_LEVELS,
+    confidence: float = _binomial.DEFAULT_CONFIDENCE,
 ) -> Tensor:
-    """Return the t, shaped (G,), for which the set is {s ≤ t}. Infinity admits every label.
+    """Return the highest score that a label may have and still be in the set.
+
+    The result has one entry for each class, column or stratum that is calibrated separately, or
+    else a single one. An infinite threshold admits every label.
 
     Args:
         summary: from `summarize`.
         alpha: the level.
-        method: "e", "tight_e", "rank_e" or "p".
+        method: "e", "tight_e", "rank_e", "p" or "pac".
         shift: move t by about this many of its standard errors, to measure how much a result
             owes to the draw of the calibration examples. A shifted t has no guarantee.
         levels: those of "tight_e", fixed before the data was seen.
+        confidence: the chance that the threshold of "pac" covers 1 − α.
 
-    Example:
+    Raises:
+        InputError: if `alpha` lies outside (0, 1), or the method is unknown.
+
+    Examples:
         >>> from lightning_econformal.functional import summarize
         >>> threshold(summarize(torch.arange(1.0, 10.0)), 0.7, "p")
         tensor([3.])
     """
-    return thresholds(summary, [(alpha, shift)], method, tuple(levels))[0]
+    return thresholds(summary, [(alpha, shift)], method, tuple(levels), confidence=confidence)[0]
 
 
 def thresholds(
@@ -182,12 +216,21 @@ def thresholds(
     wanted: Sequence[tuple[float, float]],
     method: str,
     levels: tuple[float, ...] = DEFAULT_LEVELS,
+    *,
+    confidence: float = _binomial.DEFAULT_CONFIDENCE,
+    many_labels: bool | None = None,
 ) -> Tensor:
-    """Return `threshold` at each (α, shift), shaped (L, G)."""
-    check_choice("method", method, METHODS)
+    """Return `threshold` at each (α, shift), shaped (L, G).
+
+    `many_labels` tells "pac" whether an example can have several scores in one cell. By default,
+    that is so if those of `summary` have.
+    """
+    check_choice("method", method, ALL_METHODS)
     exact = [classical_level(check_number("alpha", a, 0, 1), method, levels) for a, _ in wanted]
     columns = torch.tensor([[level.numerator, level.denominator] for level in exact])
     top, bottom = columns.to(summary.counts.device, non_blocking=True).split(1, dim=1)
+    if method == "pac":
+        top, bottom = _pac_levels(summary, exact, confidence, many_labels)
     shifts = None
     if any(shift for _, shift in wanted):
         shifts = torch.tensor([[shift] for _, shift in wanted], dtype=summary.totals.dtype)
@@ -223,21 +266,39 @@ def prediction_sets(
     method: str = "e",
     *,
     levels: Sequence[float] = DEFAULT_LEVELS,
+    confidence: float = _binomial.DEFAULT_CONFIDENCE,
 ) -> Tensor:
     """Return the bool sets, (N, K), of the candidates' `scores`, (N, K).
 
     The other arguments are those of `threshold`.
 
-    Example:
+    Examples:
         >>> from lightning_econformal.functional import summarize
         >>> summary = summarize(torch.arange(1.0, 10.0))
         >>> prediction_sets(torch.tensor([[2.0, 5.0]]), summary, 0.7, "p")
         tensor([[ True, False]])
     """
-    return scores <= threshold(summary, alpha, method, levels=levels)
+    return scores <= threshold(summary, alpha, method, levels=levels, confidence=confidence)
 
 
-# Below, α is `top / bottom`, in whole numbers shaped (L, 1), so that ranks are exact.
+# Below, α is `top / bottom`, in whole numbers shaped (L, 1) or (L, G), so that ranks are exact.
+
+
+def _pac_levels(
+    summary: CalibrationScores, alphas: list[Fraction], confidence: float, many_labels: bool | None
+) -> tuple[Tensor, Tensor]:
+    """Return (m + 1) / (n + 1), at which a classical set misses m calibration examples.
+
+    m is the most that a binomial test allows (Vovk, arXiv:1209.2673). This waits for the device.
+    """
+    if many_labels is None:
+        many_labels = summary.weights is not None or summary.scores.shape[1] > 1
+    confidence = check_number("confidence", confidence, 0, 1)
+    delta = _binomial.failure_chance(confidence, many_labels=many_labels)
+    counts = summary.counts.cpu().numpy()
+    misses = np.stack([_binomial.most_misses(counts, float(alpha), delta) for alpha in alphas])
+    top = from_host(misses + 1, summary.counts.device)
+    return top, (summary.counts + 1).expand_as(top)
 
 
 def _e_bound(summary: CalibrationScores, top: Tensor, bottom: Tensor) -> Tensor:
@@ -279,7 +340,7 @@ def _order_statistic(
 def _running_weights(weights: Tensor) -> tuple[Tensor, Tensor]:
     """Return the weight before each score and after the last, and the rounding to allow in it."""
     running = torch.cat([weights.new_zeros(1), weights.cumsum(dim=0)])
-    return running, running.narrow(0, len(weights), 1) * _WEIGHT_TOLERANCE
+    return running, running.narrow(0, len(weights), 1) * WEIGHT_TOLERANCE
 
 
 def _weighted_quantile(

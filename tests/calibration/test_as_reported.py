@@ -75,7 +75,9 @@ class Logs(Scaled):
 
 
 def is_noted(report):
-    return any("chose the checkpoint" in note for note in report.notes)
+    has_note = any("chose the checkpoint" in note for note in report.notes)
+    assert ("Guaranteed only if the calibration rows did not" in str(report)) == has_note
+    return has_note
 
 
 @pytest.mark.parametrize(
