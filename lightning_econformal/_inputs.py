@@ -4,7 +4,7 @@
 """
 
 import hashlib
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from numbers import Integral, Real
 from typing import Any
@@ -135,12 +135,12 @@ def other_unit(calibrated_on_sequences: bool) -> str:
     """Return the warning for outputs that have positions if the calibration's had none, or not."""
     if calibrated_on_sequences:
         return (
-            "The calibration's unit is a whole sequence or image, but these outputs have no "
+            "This calibration was made on whole sequences or images, but these outputs have no "
             "positions. The guarantee is for the share of an example's positions that are covered."
         )
     return (
-        "The calibration's unit is a single row, but these outputs are sequences or images, to "
-        "whose positions its guarantee does not carry over. Calibrate on outputs of this form."
+        "This calibration was made on single rows, but these outputs are sequences or images, to "
+        "which its guarantee does not carry over. Calibrate on outputs of this form."
     )
 
 
@@ -207,3 +207,35 @@ def list_class_names(names: Any) -> list[str] | None:
 
 def _is_whole(value: object) -> bool:
     return isinstance(value, Integral)
+
+
+def not_with_weights(choice: str) -> str:
+    return (
+        f"{choice} has no guarantee here under `weights` or `class_weights`. With those, you can "
+        "have the sets of independent examples by method 'p', 'e' or 'tight_e'."
+    )
+
+
+def bad_weights(name: str) -> str:
+    return f"Expected `{name}` to be finite and at least 0, but some are negative, NaN or infinite."
+
+
+def check_weight_count(shape: Sequence[int], count: int, name: str) -> None:
+    if len(shape) == 0 or shape[0] != count or any(length != 1 for length in shape[1:]):
+        each = "row" if name == "weights" else "class"
+        raise InputError(
+            f"Expected `{name}` shaped ({count},), one for each {each}, but got {tuple(shape)}."
+        )
+
+
+def check_weights_are_given(weights: object, expected: bool) -> None:
+    if expected and weights is None:
+        raise InputError(
+            "This calibration was made with `weights`, so each new row needs its own. Pass "
+            "`weights`, on the same scale as those of the calibration rows."
+        )
+    if weights is not None and not expected:
+        raise InputError(
+            "This calibration was made without `weights`, so it cannot use those of new rows. "
+            "Calibrate with `weights`, or leave them out."
+        )

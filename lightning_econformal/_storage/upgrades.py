@@ -23,6 +23,9 @@ def upgrade_calibration(stored: Mapping[str, Any]) -> dict[str, Any]:
             "tight": {"levels": [0.01, 0.05, 0.1], "max_size": None},
             "sequential": False,
         }
+    if "confidence" not in stored:  # it was kept only beside a `max_error`
+        acceptance = stored.get("acceptance")
+        upgraded["confidence"] = acceptance["limit"]["confidence"] if acceptance else 0.9
     is_old = upgraded["first_version"] == 1
     has_votes = upgraded["settings"]["target_type"] == "votes"
     return upgraded | {"outwards": not is_old, "pooled_votes": not (is_old and has_votes)}
@@ -48,6 +51,9 @@ def upgrade_report(document: dict[str, Any], version: int) -> dict[str, Any]:
         document = document | {"anytime": document["anytime"] | {"drawn": "unknown"}}
     if version == 2 and isinstance(document.get("setup"), dict):
         document = document | {"by_cell_only": _may_span_cells(document)}
+    if version < 4 and isinstance(document.get("notes"), list):
+        chose = any("also chose the checkpoint" in str(note) for note in document["notes"])
+        document = document | {"calibration_chose_weights": chose}
     return document
 
 

@@ -2,7 +2,6 @@
 
 import copy
 from collections.abc import Mapping, Sequence
-from dataclasses import asdict
 from typing import Any
 
 import torch
@@ -18,10 +17,16 @@ from lightning_econformal._storage.weights import WeightLayout, stored_layout
 from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
 from lightning_econformal._thresholds.classes import named_sets
 from lightning_econformal.calibration import _reduce, _reported, _stored, _warnings
-from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
+from lightning_econformal.calibration._sets import (
+    CalibratedBatch,
+    read_strata,
+    shaped_like,
+    with_weights,
+)
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
 from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._shift.arguments import is_valid, read_new_weights
 from lightning_econformal.functional._tasks.base import NEEDS_VALUES
 from lightning_econformal.functional.fixed_size import check_fixed_size_method
 from lightning_econformal.functional.scores import Score, ScoreLike
@@ -36,7 +41,7 @@ class Calibration:
     Get a calibration from `calibrate`, a `Calibrator`, the callback or a file. Outputs may be on
     any device, and results come back on that device. With `validate_args=False`, a call checks
     only shapes, and so never waits for the device. A calibration that was made with `strata`
-    needs them in each call.
+    needs them in each call, and so does one that was made with `weights`.
 
     Args:
         summary: calibration scores, as `functional.summarize` gives them.
@@ -51,7 +56,7 @@ class Calibration:
         follows_report: whether omitted arguments take those choices, as after `as_reported`.
         rules: the calibration's state, for the package's own use.
 
-    Example:
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> calibration = calibrate(torch.zeros(9), torch.arange(1.0, 10.0), task="regression")
         >>> calibration.predict(torch.tensor([100.0]), alpha=0.2, method="p").round()
@@ -85,7 +90,7 @@ class Calibration:
 
     @property
     def summary(self) -> CalibrationScores:
-        """The sorted scores, for use with `lightning_econformal.functional`."""
+        """The sorted scores without any weights, for `lightning_econformal.functional`."""
         return self.rules.summary
 
     @property
@@ -106,13 +111,23 @@ class Calibration:
     @property
     def max_error(self) -> float | None:
         """The limit on the error of the rows that `accept` takes, or None."""
-        return None if self.rules.acceptance is None else self.rules.acceptance.limit.max_error
+        return None if self.rules.acceptance is None else self.rules.acceptance.rule.max_error
+
+    @property
+    def confidence(self) -> float:
+        """The chance that this calibration's sets by method "pac" cover 1 − α."""
+        return self.rules.confidence
+
+    @property
+    def effective_n(self) -> float:
+        """The number of unweighted examples that would be as informative: (Σ w)² / Σ w², or n."""
+        return float(self.n) if self.rules.weighted is None else self.rules.weighted.effective_rows
 
     def __repr__(self) -> str:
         described = self.rules.settings.describe()
         del described["score"], described["ignore_index"]
         if self.rules.acceptance is not None:
-            described |= asdict(self.rules.acceptance.limit)
+            described |= self.rules.acceptance.rule.arguments()
         choices = ", ".join(f"{name}={value!r}" for name, value in described.items())
         caveat = ""
         if not self.rules.pooled_votes:
@@ -121,6 +136,11 @@ class Calibration:
             caveat = "; guaranteed in each cell, and not overall"
         elif self.rules.settings.unit == "position":
             caveat = "; approximate on tokens or pixels"
+        if self.rules.weighted is not None:
+            caveat += (
+                f"; weighted, effective_n={self.effective_n:.0f}: exact for true weights, and "
+                "approximate for estimated ones"
+            )
         return (
             f"Calibration(n={self.n}, num_classes={self.num_classes}, score={self.score}, "
             f"{choices}{caveat})"
@@ -131,6 +151,9 @@ class Calibration:
 
         `predict`, `predict_fixed_size` and `ConformalModel` then give the sets that the report
         measured. Only the callback and `econformal evaluate` store such choices.
+
+        Raises:
+            StateError: if the calibration is not from the callback or from `econformal evaluate`.
         """
         if self.reported is None:
             raise StateError(
@@ -163,6 +186,8 @@ class Calibration:
 
         It holds within each class, column or stratum that has a threshold of its own. If an
         example can lie in several of those, it does not hold over all of them together.
+        Under a known shift it is exact for true weights, and approximate for estimated ones.
+        By "pac" it holds for this very calibration, with probability `confidence`.
         With unit="position" it is only approximate. A version 1 file that may have filled in
         missing votes guarantees 1 − 2α by the methods that use ranks.
         """
@@ -176,36 +201,69 @@ class Calibration:
         method: str = "e",
         strata: Any = None,
         validate_args: bool = True,
+        weights: Any = None,
     ) -> Tensor:
-        """Return the e-value of every label, (N, K); for regression, of the given `values`.
+        """Return the evidence against each label, (N, K). That against the true one averages at
+        most 1.
 
-        `method` is "e" (the paper's) or "tight_e".
+        By method "e", a label with the score s has E = (n + 1) s / (T + s), where T is the sum of
+        the n calibration scores. A set at level α leaves out the labels with E ≥ 1/α.
+
+        Args:
+            preds: the model's outputs, of the kind that calibrated.
+            values: for regression only, the candidate values, shaped as a target is.
+            method: "e", which is the paper's, or "tight_e".
+            strata: each row's subgroup.
+            validate_args: check the values of `preds`.
+            weights: each row's weight under a known shift.
         """
         check_choice("method", method, ("e", "tight_e"))
         preds = as_tensor(preds, "preds")
-        batch = self._read_candidates(preds, values, strata, validate_args)
+        batch = self._read_candidates(preds, values, strata, validate_args, weights)
+        if method == "e" and self.rules.weighted is not None:
+            weighted = self.rules.weighted_thresholds(0.1, "e", preds.device)
+            found = weighted.e_values(batch.candidate_scores(), *batch.weights_and_cells(weighted))
+            return shaped_like(found, preds, self.rules.settings)
         if method == "e":
             cells = self.rules.cells_on(preds.device)
-            return shaped_like(batch.e_values(cells.totals, cells.counts), preds)
+            return shaped_like(
+                batch.e_values(cells.totals, cells.counts), preds, self.rules.settings
+            )
         scores = batch.candidate_scores()
         result = torch.zeros_like(scores)
         for level in reversed(self.rules.tight.levels):
-            threshold = batch.for_rows(self._threshold(level, method, preds.device))
+            threshold = self._thresholds_of(batch, level, method)
             result = torch.where(scores > threshold, 1 / level, result)
-        return shaped_like(result, preds)
+        return shaped_like(result, preds, self.rules.settings)
 
     def p_values(
-        self, preds: Any, values: Any = None, *, strata: Any = None, validate_args: bool = True
+        self,
+        preds: Any,
+        values: Any = None,
+        *,
+        strata: Any = None,
+        validate_args: bool = True,
+        weights: Any = None,
     ) -> Tensor:
-        """Return the classical p-value of every label, (N, K); for regression, of the `values`.
+        """Return the classical p-value of each label, (N, K).
 
-        The "p" set at α holds just the labels with p > α.
+        A label with the score s has p = (1 + the calibration scores at or above s) / (n + 1). The
+        set of method "p" holds the labels with p > α. The arguments are those of `e_values`.
         """
         preds = as_tensor(preds, "preds")
-        batch = self._read_candidates(preds, values, strata, validate_args)
+        batch = self._read_candidates(preds, values, strata, validate_args, weights)
+        if self.rules.weighted is not None:
+            own, cells = batch.weights_and_cells(
+                self.rules.weighted_thresholds(0.1, "e", preds.device)
+            )
+            summary = self.rules.weighted.summary.to(preds.device)
+            found = levels.weighted_p_values(batch.candidate_scores(), summary, cells, own)
+            return shaped_like(found, preds, self.rules.settings)
         summary = self.rules.on(preds.device)
         cells = batch.for_rows(torch.arange(len(summary.counts), device=preds.device))
-        return shaped_like(levels.p_values(batch.candidate_scores(), summary, cells), preds)
+        return shaped_like(
+            levels.p_values(batch.candidate_scores(), summary, cells), preds, self.rules.settings
+        )
 
     def predict(
         self,
@@ -216,6 +274,7 @@ class Calibration:
         strata: Any = None,
         keep_top: bool = _reported.KEEP_TOP,
         validate_args: bool = True,
+        weights: Any = None,
     ) -> Tensor:
         """Return bool sets (N, K) at level `alpha`; for regression, ends (N, 2) or (N, D, 2).
 
@@ -223,10 +282,16 @@ class Calibration:
             preds: the model's outputs, of the kind that calibrated.
             alpha: the miss rate allowed. A list of them adds a last axis.
             method: "e" (the paper's) or "tight_e", which let α be chosen after seeing the data;
-                or "p" (classical) or "rank_e", which do not.
+                or "p" (classical) or "rank_e", which do not. "pac" is like "p", but this very
+                calibration covers 1 − α, with the `confidence` that it was made with.
             strata: each row's subgroup.
             keep_top: put the top label in a set that would be empty.
             validate_args: check the values of `preds`.
+            weights: each row's weight, (N,), on the scale of those that calibrated.
+
+        Raises:
+            InputError: if the outputs have the wrong shape or number of classes, or hold NaN, or if
+                `strata` or `weights` are needed and missing.
         """
         alpha, method, keep_top = self.fill_in(
             alpha=alpha, method=method, keep_top=keep_top
@@ -237,8 +302,11 @@ class Calibration:
             raise InputError("Expected at least one level in `alpha`.")
         wanted = [self._check_level(level, method, validate_args) for level in wanted]
         preds = as_tensor(preds, "preds")
-        batch = self._read(preds, strata, validate_args, keep_top=keep_top)
-        sets = [shaped_like(batch.sets(self._bound(a, method, batch)), preds) for a in wanted]
+        batch = self._read(preds, strata, validate_args, keep_top=keep_top, weights=weights)
+        sets = [
+            shaped_like(batch.sets(self._bound(a, method, batch)), preds, self.rules.settings)
+            for a in wanted
+        ]
         return torch.stack(sets, dim=-1) if several else sets[0]
 
     def labels(
@@ -250,6 +318,7 @@ class Calibration:
         strata: Any = None,
         keep_top: bool = _reported.KEEP_TOP,
         validate_args: bool = True,
+        weights: Any = None,
     ) -> list[Any]:
         """Return each row's set as a list of class names, the likeliest first.
 
@@ -264,6 +333,7 @@ class Calibration:
             "strata": strata,
             "keep_top": keep_top,
             "validate_args": validate_args,
+            "weights": weights,
         }
         sets = self.predict(preds, alpha, method, **options)
         outputs = preds if preds.element_size() >= 4 else preds.float()
@@ -287,7 +357,7 @@ class Calibration:
         choices = self.fill_in(
             alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
         )
-        if choices["max_size"] is None:
+        if choices["max_size"] is None and self.rules.weighted is None:
             choices["max_size"] = self.rules.tight.max_size or "auto"
         sets = make_set_settings(self.rules.settings, **choices)
         self._check_level(sets.alpha, sets.method, validate=True)
@@ -317,7 +387,7 @@ class Calibration:
                 "tight_e" needs it to be the one given at calibration.
             method: "e" and "tight_e" give each row its own α̃; "rank_e" gives one for all.
             strata: each row's subgroup.
-            grid: levels to round α̃ up to, such as `functional.PAPER_GRID`.
+            grid: levels to which α̃ is rounded up, such as `functional.PAPER_GRID`.
             keep_top: put the top label in a set that would be empty.
             validate_args: check the values of `preds`.
         """
@@ -327,26 +397,34 @@ class Calibration:
         check_fixed_size_method(method, grid)
         max_size = self.rules.settings.check_max_size(max_size)
         preds = as_tensor(preds, "preds")
+        params = self.rules.fixed_size_params(max_size, method, grid, preds.device)
         batch = self._read(preds, strata, validate_args, keep_top=keep_top)
-        fixed = batch.fixed_size(self.rules.fixed_size_params(max_size, method, grid, preds.device))
+        fixed = batch.fixed_size(params)
         sets = batch.with_top(fixed.build())
-        return shaped_like(sets, preds), shaped_like(fixed.alpha_tilde.clone(), preds)
+        return shaped_like(sets, preds, self.rules.settings), shaped_like(
+            fixed.alpha_tilde.clone(), preds, self.rules.settings
+        )
 
     def accept(self, preds: Any, *, strata: Any = None, validate_args: bool = True) -> Tensor:
         """Return which rows' top labels may be used unchecked, as bool (N,).
 
-        Guaranteed for independent rows: with probability `confidence` over the calibration rows,
-        at most `max_error` of all the rows that will be accepted are wrong. Both were fixed at
-        calibration. That is over all classes and strata together.
+        With probability `confidence` over the calibration rows, at most `max_error` of all the
+        rows that will be accepted are wrong. With `error_by`, the limit is for each class by
+        itself. All three were fixed at calibration. This is guaranteed if the calibration rows and
+        the new ones are independent draws from one source, and took no part in choosing the model.
+
+        Raises:
+            StateError: if the calibration was made without `max_error`.
         """
         if self.rules.acceptance is None:
             raise StateError(_inputs.NO_ERROR_LIMIT)
         preds = as_tensor(preds, "preds")
         batch = self._read(preds, strata, validate_args)
-        return batch.accepted(self.rules.accept_thresholds(preds.device)[0])
+        thresholds = self.rules.accept_thresholds(preds.device)[:1]
+        return batch.accepted(self.rules.acceptance.rule, thresholds)[0]
 
     def save(self, path: PathLike) -> None:
-        """Write a safetensors file, atomically."""
+        """Write the calibration to a safetensors file. The file is replaced whole or not at all."""
         save_state(path, self.to_state())
 
     def folder_files(self, alpha: float, method: str, keep_top: bool) -> dict[str, Any]:
@@ -393,7 +471,15 @@ class Calibration:
 
     @classmethod
     def load(cls, path: PathLike, *, score: ScoreLike | None = None) -> "Calibration":
-        """Read a saved calibration. A custom `score` function has to be given again."""
+        """Read a saved calibration.
+
+        Args:
+            path: a file that `save` wrote, or a report folder's `calibration.safetensors`.
+            score: your own score function, if one was used, since a file stores only its name.
+
+        Raises:
+            InputError: if the file is missing, damaged, of another kind, or from a newer release.
+        """
         return cls.from_state(load_state(path, _stored.FORMAT, _stored.VERSION), score, path)
 
     @classmethod
@@ -410,52 +496,68 @@ class Calibration:
         return cls.from_state(read_calibration_state(path, name), score, path)
 
     def _read(
-        self, preds: Tensor, strata: Any, validate: bool, values: Any = None, keep_top: bool = False
+        self,
+        preds: Tensor,
+        strata: Any,
+        validate: bool,
+        values: Any = None,
+        keep_top: bool = False,
+        weights: Any = None,
     ) -> CalibratedBatch:
         state = self.rules
         names: dict[int, str] = {}
         ids = read_strata(strata, preds, state.summary.strata is not None, names)
-        examples = new_examples(preds, state.settings, values, ids)
+        weights = read_new_weights(weights, preds, state.has_row_weights)
+        examples = with_weights(new_examples(preds, state.settings, values, ids), weights)
         batch = state.apply(examples, keep_top)
         if validate:
             batch.scored.check_now()
+            if weights is not None and not is_valid(weights).all():
+                raise InputError(_inputs.bad_weights("weights"))
             _warnings.check_new_outputs(state, examples.outputs, examples.sequential)
             if ids is not None:
                 _warnings.warn_of_unseen_strata(state, ids, names)
         return batch
 
     def _read_candidates(
-        self, preds: Tensor, values: Any, strata: Any, validate: bool
+        self, preds: Tensor, values: Any, strata: Any, validate: bool, weights: Any
     ) -> CalibratedBatch:
         if self.rules.settings.task_rules.has_classes != (values is None):
             raise InputError(NEEDS_VALUES)
-        return self._read(preds, strata, validate, values)
+        return self._read(preds, strata, validate, values, weights=weights)
 
-    def _threshold(self, alpha: float, method: str, device: torch.device) -> Tensor:
-        return self.rules.thresholds(((alpha, 0),), method, device).squeeze(0)
+    def _thresholds_of(self, batch: CalibratedBatch, alpha: float, method: str) -> Tensor:
+        """Return the thresholds of a batch's rows, (rows or 1, columns or 1)."""
+        device = batch.scored.examples.outputs.device
+        if self.rules.weighted is not None:
+            return batch.weighted_thresholds(self.rules.weighted_thresholds(alpha, method, device))
+        return batch.for_rows(self.rules.thresholds(((alpha, 0),), method, device).squeeze(0))
 
     def _bound(self, alpha: float, method: str, batch: CalibratedBatch) -> Tensor:
-        device = batch.scored.examples.outputs.device
-
         def make() -> Tensor:
-            return batch.bound(self._threshold(alpha, method, device))
+            return batch.scores.bound(self._thresholds_of(batch, alpha, method))
 
-        if self.rules.summary.strata is not None:  # each row has a bound of its own
+        if batch.scored.examples.per_item:  # a stratum or a weight gives each row its own bound
             return make()
+        device = batch.scored.examples.outputs.device
         return self.rules.cached(("bound", alpha, method, device), make)
 
     def _check_level(self, alpha: Any, method: str, validate: bool) -> float:
         """Return a checked level, and warn once if its sets are of no use."""
         if type(alpha) is float and (alpha, method) in self._checked_levels:
             return alpha
-        check_choice("method", method, levels.METHODS)
+        check_choice("method", method, levels.ALL_METHODS)
         if not validate:
             return check_number("alpha", alpha, 0, 1)
         level = levels.check_alpha(alpha)
         if (level, method) not in self._checked_levels:
             shortfall = _warnings.too_few_examples(self.rules, level, method)
             # One warning names the rows that each of these methods needs.
-            alike = ("e", "rank_e", "p") if shortfall and method != "tight_e" else (method,)
+            alike = (
+                ("e", "rank_e", "p")
+                if shortfall and method not in ("tight_e", "pac")
+                else (method,)
+            )
             self._checked_levels |= {(level, one) for one in alike}
             if message := shortfall or _warnings.saturated_score(self.rules, level, method):
                 warn(message)

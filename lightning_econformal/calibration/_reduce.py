@@ -3,13 +3,15 @@
 from dataclasses import replace
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._inputs import not_with_weights
 from lightning_econformal._thresholds import Thresholds, classes, rounding, values
-from lightning_econformal._thresholds.rule import FixedSizeRule, Rule, Table
+from lightning_econformal._thresholds.rule import FixedSizeRule, RowWeightRule, Rule, Table
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.scores import is_built_in, side_of
+from lightning_econformal.functional.scores import is_built_in, is_per_variable, limits_of, side_of
 from lightning_econformal.functional.settings import ScoreSettings, SetSettings
 from lightning_econformal.functional.tensors import HOST
 
@@ -35,38 +37,49 @@ def reduce(state: CalibrationState, sets: SetSettings, class_names: list[str] | 
     settings, summary = state.settings, state.on(HOST)
     if (cause := why_not_thresholds(settings)) is not None:
         raise InputError(f"This calibration has no thresholds, as {cause}. Serve the calibration.")
+    if state.weighted is not None and sets.max_size is not None:
+        raise InputError(not_with_weights("`max_size`"))
     described = settings.score.describe()
-    exact = state.thresholds(((sets.alpha, 0),), sets.method, HOST).squeeze(0)
-    limit = state.acceptance.limit if state.acceptance else None
+    limit = state.acceptance.rule if state.acceptance else None
     rule = Rule(
         task=settings.task,
         alpha=sets.alpha,
         method=sets.method,
         guarantee=state.guarantee(sets.alpha, sets.method),
+        pac_confidence=state.confidence if sets.method == "pac" else None,
         inputs=settings.inputs,
         score=settings.score.name,
         # Only a seed's low 32 bits count, and a float holds those exactly.
         score_parameters={
             name: float(value % 2**32 if name == "seed" else value)
             for name, value in described.items()
-            if not isinstance(value, str)
+            if name not in ("name", "side", "limits", "per_variable")
         },
         side=side_of(settings.score),
+        limits=None if (limits := limits_of(settings.score)) is None else list(limits),
+        per_variable=is_per_variable(settings.score),
         keep_top=sets.keep_top,
         num_classes=state.num_classes,
         class_names=None if class_names is None else list(class_names),
         dtype=str(summary.scores.dtype).removeprefix("torch."),
         sequential=None if settings.unit == "position" else bool(state.sequential),
         strata=None if summary.strata is None else list(map(str, summary.strata.tolist())),
-        thresholds=_table(exact, state),
+        thresholds=_thresholds(state, sets),
+        effective_rows=state.weighted.effective_rows if state.weighted else None,
+        row_weights=_row_weight_rule(state, sets) if state.has_row_weights else None,
         max_error=limit.max_error if limit else None,
         confidence=limit.confidence if limit else None,
+        error_by=limit.error_by if limit else None,
         accept_above=None,
-        fixed_size=_fixed_size_rule(state, sets),
+        accept_by_class=None,
+        fixed_size=None if state.weighted else _fixed_size_rule(state, sets),
     )
     if state.acceptance is not None:
-        log_odds = float(state.accept_thresholds(HOST)[0])
-        rule = replace(rule, accept_above=rounding.raised(log_odds, rule))
+        log_odds = [rounding.stricter(v, rule) for v in state.accept_thresholds(HOST)[0].tolist()]
+        if len(log_odds) == 1:
+            rule = replace(rule, accept_above=log_odds[0])
+        else:
+            rule = replace(rule, accept_by_class=log_odds)
     if not state.num_classes:
         return Thresholds(rule)
     widened = rounding.widened(np.array(rule.thresholds), rule)
@@ -76,6 +89,31 @@ def reduce(state: CalibrationState, sets: SetSettings, class_names: list[str] | 
 def _table(by_cell: Tensor, state: CalibrationState) -> Table:
     table: Table = by_cell.double().reshape(-1, state.columns).tolist()
     return table
+
+
+def _thresholds(state: CalibrationState, sets: SetSettings) -> Table:
+    """Under row weights these are infinite, so that a reader who ignores those misses nothing."""
+    if state.weighted is None:
+        return _table(state.thresholds(((sets.alpha, 0),), sets.method, HOST), state)
+    weighted = state.weighted_thresholds(sets.alpha, sets.method, HOST)
+    if state.has_row_weights:
+        return _table(torch.full_like(weighted.weight_sums, torch.inf), state)
+    cells = torch.arange(len(weighted.weight_sums)).unsqueeze(1)
+    by_class: Table = weighted.thresholds(weighted.candidate_weights(None), cells).double().tolist()
+    return by_class
+
+
+def _row_weight_rule(state: CalibrationState, sets: SetSettings) -> RowWeightRule:
+    weighted = state.weighted_thresholds(sets.alpha, sets.method, HOST)
+    used = weighted.heaviest.isfinite()
+    return RowWeightRule(
+        scale=float(weighted.row_scale),
+        class_weights=weighted.class_weights.tolist(),
+        weight_sums=_table(weighted.weight_sums, state),
+        score_sums=_table(weighted.score_sums, state),
+        heaviest=[row[own].tolist() for row, own in zip(weighted.heaviest, used, strict=True)],
+        steps=[row[own].double().tolist() for row, own in zip(weighted.steps, used, strict=True)],
+    )
 
 
 def _fixed_size_rule(state: CalibrationState, sets: SetSettings) -> FixedSizeRule:

@@ -10,9 +10,12 @@ from torch import Tensor
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._inputs import NO_POSITIONS, check_strata_are_given
-from lightning_econformal.functional._examples import Examples, IdColumn
+from lightning_econformal.functional._acceptance import AcceptanceRule
+from lightning_econformal.functional._examples import Examples, IdColumn, has_variables_as_columns
 from lightning_econformal.functional._ids import read_ids
 from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
+from lightning_econformal.functional._shift.arguments import is_valid
+from lightning_econformal.functional._shift.thresholds import WeightedThresholds
 from lightning_econformal.functional._tasks.base import FixedSizeParams, FixedSizeSets
 from lightning_econformal.functional.levels import e_values
 from lightning_econformal.functional.settings import ScoreSettings
@@ -59,9 +62,10 @@ class CalibratedBatch:
         self.scored: ScoredBatch = score_batch(
             examples, settings, dtype=dtype, outwards=form.outwards
         )
-        settings.task_rules.check_calibrated(
-            examples.outputs, form.num_classes, form.columns, settings.score
-        )
+        if examples.model_columns is None:  # brief rows come with whole ones, which are checked
+            settings.task_rules.check_calibrated(
+                examples.outputs, form.num_classes, form.columns, settings.score
+            )
         self.scores = self.scored.scores
         self._columns = form.columns
         self._keep_top = keep_top
@@ -89,6 +93,18 @@ class CalibratedBatch:
         """Return (..., G) thresholds in the form that `sets` takes."""
         return self.scores.bound(self.for_rows(thresholds))
 
+    def weights_and_cells(self, weighted: WeightedThresholds) -> tuple[Tensor, Tensor]:
+        """Return each candidate's weight and cell, both (rows or 1, columns or 1)."""
+        examples = self.scored.examples
+        given = examples.per_item.get("weights")
+        weights = weighted.candidate_weights(None if given is None else examples.for_rows(given))
+        cells = torch.arange(weighted.weight_sums.shape[0], device=weights.device)
+        return weights, self.for_rows(cells)
+
+    def weighted_thresholds(self, weighted: WeightedThresholds) -> Tensor:
+        """Return each candidate's threshold under a known shift."""
+        return weighted.thresholds(*self.weights_and_cells(weighted))
+
     def sets(self, bound: Tensor) -> Tensor:
         """Return bool sets (rows, K), or intervals (rows, D, 2)."""
         return self.with_top(self.scores.sets(bound))
@@ -102,7 +118,7 @@ class CalibratedBatch:
 
         `thresholds` is (L, G). No set is built.
         """
-        held = true_scores <= self.for_truth(thresholds)
+        held = self.scored.coverage_scores(true_scores) <= self.for_truth(thresholds)
         return self.outcomes_with_top(held, self.scores.sizes(self.bound(thresholds)))
 
     def outcomes_with_top(self, held: Tensor, sizes: Tensor) -> tuple[Tensor, Tensor]:
@@ -121,11 +137,11 @@ class CalibratedBatch:
         )
         return self.scores.fixed_size(own)
 
-    def accepted(self, threshold: Tensor) -> Tensor:
-        """Return which rows' top labels may be used unchecked, (rows,)."""
+    def accepted(self, rule: AcceptanceRule, thresholds: Tensor) -> Tensor:
+        """Return which top labels each row of `thresholds` lets be used unchecked, (L, rows)."""
         if self.scored.examples.sequential:
             raise InputError(NO_POSITIONS)
-        return self.scores.top_log_odds() > threshold
+        return rule.accepts(self.scores, thresholds)
 
     def candidate_scores(self) -> Tensor:
         """Return the scores of the target's values if there is a target, or else of every label."""
@@ -136,8 +152,17 @@ class CalibratedBatch:
         return e_values(self.candidate_scores(), self.for_rows(totals), self.for_rows(counts))
 
 
-def shaped_like(values: Tensor, preds: Tensor) -> Tensor:
+def with_weights(examples: Examples, weights: Tensor | None) -> Examples:
+    """Return new examples with their weights. A bad weight becomes one that leaves nothing out."""
+    if weights is None:
+        return examples
+    return examples.with_ids(weights=torch.where(is_valid(weights), weights, torch.nan))
+
+
+def shaped_like(values: Tensor, preds: Tensor, settings: ScoreSettings) -> Tensor:
     """Return (rows, columns, ...) results in the shape of `preds`. A lone column loses its axis."""
+    if has_variables_as_columns(preds, settings):
+        return values.squeeze(1) if values.shape[1] == 1 else values.unflatten(1, preds.shape[1:])
     return unflatten(values.squeeze(1) if values.shape[1] == 1 else values, preds)
 
 

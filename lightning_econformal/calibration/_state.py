@@ -8,11 +8,17 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
+from lightning_econformal._inputs import not_with_weights
 from lightning_econformal.calibration._sets import CalibratedBatch
-from lightning_econformal.functional import fixed_size, levels
-from lightning_econformal.functional._acceptance import Acceptance, ErrorLimit, fit_acceptance
+from lightning_econformal.functional import _binomial, fixed_size, levels
+from lightning_econformal.functional._acceptance import Acceptance, AcceptanceRule
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._pooling import pool, trim
+from lightning_econformal.functional._shift.scores import WeightedScores
+from lightning_econformal.functional._shift.thresholds import (
+    WeightedThresholds,
+    make_weighted_thresholds,
+)
 from lightning_econformal.functional._tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores
@@ -33,6 +39,8 @@ class CalibrationState:
         outwards: whether the ends of intervals round outwards. Older files' ends did not.
         first_version: of the format that first held this calibration, to be written back.
         acceptance: which top labels may be used unchecked, if `max_error` was given.
+        confidence: the chance that the sets of method "pac" cover 1 − α.
+        weighted: under a known shift, the scores from which all sets are made.
         device: where `compact` puts the scores, if that is not where they were pooled.
         host_summary: a copy of `summary` on the host, from which thresholds cost no launches.
     """
@@ -47,6 +55,8 @@ class CalibrationState:
     outwards: bool = True
     first_version: int = 2
     acceptance: Acceptance | None = None
+    confidence: float = _binomial.DEFAULT_CONFIDENCE
+    weighted: WeightedScores | None = None
     device: torch.device | None = None
     host_summary: CalibrationScores | None = field(default=None, repr=False, compare=False)
     _cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -59,7 +69,8 @@ class CalibrationState:
         tight: TightSettings,
         columns: int,
         sequential: bool,
-        error_limit: ErrorLimit | None = None,
+        accepting: AcceptanceRule | None = None,
+        confidence: float = _binomial.DEFAULT_CONFIDENCE,
     ) -> "CalibrationState":
         """Pool what `score_items` kept of outputs with `columns` classes or real targets."""
         task = settings.task_rules
@@ -67,10 +78,19 @@ class CalibrationState:
         settings = replace(settings, stratum_conditional=summary.strata is not None)
         device = summing_device(kept["scores"].device)
         num_classes = task.num_classes(columns)
-        state = cls(summary, settings, num_classes, n, tight, sequential, device=device)
-        if error_limit is None:
+        state = cls(
+            summary,
+            settings,
+            num_classes,
+            n,
+            tight,
+            sequential,
+            confidence=confidence,
+            device=device,
+        )
+        if accepting is None:
             return state
-        return replace(state, acceptance=fit_acceptance(kept["outcomes"], error_limit))
+        return replace(state, acceptance=accepting.fit(kept["outcomes"], num_classes))
 
     def compact(self) -> "CalibrationState":
         """Return the state in its smallest form, usable outside inference mode.
@@ -102,6 +122,19 @@ class CalibrationState:
         counts = self.on(HOST).counts.view(-1, self.columns)
         per_example = counts.sum() if self.settings.task_rules.has_classes else counts.sum(dim=0)
         return bool((per_example != int(self.examples)).any())
+
+    @property
+    def has_many_labels(self) -> bool:
+        """Whether an example can have several true labels or values in one cell."""
+        is_spread = self.sequential or self.settings.unit == "group"
+        return is_spread or self.settings.has_several_labels
+
+    def rows_needed(self, alpha: float, method: str) -> int:
+        """Return the fewest calibration examples with which a set can leave something out."""
+        if method != "pac":
+            return levels.rows_needed(alpha, method, self.tight.levels)
+        delta = _binomial.failure_chance(self.confidence, many_labels=self.has_many_labels)
+        return _binomial.fewest_rows(alpha, delta)
 
     def guarantee(self, alpha: float, method: str) -> float:
         """Return the coverage that sets at level `alpha` are guaranteed."""
@@ -147,21 +180,53 @@ class CalibrationState:
         """Return each cell's threshold at each wanted (α, shift), shaped (L, G)."""
 
         def make() -> Tensor:
-            summary = self.host_summary or self.summary
-            return to_device(levels.thresholds(summary, wanted, method, self.tight.levels), device)
+            assert self.weighted is None, "these thresholds would ignore the weights"
+            self.settings.check_method(method)
+            found = levels.thresholds(
+                self.on(HOST) if method == "pac" else self.host_summary or self.summary,
+                wanted,
+                method,
+                self.tight.levels,
+                confidence=self.confidence,
+                many_labels=self.has_many_labels,
+            )
+            return to_device(found, device)
 
         return self.cached((wanted, method, device), make)
 
+    @property
+    def has_row_weights(self) -> bool:
+        """Whether each new row has to bring a weight."""
+        return self.weighted is not None and self.weighted.row_scale is not None
+
+    def weighted_thresholds(
+        self, alpha: float, method: str, device: torch.device
+    ) -> WeightedThresholds:
+        """Return what gives each candidate its threshold under a known shift."""
+
+        def make() -> WeightedThresholds:
+            assert self.weighted is not None
+            made = make_weighted_thresholds(self.weighted, alpha, method, self.tight.levels)
+            return made.to(device)
+
+        return self.cached(("weighted", alpha, method, device), make)
+
     def accept_thresholds(self, device: torch.device) -> Tensor:
-        """Return the log odds that a row must pass, at the user's limit and the plotted ones."""
-        assert self.acceptance is not None
-        values = torch.tensor(self.acceptance.thresholds, dtype=self.summary.scores.dtype)
-        return self.cached(("accept", device), lambda: to_device(values, device))
+        """Return a row of thresholds for the user's limit, and then those that a report needs."""
+
+        def make() -> Tensor:
+            assert self.acceptance is not None
+            rows = self.acceptance.thresholds + self.acceptance.resampled
+            return to_device(torch.tensor(rows, dtype=self.summary.scores.dtype), device)
+
+        return self.cached(("accept", device), make)
 
     def fixed_size_params(
         self, max_size: float, method: str, grid: Sequence[float] | None, device: torch.device
     ) -> FixedSizeParams:
         """Return what fixed-size sets need, with a value for each cell."""
+        if self.weighted is not None:
+            raise InputError(not_with_weights("A fixed-size set"))
         steps = None if grid is None else fixed_size.check_grid(grid)
 
         def make() -> FixedSizeParams:

@@ -9,7 +9,8 @@ from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.state_file import reading
 from lightning_econformal._storage.upgrades import upgrade_calibration
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._acceptance import Acceptance
+from lightning_econformal.functional._acceptance import restore_acceptance
+from lightning_econformal.functional._shift.scores import WeightedScores
 from lightning_econformal.functional.scores import ScoreLike
 from lightning_econformal.functional.settings import ScoreSettings, TightSettings
 from lightning_econformal.functional.summary import CalibrationScores
@@ -30,8 +31,10 @@ def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) 
         "examples": int(state.examples),
         "sequential": state.sequential,
         "acceptance": state.acceptance and state.acceptance.describe(),
+        "confidence": state.confidence,
         "fingerprint": None if fingerprint is None else list(fingerprint),
         **state.on(HOST).tensors(),
+        **(state.weighted.describe() if state.weighted else {}),
     }
 
 
@@ -53,6 +56,8 @@ def restore_calibration(
             stored["pooled_votes"],
             stored["outwards"],
             stored["first_version"],
-            Acceptance.restore(stored["acceptance"]) if stored.get("acceptance") else None,
+            restore_acceptance(stored["acceptance"]) if stored.get("acceptance") else None,
+            stored["confidence"],
+            WeightedScores.restore(stored),
         )
         return state, None if stored["fingerprint"] is None else tuple(stored["fingerprint"])

@@ -11,10 +11,15 @@ from lightning_econformal._thresholds.rule import Rule
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
 from lightning_econformal.functional._examples import IdColumn
-from lightning_econformal.functional.scores import APS
+from lightning_econformal.functional.scores import APS, is_per_variable
+from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import HOST, from_host
 
-NOTHING_ACCEPTED = "Nothing is accepted"
+# With this many, a coverage of 90% scatters by about two points.
+_FEW_EFFECTIVE_ROWS = 200
+# Variables are compared if there are at most this many, each with this many values. They are
+# uneven if one's mean error is this many times another's.
+_MOST_VARIABLES, _FEWEST_VALUES, _UNEVEN = 1024, 100, 3
 
 
 def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str | None:
@@ -24,17 +29,19 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
     n = int(state.examples)
     if method == "tight_e" and not levels.classical_level(alpha, method, steps):
         return f"Every {result}: alpha={alpha:g} lies under the lowest of `levels`, {steps}."
-    if n >= (needed := levels.rows_needed(alpha, method, steps)):
+    if n >= (needed := state.rows_needed(alpha, method)):
         return None
     rows = "examples" if state.sequential or state.settings.unit == "group" else "rows"
     needs = f"{needed} calibration {rows} by method 'tight_e'"
-    if method != "tight_e":
+    if method == "pac":
+        needs = f"{needed} calibration {rows} by method 'pac' at confidence={state.confidence:g}"
+    elif method != "tight_e":
         needs = (
             f"{levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
             f"{levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
         )
     hint = ""
-    if state.sequential and state.settings.unit == "example":
+    if state.sequential and state.settings.unit == "example" and method != "pac":
         hint = (
             " A sequence or an image is one example. unit='position' counts each of its "
             "positions, but its coverage is only approximate."
@@ -43,27 +50,28 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
 
 
 def accepts_nothing(state: CalibrationState) -> str | None:
-    """Return a message if no top label can be accepted at the calibration's `max_error`."""
+    """Return a message if the calibration's `max_error` keeps all rows or classes unaccepted."""
     acceptance = state.acceptance
-    if acceptance is None or not acceptance.accepts_nothing:
+    return acceptance.rule.shortfall(acceptance, int(state.examples)) if acceptance else None
+
+
+def few_effective_rows(state: CalibrationState) -> str | None:
+    """Return a message if uneven weights leave only a few calibration rows that count."""
+    n = int(state.examples)
+    if state.weighted is None or state.weighted.effective_rows >= min(_FEW_EFFECTIVE_ROWS, n / 2):
         return None
-    limit = acceptance.limit
-    opening = f"{NOTHING_ACCEPTED} at max_error={limit.max_error:g}"
-    if acceptance.rows_needed is None:
-        return (
-            f"{opening}: even the most confident calibration rows were wrong about that often, or "
-            "more. Raise `max_error`, or improve the model."
-        )
     return (
-        f"{opening}: showing that limit with confidence={limit.confidence:g} would take about "
-        f"{acceptance.rows_needed:,} calibration rows or more, but n = {int(state.examples):,}."
+        f"The weights are so uneven that the {n:,} calibration rows count as only "
+        f"{state.weighted.effective_rows:.0f}. The coverage will scatter widely from one "
+        "calibration to the next, and a heavy row may get a set that leaves nothing out. Add "
+        "calibration rows like those that have large weights."
     )
 
 
 def saturated_score(state: CalibrationState, alpha: float, method: str) -> str | None:
     """Return a message if APS cannot tell labels apart at this level."""
     score = state.settings.score
-    if method == "e" or not isinstance(score, APS) or score.randomized:
+    if method == "e" or not isinstance(score, APS) or score.randomized or state.weighted:
         return None
     limits = state.thresholds(((alpha, 0),), method, HOST)
     finite = limits[limits.isfinite()]
@@ -77,7 +85,7 @@ def saturated_score(state: CalibrationState, alpha: float, method: str) -> str |
 
 def crowded_thresholds(state: CalibrationState, rule: Rule) -> str | None:
     """Return a message if the margin for rounding makes the sets of `Thresholds` visibly larger."""
-    if not isinstance(state.settings.score, APS) or rule.inputs == "probs":
+    if not isinstance(state.settings.score, APS) or rule.inputs == "probs" or state.weighted:
         return None
     exact = state.thresholds(((rule.alpha, 0),), rule.method, HOST).flatten().double()
     widened = torch.tensor(rule.thresholds, dtype=torch.float64).flatten()
@@ -90,6 +98,25 @@ def crowded_thresholds(state: CalibrationState, rule: Rule) -> str | None:
         f"Many {rule.score} scores lie within the rounding of a softmax from their threshold, so "
         "these thresholds often give larger sets than the calibration does. For the same sets, "
         "calibrate and serve the model's probabilities, with inputs='probs'."
+    )
+
+
+def shares_thresholds_among_variables(settings: ScoreSettings, positions: int) -> bool:
+    """Return whether targets with this many positions could be variables that share a threshold."""
+    is_plain = not settings.task_rules.has_classes and not settings.score.paired_columns
+    return is_plain and not is_per_variable(settings.score) and 1 < positions <= _MOST_VARIABLES
+
+
+def uneven_variables(mean_errors: list[float], values_of_each: float) -> str | None:
+    """Return a message if some variables' errors are far larger than others'."""
+    largest, smallest = max(mean_errors), min(mean_errors)
+    if values_of_each < _FEWEST_VALUES or not largest > _UNEVEN * smallest:
+        return None
+    return (
+        "The variables on the targets' last axis share one threshold, but their mean errors run "
+        f"from {smallest:.3g} to {largest:.3g}. Variable {mean_errors.index(largest)} is probably "
+        "covered less than the guarantee, which is for their average. For a guarantee in each, "
+        "pass per_variable=True."
     )
 
 
