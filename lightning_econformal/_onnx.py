@@ -31,8 +31,13 @@ class _WithFlatInputs(nn.Module):
         return self.served(*inputs[: self.positional], **by_name)
 
 
-def named_inputs(model: nn.Module, given: Any, has_strata: bool) -> tuple[dict[str, Tensor], int]:
-    """Return the graph's inputs by name, and how many of them the model takes by position."""
+def named_inputs(
+    model: nn.Module, given: Any, extras: Mapping[str, torch.dtype]
+) -> tuple[dict[str, Tensor], int]:
+    """Return the graph's inputs by name, and how many of them the model takes by position.
+
+    `extras` are the inputs for the sets, which have one entry for each row.
+    """
     by_name = dict(given) if isinstance(given, Mapping) else {}
     listed = [] if by_name else list(given) if isinstance(given, (list, tuple)) else [given]
     if not all(isinstance(v, Tensor) and v.ndim for v in (*listed, *by_name.values())) or not (
@@ -43,11 +48,12 @@ def named_inputs(model: nn.Module, given: Any, has_strata: bool) -> tuple[dict[s
         )
     parameters = inspect.signature(model.forward).parameters.values()
     names = [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD]
-    if has_strata and len(listed) == len(names) + 1 > 1:
-        by_name["strata"] = listed.pop()
-    if has_strata and "strata" not in by_name:
-        first = next(iter([*listed, *by_name.values()]))
-        by_name["strata"] = torch.zeros(len(first), dtype=torch.int64, device=first.device)
+    if names and len(listed) == len(names) + len(extras):
+        by_name |= dict(zip(extras, listed[len(names) :], strict=True))
+        del listed[len(names) :]
+    first = next(iter([*listed, *by_name.values()]))
+    for name, dtype in extras.items():
+        by_name.setdefault(name, torch.zeros(len(first), dtype=dtype, device=first.device))
     names += [f"input_{place}" for place in range(len(names), len(listed))]
     return dict(zip(names, listed, strict=False)) | by_name, len(listed)
 

@@ -12,9 +12,16 @@ from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.staleness import FoundWeights, match_module
 from lightning_econformal._storage.weights import Weights, read_weights
 from lightning_econformal.calibration import Calibration, _reported
-from lightning_econformal.calibration._sets import CalibratedBatch, read_strata, shaped_like
+from lightning_econformal.calibration._sets import (
+    CalibratedBatch,
+    read_strata,
+    shaped_like,
+    with_weights,
+)
 from lightning_econformal.calibration._warnings import too_few_examples
 from lightning_econformal.functional._examples import new_examples
+from lightning_econformal.functional._shift.arguments import is_valid, read_new_weights
+from lightning_econformal.functional._shift.thresholds import WeightedThresholds
 from lightning_econformal.functional._tasks.base import FixedSizeParams
 from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.scores import NO_RANDOMIZED_ONNX
@@ -23,8 +30,20 @@ from lightning_econformal.functional.tensors import keeping_dtype, plain
 
 
 def fixed_size_method(method: str) -> str:
-    """Return the method of fixed-size sets: `method` itself, or "rank_e" in place of "p"."""
-    return "rank_e" if method == "p" else method
+    """Return the method of fixed-size sets: `method` itself, or "rank_e" for a classical one."""
+    return "rank_e" if method in ("p", "pac") else method
+
+
+class _WeightedTables(nn.Module):
+    """Holds `WeightedThresholds` as buffers, so that they move and export with the head."""
+
+    def __init__(self, tables: WeightedThresholds) -> None:
+        super().__init__()
+        for name, values in tables._asdict().items():
+            self.register_buffer(name, values.clone())
+
+    def tables(self) -> WeightedThresholds:
+        return WeightedThresholds(**dict(self.named_buffers()))
 
 
 class ConformalHead(nn.Module):
@@ -59,6 +78,7 @@ class ConformalHead(nn.Module):
         self.num_classes = rules.num_classes
         self.columns = rules.columns
         self.outwards = rules.outwards
+        self.confidence = rules.confidence
         self.sets = sets = make_set_settings(
             rules.settings,
             alpha=alpha,
@@ -71,16 +91,26 @@ class ConformalHead(nn.Module):
         if sets.max_size is not None:
             params = rules.fixed_size_params(sets.max_size, sets.fixed_size_method, grid, device)
         grid_levels, grid_thresholds = (params and params.grid) or (None, None)
+        self.has_row_weights = rules.has_row_weights
+        self.weighted = None
+        if rules.weighted is None:
+            threshold = rules.thresholds(((sets.alpha, 0),), method, device).squeeze(0)
+        else:
+            self.weighted = _WeightedTables(rules.weighted_thresholds(sets.alpha, method, device))
+            threshold = summary.scores.new_full(summary.counts.shape, torch.inf)
         buffers = {
-            "threshold": rules.thresholds(((sets.alpha, 0),), method, device).squeeze(0),
+            "threshold": threshold,
             "totals": summary.totals.to(summary.scores.dtype),
             "counts": summary.counts,
             "strata": summary.strata,
             "size_totals": None if params is None else params.totals,
             "grid_levels": grid_levels,
             "grid_thresholds": grid_thresholds,
-            "accept_threshold": rules.accept_thresholds(device)[0] if rules.acceptance else None,
+            "accept_threshold": None,
         }
+        self.accepting = rules.acceptance.rule if rules.acceptance else None
+        if self.accepting is not None:
+            buffers["accept_threshold"] = rules.accept_thresholds(device)[0].squeeze(0)
         for name, values in buffers.items():
             # The clone is a normal tensor, even if calibration ran in inference mode.
             self.register_buffer(name, None if values is None else values.clone())
@@ -91,26 +121,41 @@ class ConformalHead(nn.Module):
         super()._apply(keeping_dtype(fn), recurse)  # type: ignore[no-untyped-call]
         return self
 
-    def forward(self, preds: Tensor, strata: Any = None) -> dict[str, Tensor]:
+    def forward(self, preds: Tensor, strata: Any = None, weights: Any = None) -> dict[str, Tensor]:
         """Return the sets of outputs (N, K, ...), under the keys that `ConformalModel` lists."""
         preds = plain(preds)
         ids = read_strata(strata, preds, self.strata is not None)
-        examples = new_examples(preds, self.settings, strata=ids)
+        weights = read_new_weights(weights, preds, self.has_row_weights)
+        examples = with_weights(new_examples(preds, self.settings, strata=ids), weights)
         dtype = self.threshold.dtype
         batch = CalibratedBatch(examples, self, dtype, self.strata, self.sets.keep_top)
         valid = ~torch.stack(list(batch.scores.bad_rows.values())).any(dim=0).unsqueeze(1)
+        if weights is not None:
+            valid = valid & examples.for_rows(is_valid(weights)).unsqueeze(1)
         result = {"valid": valid}
-        if self.accept_threshold is not None:
-            result["accepted"] = valid & batch.accepted(self.accept_threshold).unsqueeze(1)
+        if self.accepting is not None and self.accept_threshold is not None:
+            accepted = batch.accepted(self.accepting, self.accept_threshold.reshape(1, -1))
+            result["accepted"] = valid & accepted[0].unsqueeze(1)
         if self.sets.max_size is not None:
             fixed = batch.fixed_size(self._fixed_size_params(self.sets.max_size))
             fixed_sets = batch.with_top(fixed.build())
             result["fixed_size_sets"] = batch.scores.full_unless(valid, fixed_sets)
             result["alpha_tilde"] = torch.where(valid, fixed.alpha_tilde, torch.inf)
         if self.settings.task_rules.has_classes:
-            result["e_values"] = torch.where(valid, batch.e_values(self.totals, self.counts), 1)
-        result["sets"] = batch.scores.full_unless(valid, batch.sets(batch.bound(self.threshold)))
-        return {name: shaped_like(values, preds) for name, values in result.items()}
+            result["e_values"] = torch.where(valid, self._e_values(batch), 1)
+        result["sets"] = batch.scores.full_unless(valid, batch.sets(self._bound(batch)))
+        return {name: shaped_like(values, preds, self.settings) for name, values in result.items()}
+
+    def _e_values(self, batch: CalibratedBatch) -> Tensor:
+        if self.weighted is None:
+            return batch.e_values(self.totals, self.counts)
+        tables = self.weighted.tables()
+        return tables.e_values(batch.candidate_scores(), *batch.weights_and_cells(tables))
+
+    def _bound(self, batch: CalibratedBatch) -> Tensor:
+        if self.weighted is None:
+            return batch.bound(self.threshold)
+        return batch.scores.bound(batch.weighted_thresholds(self.weighted.tables()))
 
     def _fixed_size_params(self, max_size: float) -> FixedSizeParams:
         grid = None if self.grid_levels is None else Grid(self.grid_levels, self.grid_thresholds)
@@ -140,7 +185,8 @@ class ConformalModel(nn.Module):
     "fixed_size_sets" and "alpha_tilde". A calibration with `max_error` adds "accepted". A graph
     cannot raise, so a row with bad outputs, such as NaN, is not accepted, and gets `valid=False`,
     every label, e-values of 1 and an infinite α̃.
-    If the calibration has strata, pass each row's in the call, as `strata=`.
+    If the calibration has strata, pass each row's in the call, as `strata=`, and likewise any
+    `weights=`. A row whose weight is negative or NaN is not valid.
 
     Args:
         model: returns the outputs that were calibrated, or an object with them as `.logits`.
@@ -148,15 +194,19 @@ class ConformalModel(nn.Module):
         calibration: of this model. Pass `calibration.as_reported()` to serve the very sets that
             its report measured.
         alpha: the level of "sets".
-        method: "e", "tight_e", "rank_e" or "p".
+        method: "e", "tight_e", "rank_e", "p" or "pac".
         max_size: the size of "fixed_size_sets", or None to leave them out.
-        grid: levels to round α̃ up to.
+        grid: levels to which α̃, the level of a fixed-size set, is rounded up.
         keep_top: put the top label in a set that would be empty.
         check_weights: refuse a calibration that the callback made for other weights.
         class_axis: where the model's outputs have their classes: -1 for (N, T, K). Results have
             them on axis 1.
 
-    Example:
+    Raises:
+        StateError: if the callback made the calibration for other weights than those of `model`.
+        InputError: if an argument is out of range, or two arguments do not fit together.
+
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> logits = torch.tensor([[4.0, 0.0, -4.0]]).repeat(20, 1)
         >>> calibration = calibrate(logits, [0] * 20)
@@ -195,24 +245,30 @@ class ConformalModel(nn.Module):
             self.head.to(weights.tensors[0].device)
         self.eval()
 
-    def forward(self, *args: Any, strata: Any = None, **kwargs: Any) -> dict[str, Tensor]:
+    def forward(
+        self, *args: Any, strata: Any = None, weights: Any = None, **kwargs: Any
+    ) -> dict[str, Tensor]:
         """Pass the arguments to the model, and return the conformal predictions of its outputs.
 
-        `strata` gives each row's subgroup. If the calibration has none, it goes to the model too.
+        `strata` gives each row's subgroup, and `weights` its weight under a known shift. If the
+        calibration has no use for one of them, it goes to the model.
         """
         if self.head.strata is None and strata is not None:
             kwargs["strata"], strata = strata, None
+        if not self.head.has_row_weights and weights is not None:
+            kwargs["weights"], weights = weights, None
         outputs = self.model(*args, **kwargs)
         preds = outputs if isinstance(outputs, Tensor) else outputs.logits
         preds = preds if self.class_axis == 1 else preds.movedim(self.class_axis, 1)
-        result: dict[str, Tensor] = self.head(preds, strata)
+        result: dict[str, Tensor] = self.head(preds, strata, weights)
         return result
 
     def to_onnx(self, path: PathLike, example_inputs: Any) -> None:
         """Write an ONNX model for any batch size. Its outputs are named as the dict's keys are.
 
         Its inputs are named as the arguments of the model's `forward`. A calibration with strata
-        adds the int64 input "strata". The class names and the level are in the file's metadata.
+        adds the int64 input "strata", and one with `weights` the float32 input "weights". The class
+        names and the level are in the file's metadata.
 
         Args:
             path: the `.onnx` file.
@@ -221,9 +277,13 @@ class ConformalModel(nn.Module):
         """
         if self.head.settings.score.describe().get("randomized"):
             raise InputError(NO_RANDOMIZED_ONNX)
-        inputs = _onnx.named_inputs(self.model, example_inputs, self.head.strata is not None)
+        extras = {} if self.head.strata is None else {"strata": torch.int64}
+        extras |= {"weights": torch.float32} if self.head.has_row_weights else {}
+        inputs = _onnx.named_inputs(self.model, example_inputs, extras)
         sets = self.head.sets
         metadata = {"alpha": sets.alpha, "method": sets.method, "class_names": self.class_names}
+        if sets.method == "pac":
+            metadata["confidence"] = self.head.confidence
         _onnx.write_onnx(self, *inputs, metadata, path)
 
 

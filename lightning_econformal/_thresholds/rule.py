@@ -39,26 +39,58 @@ class FixedSizeRule:
 
 
 @dataclass(frozen=True)
+class RowWeightRule:
+    """What gives each new row its thresholds, if rows bring a weight.
+
+    A label's weight w is its row's weight over `scale`, times its entry of `class_weights`.
+
+    Attributes:
+        class_weights: one for each class, or a single one for all.
+        weight_sums: W, and `score_sums` T. The threshold of method "e" is T / (α (W + w) − w), or
+            infinite unless that denominator is positive.
+        heaviest: for each entry of those tables in turn, some rising weights. By the other methods,
+            the threshold is the entry of `steps` at the first that is at least w, or else infinite.
+    """
+
+    scale: float
+    class_weights: list[float]
+    weight_sums: Table
+    score_sums: Table
+    heaviest: list[list[float]]
+    steps: list[list[float]]
+
+
+@dataclass(frozen=True)
 class Rule:
     """A label is in a row's set if its score is at most its entry of `thresholds`.
 
     Attributes:
         guarantee: the coverage that is guaranteed.
         score: the score's name, and `score_parameters` its numbers.
+        limits: the lowest and highest value of a real target, at which intervals are cut off.
+        per_variable: whether outputs (N, steps, variables) have a threshold for each entry.
         dtype: of the calibration's scores, to which outputs are first converted.
         sequential: whether the outputs had positions, or None if either will do.
         strata: the ids of the strata, rising. They are text, since JSON numbers lose digits.
+        effective_rows: under a known shift, the number of calibration rows that count.
+        pac_confidence: with method "pac", the chance that the sets cover 1 − α.
+        confidence: the chance that `max_error` is kept.
         accept_above: the log odds that a top label must pass to be accepted.
+        accept_by_class: in its place, the log odds for each class. By "predicted_class" a top label
+            must pass its own. By "true_class" every other label must be under its own.
     """
 
     task: str
     alpha: float
     method: str
     guarantee: float
+    pac_confidence: float | None
     inputs: str
     score: str
     score_parameters: dict[str, float]
     side: str
+    limits: list[float] | None
+    per_variable: bool
     keep_top: bool
     num_classes: int
     class_names: list[str] | None
@@ -66,10 +98,14 @@ class Rule:
     sequential: bool | None
     strata: list[str] | None
     thresholds: Table
+    effective_rows: float | None
+    row_weights: RowWeightRule | None
     max_error: float | None
     confidence: float | None
+    error_by: str | None
     accept_above: float | None
-    fixed_size: FixedSizeRule
+    accept_by_class: list[float] | None
+    fixed_size: FixedSizeRule | None
 
     @property
     def has_independent_labels(self) -> bool:
@@ -119,12 +155,21 @@ def read_rule(path: files.PathLike) -> Rule:
 
 def _check_tables(rule: Rule) -> None:
     fixed = rule.fixed_size
-    tables = [rule.thresholds, fixed.counts, *fixed.totals, fixed.method_totals or fixed.counts]
+    tables = [rule.thresholds]
+    if fixed is not None:
+        tables += [fixed.counts, *fixed.totals, fixed.method_totals or fixed.counts]
+    if (weighted := rule.row_weights) is not None:
+        tables += [weighted.weight_sums, weighted.score_sums]
+        lengths = [list(map(len, table)) for table in (weighted.heaviest, weighted.steps)]
+        if lengths[0] != lengths[1] or len(lengths[0]) != sum(map(len, rule.thresholds)):
+            raise InputError("its steps do not fit its weights")
     shapes = {(len(table), len(row)) for table in tables for row in table}
     rows = 1 if rule.strata is None else len(rule.strata) + 1
     if len(shapes) != 1 or min(shapes)[0] != rows or not min(shapes)[1]:
         raise InputError("its tables do not fit its strata")
     if any(math.isnan(value) for row in rule.thresholds for value in row):
         raise InputError("a threshold is missing")
+    if rule.accept_by_class is not None and len(rule.accept_by_class) != rule.num_classes:
+        raise InputError("its thresholds for accepting do not fit its classes")
     if rule.dtype not in ("float32", "float64") or rule.inputs not in ("logits", "probs"):
         raise InputError("its dtype or its inputs are unknown")

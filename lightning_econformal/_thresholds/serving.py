@@ -1,5 +1,6 @@
 """`Thresholds`, the object that a service loads."""
 
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,7 +9,7 @@ from numpy.typing import NDArray
 from lightning_econformal import _inputs
 from lightning_econformal._errors import InputError, StateError, check_number, warn
 from lightning_econformal._storage import files
-from lightning_econformal._thresholds import classes, fixed_size, values
+from lightning_econformal._thresholds import accepting, classes, fixed_size, values, weighted
 from lightning_econformal._thresholds.rule import Rule, read_rule, write_rule
 
 THRESHOLDS_FILE = "thresholds.json"
@@ -28,13 +29,16 @@ class _Batch(NamedTuple):
     outputs: NDArray[Any]
     strata: NDArray[np.intp] | slice
     invalid: NDArray[np.bool_] | None
+    per_variable: bool
 
     def result(self, found: NDArray[Any], if_invalid: Any) -> NDArray[Any]:
         """Return (rows, columns, ...) results shaped as the outputs. One column loses its axis."""
         if self.invalid is not None:
             found[self.invalid] = if_invalid
+        if self.per_variable and found.shape[1] > 1:
+            return found.reshape(*self.shape, *found.shape[2:])
         found = found[:, 0] if found.shape[1] == 1 else found
-        if len(self.shape) <= 2:
+        if len(self.shape) <= 2 or self.per_variable:
             return found
         shaped = found.reshape(self.shape[0], *self.shape[2:], *found.shape[1:])
         return shaped if found.ndim == 1 else np.moveaxis(shaped, len(self.shape) - 1, 1)
@@ -51,7 +55,7 @@ class Thresholds:
     Attributes:
         rule: the file's values, for the package's own use.
 
-    Example:
+    Examples:
         >>> from lightning_econformal import calibrate
         >>> logits = np.array([[4.0, 0.0, -4.0], [0.0, 4.0, -4.0]] * 10)
         >>> calibration = calibrate(logits, [0] * 20, class_names=["cat", "dog", "ship"])
@@ -68,6 +72,8 @@ class Thresholds:
         self._dtype = np.dtype(rule.dtype)
         self._strata = None if rule.strata is None else np.array(list(map(int, rule.strata)))
         self._has_warned_of_unit = False
+        stored = rule.row_weights
+        self._weighted = None if stored is None else weighted.WeightedTables(rule, stored)
 
     @property
     def alpha(self) -> float:
@@ -111,13 +117,17 @@ class Thresholds:
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Thresholds":
-        """Read a thresholds file, or the one in a report folder."""
+        """Read a thresholds file, or the one in a report folder.
+
+        Raises:
+            InputError: if the file is missing, damaged or edited, or is from a newer release.
+        """
         return cls(
             read_rule(files.inside(path, THRESHOLDS_FILE) if files.is_folder(path) else path)
         )
 
     def predict(
-        self, preds: Any, *, strata: Any = None, validate_args: bool = True
+        self, preds: Any, *, strata: Any = None, validate_args: bool = True, weights: Any = None
     ) -> NDArray[Any]:
         """Return bool sets (N, K, ...); for regression, ends (N, 2) or (N, D, 2).
 
@@ -125,19 +135,30 @@ class Thresholds:
             preds: the model's outputs, of the kind that calibrated.
             strata: each row's subgroup, if the calibration has strata.
             validate_args: raise for bad values in `preds`.
+            weights: each row's weight, if the calibration has `weights`.
+
+        Raises:
+            InputError: if the outputs have the wrong shape or number of classes, or hold NaN.
         """
         rule, batch = self.rule, self._read(preds, strata, validate_args)
+        thresholds: Any
+        if weights is not None or self._weighted is not None:
+            thresholds = self._weighted_thresholds(weights, batch, validate_args)
+        elif rule.num_classes and self._thresholds.size == 1:
+            thresholds = rule.thresholds[0][0]
+        else:
+            thresholds = self._thresholds[batch.strata]
         if not rule.num_classes:
-            ends = values.intervals(batch.outputs, self._thresholds[batch.strata], rule)
+            ends = values.intervals(batch.outputs, thresholds, rule)
             return batch.result(ends, (-np.inf, np.inf))
-        is_single = self._thresholds.size == 1
-        thresholds = rule.thresholds[0][0] if is_single else self._thresholds[batch.strata]
         sets = classes.sets(batch.outputs, thresholds, rule)
         if rule.keep_top:
             sets = classes.with_top_label(sets, batch.outputs, rule)
         return batch.result(sets, True)
 
-    def labels(self, preds: Any, *, strata: Any = None, validate_args: bool = True) -> list[Any]:
+    def labels(
+        self, preds: Any, *, strata: Any = None, validate_args: bool = True, weights: Any = None
+    ) -> list[Any]:
         """Return each row's set as a list of class names, the likeliest first.
 
         Without class names, the labels are the columns' numbers. Outputs (N, K, T) give a list for
@@ -146,19 +167,19 @@ class Thresholds:
         if not self.num_classes:
             raise InputError(_inputs.NO_LABELS_IN_REGRESSION)
         outputs = _as_array(preds)
-        sets = self.predict(outputs, strata=strata, validate_args=validate_args)
+        sets = self.predict(outputs, strata=strata, validate_args=validate_args, weights=weights)
         return classes.named_sets(sets, outputs, self.inputs, self.class_names)
 
     def accept(
         self, preds: Any, *, strata: Any = None, validate_args: bool = True
     ) -> NDArray[np.bool_]:
         """Return which rows' top labels may be used unchecked, as `Calibration.accept` does."""
-        if self.rule.accept_above is None:
+        if self.rule.max_error is None:
             raise StateError(_inputs.NO_ERROR_LIMIT)
         batch = self._read(preds, strata, validate_args)
         if len(batch.shape) > 2:
             raise InputError(_inputs.NO_POSITIONS)
-        accepted = classes.top_log_odds(batch.outputs, self.rule) > self.rule.accept_above
+        accepted = accepting.accepted(batch.outputs, self.rule)
         return batch.result(accepted[:, None], False)
 
     def predict_fixed_size(
@@ -181,7 +202,7 @@ class Thresholds:
             validate_args: raise for bad values in `preds`.
         """
         rule, batch = self.rule, self._read(preds, strata, validate_args)
-        request = self._request(max_size, method or rule.fixed_size.method, batch)
+        request = self._request(max_size, method, batch)
         with np.errstate(divide="ignore", invalid="ignore"):
             if not rule.num_classes:
                 ends, alpha_tilde = fixed_size.intervals(batch.outputs, request, rule)
@@ -191,8 +212,20 @@ class Thresholds:
             sets = classes.with_top_label(sets, batch.outputs, rule)
         return batch.result(sets, True), batch.result(alpha_tilde, np.inf)
 
-    def _request(self, max_size: float | None, method: str, batch: _Batch) -> fixed_size.Request:
-        stored = self.rule.fixed_size
+    def _weighted_thresholds(self, weights: Any, batch: _Batch, validate: bool) -> NDArray[Any]:
+        _inputs.check_weights_are_given(weights, self._weighted is not None)
+        assert self._weighted is not None
+        items = batch.shape[0]
+        own = weighted.read_weights(_as_array(weights, "weights"), items, raises=validate)
+        positions = len(batch.outputs) // max(items, 1)
+        return self._weighted.thresholds(own.repeat(positions), batch.strata)
+
+    def _request(
+        self, max_size: float | None, method: str | None, batch: _Batch
+    ) -> fixed_size.Request:
+        if (stored := self.rule.fixed_size) is None:
+            raise InputError(_inputs.not_with_weights("A fixed-size set"))
+        method = method or stored.method
         size = stored.max_size if max_size is None else check_number("max_size", max_size, 0)
         is_stored = size == stored.max_size and method == stored.method
         if self.rule.side != "both":
@@ -221,7 +254,10 @@ class Thresholds:
         if given.ndim == 0 or (given.ndim > 1 and not given.shape[1]):
             raise InputError(f"Expected `preds` shaped (N, K), but got {given.shape}.")
         outputs = given[:, None] if given.ndim == 1 else given
-        if given.ndim > 2:
+        has_positions = given.ndim > 2 and not rule.per_variable
+        if given.ndim > 2 and rule.per_variable:
+            outputs = given.reshape(len(given), math.prod(given.shape[1:]))
+        elif has_positions:
             outputs = np.moveaxis(given, 1, -1).reshape(-1, given.shape[1])
         if rule.num_classes:
             _inputs.check_is_no_label(outputs.dtype.kind == "f", outputs.shape[1], outputs.dtype)
@@ -237,10 +273,11 @@ class Thresholds:
             invalid = values.invalid_rows(outputs, rule, raises=validate)
         if invalid is not None:
             outputs = np.where(invalid[:, None], outputs.dtype.type(0.5), outputs)
-        if validate and rule.sequential == (given.ndim <= 2) and not self._has_warned_of_unit:
+        if validate and rule.sequential == (not has_positions) and not self._has_warned_of_unit:
             self._has_warned_of_unit = True
             warn(_inputs.other_unit(bool(rule.sequential)))
-        return _Batch(given.shape, outputs, self._places(strata, given.shape, validate), invalid)
+        places = self._places(strata, given.shape if has_positions else outputs.shape, validate)
+        return _Batch(given.shape, outputs, places, invalid, rule.per_variable)
 
     def _places(
         self, strata: Any, shape: tuple[int, ...], validate: bool
@@ -259,9 +296,9 @@ class Thresholds:
         return places.repeat(int(np.prod(shape[2:])))
 
 
-def _as_array(preds: Any) -> NDArray[Any]:
+def _as_array(preds: Any, name: str = "preds") -> NDArray[Any]:
     """Return the outputs as an array. A tensor may be on a GPU, need a gradient, or be bfloat16."""
     if type(preds) is not np.ndarray and hasattr(preds, "detach"):
         preds = preds.detach().cpu()
         preds = preds.float() if str(preds.dtype).endswith("bfloat16") else preds
-    return _inputs.as_array(preds, "preds")
+    return _inputs.as_array(preds, name)

@@ -1,6 +1,7 @@
 """Under each exporter, the served module gives the sets that it gives in torch."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import onnxruntime
@@ -97,3 +98,13 @@ def test_torch_export_takes_strata_and_a_dynamic_batch(kind):
     example = (outputs[:8],), {"strata": ids["strata"][:8]}
     program = torch.export.export(module, *example, dynamic_shapes=shapes)
     assert_same(program.module()(outputs, **ids), module(outputs, **ids))
+
+
+def test_a_model_too_large_for_one_file_gets_its_weights_beside_it(monkeypatch):
+    monkeypatch.setattr("lightning_econformal._onnx._LARGEST_SINGLE_FILE", 0)
+    module = ConformalModel(nn.Linear(500, 12), calibrate(LOGITS, LABELS), method="p")
+    inputs = torch.randn(9, 500)
+    module.to_onnx("folder/model.onnx", inputs)
+    assert len(list(Path("folder").iterdir())) == 2
+    with torch.no_grad():
+        assert_same(in_onnxruntime("folder/model.onnx", {"input": inputs}), module(inputs))

@@ -2,6 +2,7 @@
 
 import json
 import warnings
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -17,6 +18,7 @@ from lightning_econformal import (
     calibrate,
 )
 from lightning_econformal import functional as F
+from lightning_econformal._thresholds.rule import write_rule
 from tests.calibration.serving_cases import KINDS, LABELS, LOGITS, SCORES, case
 from tests.conftest import ROOT
 
@@ -252,3 +254,34 @@ def test_the_file_is_small_and_survives_a_formatter():
     rewritten = json.dumps(json.loads(text.replace(".0]", "]")), indent=4, sort_keys=True)
     Path("thresholds.json").write_text(rewritten, "utf-16")
     assert np.array_equal(Thresholds.load("thresholds.json").predict(LOGITS), wanted)
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"strata": ["north"]}, "do not fit its strata"),
+        ({"thresholds": [[float("nan")]]}, "a threshold is missing"),
+        ({"accept_by_class": [0.5]}, "do not fit its classes"),
+        ({"dtype": "float8"}, "dtype or its inputs"),
+    ],
+)
+def test_a_file_that_another_program_wrote_wrongly_is_refused(change, cause):
+    write_rule(replace(calibrate(LOGITS, LABELS).thresholds().rule, **change), "bad.json")
+    with pytest.raises(InputError, match=cause):
+        Thresholds.load("bad.json")
+
+
+@pytest.mark.parametrize(
+    ("kind", "call", "cause"),
+    [
+        ("one value", lambda t, x: t.labels(x), "no labels"),
+        ("upper bound", lambda t, x: t.predict_fixed_size(x, 2), "One bound has no width"),
+        ("lac", lambda t, x: t.predict_fixed_size(x, 2.5, method="e"), "whole number"),
+        ("lac", lambda t, x: t.predict_fixed_size(x, 2, method="tight_e"), "no fixed-size sets"),
+        ("lac", lambda t, x: t.predict(x[0, 0]), r"shaped \(N, K\)"),
+    ],
+)
+def test_a_question_that_the_thresholds_cannot_answer_is_refused(kind, call, cause):
+    calibration, outputs, _ = case(kind)
+    with pytest.raises(InputError, match=cause):
+        call(calibration.thresholds(), outputs)
