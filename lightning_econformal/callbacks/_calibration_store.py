@@ -178,7 +178,9 @@ class CalibrationStore:
         """Note if the calibration rows also chose the weights. That is too common to warn of."""
         caveat = self.history.current.caveat if self.history.current else None
         is_new = caveat is not None and caveat not in report.notes
-        return replace(report, notes=[*report.notes, str(caveat)]) if is_new else report
+        if not is_new:
+            return report
+        return replace(report, notes=[*report.notes, str(caveat)], calibration_chose_weights=True)
 
     def end_epoch(self) -> None:
         self._in_use = None

@@ -53,6 +53,12 @@ def _on_the_method(report: Results) -> str | None:
             f"{setup.alpha:g} to `levels`."
         )
     why = "that is the price of choosing alpha afterwards"
+    if setup.method == "pac":
+        return (
+            f"Method pac gives a mean {size} of {number(chosen.set_size)}, where p gives "
+            f"{number(classical.set_size)}. More calibration {examples_word(report)} or a lower "
+            "`confidence` would close that gap."
+        )
     if setup.method == "e":
         why = f"it leaves out only scores of about {1 / setup.alpha:.3g} times the mean"
         if has_bounded_score(report):

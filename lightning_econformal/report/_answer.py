@@ -1,8 +1,8 @@
-"""What a report says first: how the sets did, what may be used unchecked, and what to do next."""
+"""What a report says first: how the sets did, and what to do next."""
 
 from lightning_econformal.report import _online
-from lightning_econformal.report._guarantees import UNCONFIRMED, examples_word, miss_sentence
-from lightning_econformal.report._numbers import coverage_interval, number, percent, promised
+from lightning_econformal.report._guarantees import examples_word, miss_sentence
+from lightning_econformal.report._numbers import coverage_interval, number, percent
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
 
@@ -22,40 +22,6 @@ def observed_sentence(report: Results) -> str:
         f"({'' if is_exact else 'approximate '}95% confidence interval of the {words.coverage}: "
         f"{interval})."
     )
-
-
-def accepted_sentence(report: Results) -> str | None:
-    """Return what share of the top labels may be used unchecked, if the user asked."""
-    accepted = report.accepted
-    if accepted is None:
-        return None
-    promise = (
-        f"at most {promised(accepted.max_error)} of them wrong, at {promised(accepted.confidence)} "
-        "confidence"
-    )
-    if not accepted.share:
-        return f"No predictions can be accepted unchecked with {promise}."
-    condition = UNCONFIRMED if report.unconfirmed else "for independent rows"
-    if report.time_order is not None or report.calibrated_on_training_rows:
-        condition += ", which these are not"
-    return (
-        f"You can accept {percent(accepted.share)} of the predictions unchecked (observed), with "
-        f"{promise} (guaranteed {condition})."
-    )
-
-
-def accepted_details(report: Results) -> list[str]:
-    accepted = report.accepted
-    assert accepted is not None
-    count = round(accepted.share * report.evaluation_rows)
-    observed = (
-        f"Of the {count:,} accepted evaluation rows, {percent(accepted.error)} were wrong "
-        f"(observed; 95% confidence interval {coverage_interval(accepted.error, count)})."
-    )
-    return [
-        *([observed] if accepted.share else []),
-        "The guarantee is for a limit that you fix before you see the results.",
-    ]
 
 
 def next_steps(report: Results) -> list[str]:

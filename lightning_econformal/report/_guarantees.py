@@ -5,6 +5,7 @@ from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, Results
 
 UNCONFIRMED = "only if the step was read correctly, which is unconfirmed (see the note)"
+_MAY_HAVE_CHOSEN = "only if the calibration rows did not also choose the weights (see the note)"
 
 
 def examples_word(report: Results) -> str:
@@ -20,7 +21,10 @@ def standing(report: Results, method: str) -> str:
     averaged_votes = (
         report.setup.target_type == "votes" and not report.pooled_votes and method == "e"
     )
-    return "approximate" if report.unit == "position" or averaged_votes else "guaranteed"
+    # Choosing the best of several epochs uses up the chance of failing that "pac" is allowed.
+    is_chosen = method == "pac" and report.calibration_chose_weights
+    is_approximate = report.unit == "position" or averaged_votes or is_chosen
+    return "approximate" if is_approximate else "guaranteed"
 
 
 def _claim(report: Results) -> str:
@@ -64,12 +68,19 @@ def guarantee_sentence(report: Results) -> str:
     if report.online is not None:
         return _online_sentence(report)
     new = {"group": "group", "position": "position"}.get(report.unit or "", "example")
-    doubt = f" {UNCONFIRMED}" if report.unconfirmed else ""
-    sentence = (
-        f"{standing(report, report.setup.method).capitalize()}{doubt}: if a new {new} is "
-        f"exchangeable with the {report.calibration_rows:,} calibration {examples_word(report)}, "
-        f"{_claim(report)}{_scope(report)}, on average over examples and calibrations."
-    )
+    firmness = standing(report, report.setup.method)
+    doubts = [UNCONFIRMED] if report.unconfirmed else []
+    if report.calibration_chose_weights and firmness == "guaranteed":
+        doubts.append(_MAY_HAVE_CHOSEN)
+    opening = f"{firmness.capitalize()} {', and '.join(doubts)}".strip()
+    calibrating = f"the {report.calibration_rows:,} calibration {examples_word(report)}"
+    condition = f"a new {new} is exchangeable with {calibrating}"
+    extent = "on average over examples and calibrations"
+    if report.confidence is not None:
+        condition = f"a new {new} and {calibrating} are independent draws from one source"
+        each = " for each by itself" if _scope(report) else ""
+        extent = f"for this very calibration, at {promised(report.confidence)} confidence{each}"
+    sentence = f"{opening}: if {condition}, {_claim(report)}{_scope(report)}, {extent}."
     return " ".join([sentence, *_limits(report)])
 
 

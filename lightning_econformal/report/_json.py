@@ -10,8 +10,9 @@ from lightning_econformal._storage import files
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.upgrades import upgrade_report
 from lightning_econformal._thresholds import THRESHOLDS_FILE
+from lightning_econformal.report._accepting import PROMISES
 from lightning_econformal.report.codec import decode, encode
-from lightning_econformal.report.fields import Results
+from lightning_econformal.report.fields import AcceptedResults, Results
 from lightning_econformal.report.packing import unpack_integers, unpack_sample
 
 if TYPE_CHECKING:
@@ -134,10 +135,22 @@ def _check_parts(report: Results) -> None:
         shares = [accepted.share, *accepted.shares]
         if len(accepted.shares) != len(accepted.limits) or not all(0 <= s <= 1 for s in shares):
             raise InputError("its shares of accepted rows are impossible")
+        _check_accepted_by_class(accepted, report.setup.num_classes)
     for measure in (report.quality.fit, report.quality.score) if report.quality else ():
         classes = len(report.classes.rows) if report.classes else 0
         if measure.error < 0 or {len(measure.class_sums), len(measure.class_squares)} != {classes}:
             raise InputError("its figures of the model are impossible")
+
+
+def _check_accepted_by_class(accepted: AcceptedResults, num_classes: int) -> None:
+    if accepted.error_by not in PROMISES:
+        raise InputError("its `error_by` is unknown")
+    for counts in filter(None, (accepted.by_true_class, accepted.by_predicted_class)):
+        columns = (counts.wrong, counts.accepted, counts.rows)
+        if {len(column) for column in columns} != {num_classes} or not all(
+            0 <= wrong <= taken <= rows for wrong, taken, rows in zip(*columns, strict=True)
+        ):
+            raise InputError("its accepted rows by class are impossible")
 
 
 def _check_places(packed: str | None, count: int, limit: int) -> None:

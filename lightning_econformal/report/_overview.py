@@ -3,7 +3,7 @@
 import math
 from typing import NamedTuple
 
-from lightning_econformal.report import _advice, _answer, _guarantees, _shortfalls
+from lightning_econformal.report import _accepting, _advice, _answer, _guarantees, _shortfalls
 from lightning_econformal.report._numbers import number, percent, printable, promised
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import HistoryEntry, Results
@@ -106,7 +106,7 @@ def _usefulness(report: Results) -> Answer:
     sentences = _present(
         _shortfalls.other_methods_sentence(report),
         _trend(report),
-        _answer.accepted_sentence(report),
+        _accepting.accepted_sentence(report),
     )
     return Answer(question, headline, sentences)
 

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
-from lightning_econformal.report import _advice, _answer, _online, _terms, wording
+from lightning_econformal.report import _accepting, _advice, _online, _terms, wording
 from lightning_econformal.report._part_tables import all_class_rows, all_stratum_rows
 from lightning_econformal.report._shortfalls import Shortfalls, other_methods_sentence
 from lightning_econformal.report._task_words import words_of
@@ -134,8 +134,11 @@ SECTIONS = [
     Section(
         title=lambda report: "Predictions that you may use unchecked",
         applies=lambda report: report.accepted,
-        text=_answer.accepted_details,
+        rows=lambda report, on_page: _accepting.class_rows(report, 5),
+        text=_accepting.details,
         figure=("accepted", "The share of predictions that each limit on the error accepts"),
+        is_open=True,
+        all_rows=lambda report, _: _accepting.class_rows(report),
     ),
     Section(
         title=lambda report: "The methods side by side",

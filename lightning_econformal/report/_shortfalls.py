@@ -2,7 +2,7 @@
 
 from typing import NamedTuple
 
-from lightning_econformal.report import _statistics
+from lightning_econformal.report import _accepting, _statistics
 from lightning_econformal.report._evidence import Evidence
 from lightning_econformal.report._numbers import percent, printable, promised
 from lightning_econformal.report._task_words import words_of
@@ -101,7 +101,7 @@ def warnings_of(report: Results, found: Shortfalls) -> list[str]:
         named = [(report.strata.names[i], report.strata.coverage(i)) for i in found.strata]
         argument = None if report.stratum_conditional else "stratum_conditional"
         warnings.append(_parts_warning(report, "stratum", named, argument))
-    return warnings
+    return warnings + _accepting.warnings_of(report)
 
 
 def _parts_warning(

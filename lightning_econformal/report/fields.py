@@ -258,10 +258,20 @@ class DriftResults:
 
 
 @dataclass(frozen=True)
+class ClassAcceptance:
+    """For each class: its rows, how many were accepted, and how many of those were wrong."""
+
+    rows: list[int]
+    accepted: list[int]
+    wrong: list[int]
+
+
+@dataclass(frozen=True)
 class AcceptedResults:
     """The top labels that may be used unchecked: their `share`, and the `error` among them.
 
     `shares` holds the share that each of the `limits` would have accepted in place of `max_error`.
+    A row belongs to its true class in `by_true_class`, and to its top label in the other.
     """
 
     max_error: float
@@ -271,6 +281,9 @@ class AcceptedResults:
     error: float
     limits: list[float]
     shares: list[float]
+    error_by: str = field(default="all", metadata=_SINCE_4)
+    by_true_class: ClassAcceptance | None = field(default=None, metadata=_SINCE_4)
+    by_predicted_class: ClassAcceptance | None = field(default=None, metadata=_SINCE_4)
 
 
 @dataclass(frozen=True)
@@ -357,6 +370,8 @@ class Results:
     `history` has an entry for each validation of the fit so far, and is empty outside a fit.
     `shown` may list a row under two kinds, and every view of the report shows it once.
     `pictures` is empty unless the callback had `show_inputs=True`.
+    `confidence` is that of method "pac", and None for the others.
+    `calibration_chose_weights` is true if the calibration rows may also have chosen the checkpoint.
     """
 
     setup: ComparedSettings
@@ -398,6 +413,8 @@ class Results:
     calibrating_errors: ColumnErrors | None = field(default=None, metadata=_SINCE_4)
     history: list[HistoryEntry] = field(default_factory=list, metadata=_SINCE_4)
     pictures: list[RowPicture] = field(default_factory=list, metadata=_SINCE_4)
+    confidence: float | None = field(default=None, metadata=_SINCE_4)
+    calibration_chose_weights: bool = field(default=False, metadata=_SINCE_4)
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)

@@ -23,7 +23,13 @@ from lightning_econformal.report.fields import (
     Stretch,
 )
 
-COLORS = {"e": "#1f6fb2", "p": "#d9822b", "rank_e": "#2e8b57", "tight_e": "#8a4fb5"}
+COLORS = {
+    "e": "#1f6fb2",
+    "p": "#d9822b",
+    "rank_e": "#2e8b57",
+    "tight_e": "#8a4fb5",
+    "pac": "#8c564b",
+}
 LIMIT_COLOR = "#b3261e"
 ALPHA_TILDE = r"$\tilde\alpha$"
 _MOST_BARS, _MOST_SIZE_BARS = 40, 11

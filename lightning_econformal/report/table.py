@@ -30,7 +30,7 @@ def report_summary(report: Results) -> str:
     """Return the report as it is printed: the four answers, and every warning and note."""
     overview = overview_of(report)
     source = report.source and f"Source: {report.source}"
-    blocks = [_paragraphs(f"Conformal report, {wording.title(report)}", source)]
+    blocks = [_paragraphs(f"Conformal report, {wording.title(report)}", source) + "\n"]
     for answer in overview.answers:
         blocks.append(_paragraphs(f"{answer.question} {answer.headline}."))
         sentences = answer.sentences

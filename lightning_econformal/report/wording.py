@@ -4,8 +4,9 @@ import math
 from typing import NamedTuple
 
 from lightning_econformal.report import _terms
+from lightning_econformal.report._accepting import accepted_sentence
 from lightning_econformal.report._advice import advice, advice_on_sets, has_bounded_score
-from lightning_econformal.report._answer import accepted_sentence, next_steps, observed_sentence
+from lightning_econformal.report._answer import next_steps, observed_sentence
 from lightning_econformal.report._guarantees import (
     anytime_promise,
     cells_word,
@@ -44,6 +45,7 @@ METHOD_NAMES = {
     "tight_e": "tight_e (levels)",
     "rank_e": "rank_e (ranks)",
     "p": "p (classical)",
+    "pac": "pac (this calibration)",
 }
 OVER_COVERAGE = (
     "E-sets here are larger than classical sets. That is the price of a bound on the misses "
@@ -110,6 +112,11 @@ def methods_sentence(report: Results) -> str:
     sentences = (
         [OVER_COVERAGE] if e_sets and classical and e_sets.set_size > classical.set_size else []
     )
+    if report.confidence is not None:
+        sentences.append(
+            f"pac holds for this very calibration, at {promised(report.confidence)} confidence. "
+            "The others hold on average over calibrations."
+        )
     if report.method("tight_e") and report.levels:
         levels = ", ".join(f"{level:g}" for level in report.levels)
         sentences.append(

@@ -256,3 +256,33 @@ def test_a_logger_that_fails_stops_neither_the_run_nor_another_logger():
     assert (
         len(EventAccumulator(board.log_dir).Reload().Images("val/conformal/set_sizes_figure")) == 2
     )
+
+
+def wandb_tables(callback, model, rows, folder):
+    logger = WandbLogger(offline=True, save_dir=folder)
+    make_trainer(callback, logger=logger).validate(model, rows, verbose=False)
+    logger.experiment.finish()
+    files = next(folder.glob("wandb/offline-run-*/files"))
+    return {
+        key.removesuffix("_table.path"): json.loads((files / name).read_text("utf-8"))["data"]
+        for row in wandb_history(folder)
+        for key, name in row.items()
+        if key.endswith("_table.path")
+    }
+
+
+def test_wandb_gets_a_row_for_each_stratum(tmp_path):
+    logits, labels = synthetic()
+    callback = EConformalCallback(strata=lambda batch: batch[2])
+    tables = wandb_tables(callback, Scaled(), loader(logits, labels, labels % 2), tmp_path)
+    strata = callback.report.strata
+    assert sorted(row[:3] for row in tables["val/conformal/strata"]) == [
+        [strata.names[index], strata.rows[index], strata.coverage(index)] for index in (0, 1)
+    ]
+
+
+def test_wandb_gets_a_row_for_each_step_of_a_forecast(tmp_path):
+    callback = OnlineCallback(task="regression", delay="horizon")
+    steps = wandb_tables(callback, Replay(), loader(*forecasts(800)), tmp_path)["val/online/steps"]
+    assert [row[:2] for row in steps] == [[step, step] for step in (1, 2, 3, 4)]
+    assert [row[3] for row in steps] == callback.report.online.step_coverage

@@ -6,9 +6,11 @@ from dataclasses import replace
 from html.parser import HTMLParser
 from pathlib import Path
 
+import numpy as np
 import pytest
 from scipy.stats import binomtest
 
+from benchmarks.gate_sources import report_for
 from lightning_econformal import (
     AnytimeCallback,
     Calibration,
@@ -17,7 +19,7 @@ from lightning_econformal import (
     Report,
 )
 from lightning_econformal.report import wording
-from tests.helpers import Scaled, loader, make_trainer, plain
+from tests.helpers import Scaled, loader, make_trainer, plain, synthetic
 
 NAMES = ["<script>alert(1)</script>", "a|b", "$x$", r"$\bad{$", "&amp; \x1b[31m", "猫"]
 
@@ -143,3 +145,34 @@ def test_with_figures_off_the_folder_is_written_at_the_end():
         Scaled(), loader(), loader()
     )
     assert Report.load("out").epoch == 2
+
+
+@pytest.mark.parametrize(
+    ("path", "value", "message"),
+    [
+        (["methods", 0, "guarantee"], 2, "guarantee between 0 and 1"),
+        (["classes", "covered", 0], 10**6, "counts by class"),
+        (["strata", "covered", 0], 10**6, "counts by stratum"),
+        (["accepted", "share"], 1.5, "shares of accepted rows"),
+        (["accepted", "error_by"], "chance", "`error_by` is unknown"),
+        (["accepted", "by_true_class", "wrong", 0], 10**6, "accepted rows by class"),
+        (["quality", "fit", "error"], -1, "figures of the model"),
+        (["precision", "variance_shares", 0], 0, "its precision"),
+    ],
+)
+def test_a_report_with_impossible_figures_is_refused(with_every_part, path, value, message):
+    part = stored = json.loads(with_every_part)
+    for key in path[:-1]:
+        part = part[key]
+    part[path[-1]] = value
+    Path("report.json").write_text(json.dumps(stored))
+    with pytest.raises(InputError, match=f"is damaged: .*{message}"):
+        Report.load(".")
+
+
+@pytest.fixture(scope="module")
+def with_every_part(tmp_path_factory):
+    logits, labels = synthetic(2000)
+    report = report_for(logits, labels, 0, "p", strata=np.arange(2000) % 2, max_error=0.3)
+    report.save(folder := tmp_path_factory.mktemp("whole"))
+    return (folder / "report.json").read_text()
