@@ -42,6 +42,9 @@ def check_comparable(report: Results, baseline: Results) -> None:
     if report.setup.method == baseline.setup.method == "tight_e":
         own["levels"] = report.levels
         other["levels"] = baseline.levels
+    if report.setup.method == baseline.setup.method == "pac" and not report.diverged:
+        own["confidence"] = report.confidence
+        other["confidence"] = baseline.confidence
     if not report.setup.num_classes:
         own["columns"], other["columns"] = (
             len(r.classes.rows) if r.classes else 1 for r in (report, baseline)
@@ -179,7 +182,7 @@ def _size_check(
     ceiling = Measure(then.value * (1 + tolerance), then.error * (1 + tolerance))
     origin = f" (the baseline's {number(then.value)} + {100 * tolerance:g}%)"
     check = partial(at_most, now, ceiling, origin, verdicts.SIZE_RESOLUTION * ceiling.value)
-    is_classical = rule == "classical_size_tolerance" or setup.method == "p"
+    is_classical = rule == "classical_size_tolerance" or setup.method in ("p", "pac")
     # Under class_conditional, a rare class is in every set or in few, as chance has it. The width
     # of one bound is its distance from the prediction, which a bias alone can make 0.
     can_be_far = is_classical and not setup.class_conditional and not is_one_sided(setup)
@@ -249,6 +252,11 @@ def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Chec
         return {}
     if now is None or then is None:
         return {"accepted": always(NOT_MADE, "only one of the reports was made with max_error")}
+    if now.error_by != then.error_by:
+        raise InputError(
+            f"The reports were made with different error_by: {now.error_by!r} here, and "
+            f"{then.error_by!r} in the baseline. Match them, or switch accepted_tolerance off."
+        )
     if (now.max_error, now.confidence) != (then.max_error, then.confidence):
         raise InputError(
             f"The reports were made with different max_error or confidence: {now.max_error:g} and "

@@ -58,14 +58,19 @@ def check(
     *,
     rules: PathLike | Rules | None = None,
 ) -> GateResult:
-    """Return the verdicts on a report, as `econformal check` does. Bad input raises `InputError`.
+    """Decide whether a model may be released, as `econformal check` does.
+
+    The result is true if every check passed, and it prints as the verdict and its cause.
 
     Args:
         report: a report, or its folder.
-        baseline: the same for the release to compare with.
+        baseline: the report of the release to compare with, or its folder.
         rules: `gate.Rules`, or a YAML file of them.
 
-    Example:
+    Raises:
+        InputError: if a report cannot be read, or the two were made with different settings.
+
+    Examples:
         >>> import numpy as np
         >>> from lightning_econformal.cli import main
         >>> np.savez("outputs.npz", logits=[[3.0, 0.0]] * 2000, labels=[0] * 2000)
@@ -142,7 +147,7 @@ def _unless_indirect(name: str, finding: Finding, report: Report, rules: Rules) 
     is_indirect = {
         "mean score": True,
         "alpha~": True,
-        "set size": setup.method != "p" or is_adaptive(setup),
+        "set size": setup.method not in ("p", "pac") or is_adaptive(setup),
         "classical set size": is_adaptive(setup),
         "error": by_interval_score,
         "interval score": not by_interval_score,

@@ -23,6 +23,10 @@ class Verdict:
     """One check's verdict. `status` is "pass", "FAIL", "too little data" or "not made".
 
     The fields after `reason` are the cells of its line in the table, and may be empty.
+
+    Examples:
+        >>> Verdict("coverage", "pass", "90.2% against a floor of 90%").status
+        'pass'
     """
 
     check: str
@@ -44,14 +48,19 @@ class Table(NamedTuple):
 
 @dataclass(frozen=True, repr=False)
 class GateResult:
-    """True if every check passed, so that `assert check(...)` works.
+    """The result of `check`. It is true if every check passed, so `assert check(...)` works.
 
     Attributes:
+        verdicts: a `Verdict` for each check that was made.
         not_made: the default checks that decided nothing, each with its reason.
         could_have_missed: in words, the largest regression that a pass still allows.
         headline: the verdict and its cause, in one sentence.
         where: if it did not pass, the parts that lost most and the rows to look at.
         compared: how the two models were compared, such as "paired on 5,000 examples".
+
+    Examples:
+        >>> GateResult([Verdict("coverage", "FAIL", "82% against a floor of 90%")], 0.05).exit_code
+        1
     """
 
     verdicts: list[Verdict]
@@ -70,6 +79,7 @@ class GateResult:
 
     @property
     def passed(self) -> bool:
+        """Whether every check passed."""
         return self.exit_code == 0
 
     def __bool__(self) -> bool:
@@ -124,7 +134,7 @@ class GateResult:
         return "\n\n".join([*blocks, "</details>", _escape(self.footer())]) + "\n"
 
     def junit(self) -> str:
-        """Too little data is an error, not a skip, since the command does not pass either."""
+        """Return the result as JUnit XML. A check with too little data is an error, not a skip."""
         statuses = [verdict.status for verdict in self.verdicts]
         counts = {
             "tests": len(statuses) + len(self.not_made),

@@ -22,10 +22,14 @@ def _rule(default: float | None, most: float, meaning: str) -> Any:
 class Rules:
     """The limits and tolerances of a release check. None switches a check off.
 
-    The tolerances that name a baseline apply only if there is one. With `strict`, a default check
-    that has too little data makes the result undecided, and is not merely left out.
+    A tolerance says how much worse than the baseline a figure may be, and applies only if there is
+    a baseline. A limit such as `max_set_size` needs none. `econformal check --help` explains each
+    field. With `strict`, any check that has too little data keeps the model from passing.
 
-    Example:
+    Raises:
+        InputError: if a value is out of range, or a rules file names an unknown rule.
+
+    Examples:
         >>> Rules(max_set_size=3, set_size_tolerance=None).max_set_size
         3
     """

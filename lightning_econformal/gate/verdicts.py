@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 from lightning_econformal.gate import statistics
 from lightning_econformal.gate.evidence import Evidence, Measure
 from lightning_econformal.gate.result import FAIL, PASS, UNSURE
+from lightning_econformal.report._accepting import class_errors, class_name
 from lightning_econformal.report.fields import ClassResults, Results
 from lightning_econformal.report.wording import number, percent
 
@@ -94,6 +95,8 @@ _NOT_FINITE = Finding(FAIL, "a figure that this check needs is NaN or infinite")
 def too_thin(report: Results, whose: str) -> Finding | None:
     """Too few rows for a standard error, or for any set to leave a label out."""
     short = (report.calibration_rows + 1) * report.setup.alpha <= 1 + 1e-9
+    if report.confidence is not None:
+        short |= (1 - report.setup.alpha) ** report.calibration_rows > 1 - report.confidence
     if short or report.evaluation_rows < _ROWS_FOR_NORMAL_TESTS:
         rows = f"{report.calibration_rows:,} calibration and {report.evaluation_rows:,} evaluation"
         return Finding(UNSURE, f"{whose} has only {rows} rows")
@@ -184,15 +187,31 @@ def accepted_error(report: Results, tolerance: float, level: float) -> Finding:
         return Finding(PASS, "no prediction is accepted, so none is wrong")
     if math.isnan(accepted.error):
         return _NAN
-    n = round(accepted.share * report.calibration_rows)
-    p_value = statistics.coverage_p_value((1 - accepted.error) * rows, rows, n, 1 - limit)
-    error = statistics.coverage_error(rows, n, 1 - limit)
-    comparison = f"{percent(accepted.error)} against a ceiling of {percent(limit)}"
-    excess = accepted.error - limit
-    finding = _decide(comparison, excess, error, p_value, level, COVERAGE_RESOLUTION)
-    subject = "the error among accepted predictions"
+    observed, subject = accepted.error, "the error among accepted predictions"
+    if accepted.error_by == "true_class":
+        observed, rows = accepted.error * accepted.share, report.evaluation_rows
+        subject = "the share of rows that are accepted as another class"
+
+    def calibrating(rows: int) -> int:
+        return round(rows * report.calibration_rows / report.evaluation_rows)
+
+    def chance_of(observed: float, rows: int) -> float:
+        covered = (1 - observed) * rows
+        return statistics.coverage_p_value(covered, rows, calibrating(rows), 1 - limit)
+
+    # A limit for each class is tested overall and in each class, which share the level evenly.
+    by_class = class_errors(accepted, accepted.error_by)
+    p_value = chance_of(observed, rows) * (2 if by_class else 1)
+    for one in (one for one in by_class if one.rate > limit):
+        own = 2 * len(by_class) * chance_of(one.rate, one.rows)
+        if own < min(p_value, level):
+            observed, rows, p_value = one.rate, one.rows, own
+            subject = f"the error of accepting in the class '{class_name(report, one.label)}'"
+    error = statistics.coverage_error(rows, calibrating(rows), 1 - limit)
+    comparison = f"{percent(observed)} against a ceiling of {percent(limit)}"
+    finding = _decide(comparison, observed - limit, error, p_value, level, COVERAGE_RESOLUTION)
     far = limit + 2 * COVERAGE_RESOLUTION + 3 * error
-    figures = Figures(subject, accepted.error, limit, is_share=True, far=far, rows=rows)
+    figures = Figures(subject, observed, limit, is_share=True, far=far, rows=rows)
     return with_figures(finding, figures)
 
 

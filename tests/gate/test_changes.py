@@ -250,3 +250,54 @@ def test_a_damaged_sample_is_named(damage, capsys):
     replace(report, paired=replace(report.paired, **damage)).save("new")
     assert main(["check", "new"]) == 2
     assert "is damaged: its per-example sample" in capsys.readouterr().err
+
+
+def test_quantiles_on_other_rows_are_compared_unpaired():
+    def report(rows, noise=0.0):
+        centre = PREDICTED[rows, 1:] + noise * RNG.normal(size=(ROWS // 2, 1))
+        return report_for(centre + np.array([-0.1, 0.1]), TRUTH[rows, 1], 0, "p", score="quantile")
+
+    old, others = report(slice(ROWS // 2)), slice(ROWS // 2, None)
+    assert check(report(others), old).exit_code != 1
+    worse = check(report(others, noise=0.3), old)
+    assert worse.exit_code == 1 and "interval score" in {one.check for one in worse.deciding}
+    assert (
+        Differences(Evidence(report(others)), Evidence(old)).of_interval_scores(1)[3] == "unpaired"
+    )
+
+
+def test_more_infinite_intervals_are_named_and_fail_a_limit_on_the_score():
+    old = tracked(PREDS)
+    new = replace(old, online=replace(old.online, full_rate=0.5))
+    assert "the share of infinite intervals rose from 0.0% to 50.0%" in check(new, old).headline
+    assert check(new, old, rules=Rules(score_tolerance=0.05)).exit_code == 1
+
+
+@pytest.mark.parametrize(
+    ("rule", "needs"),
+    [
+        ("max_alpha_tilde", "`max_size`"),
+        ("min_accepted", "`max_error`"),
+        ("min_stratum_coverage", "`strata`"),
+    ],
+)
+def test_a_rule_that_a_report_cannot_answer_is_refused(rule, needs):
+    with pytest.raises(InputError, match=f"`{rule}` needs a report .*{needs}"):
+        check(of_values(PREDICTED), rules=Rules(**{rule: 0.5}))
+
+
+def test_the_page_of_a_forecast_check_shows_both_models_over_time():
+    tracked(PREDS + RNG.normal(size=PREDS.shape)).save("new")
+    tracked(PREDS).save("old")
+    assert main(["check", "new", "--baseline", "old", "--html", "check.html"]) == 1
+    shown = Path("check.html").read_text("utf-8").partition("<details>")[0]
+    assert "in each block of rows" in shown and shown.count("<img") == 1
+
+
+def test_the_page_of_a_regression_check_shows_the_sizes_against_alpha():
+    for name, noise in (("old", 0), ("new", 30)):
+        np.savez(name, preds=PREDICTED * (1 + noise * (LABELS == 0)[:, None]), target=TRUTH)
+        assert main(["evaluate", f"{name}.npz", "--task", "regression", "--out", name]) == 0
+    assert main(["check", "new", "--baseline", "old", "--html", "check.html"]) == 1
+    shown = Path("check.html").read_text("utf-8").partition("<details>")[0]
+    assert "at each level α" in shown and shown.count("<img") == 2
