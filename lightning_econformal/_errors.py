@@ -10,7 +10,16 @@ _Value = TypeVar("_Value")
 
 
 class InputError(ValueError):
-    """An argument, a tensor or a file is not what the call needs."""
+    """An argument, a tensor or a file is not what the call needs. The message names the cause.
+
+    Examples:
+        >>> from lightning_econformal import calibrate
+        >>> try:
+        ...     calibrate([[2.0, -1.0]], [5])
+        ... except InputError as error:
+        ...     print(str(error).split(". ")[0])
+        Expected labels in 0..1 for 2 classes, but got 5
+    """
 
 
 class NonFiniteError(InputError):
@@ -18,11 +27,28 @@ class NonFiniteError(InputError):
 
 
 class StateError(RuntimeError):
-    """A call came out of order, or the calibration belongs to other weights."""
+    """A call came too early, or the calibration was made for other model weights.
+
+    Examples:
+        >>> from lightning_econformal.metrics import Calibrator
+        >>> try:
+        ...     Calibrator().calibration()
+        ... except StateError as error:
+        ...     print(error)
+        There is nothing to calibrate on. Call update(preds, target) first.
+    """
 
 
 class EConformalWarning(UserWarning):
-    """A result is probably not what was meant. `warnings.simplefilter` can make it an error."""
+    """A warning that a result is probably not what you meant, such as sets that hold every label.
+
+    Examples:
+        To turn these warnings into errors, as you might in a test:
+
+        >>> import warnings
+        >>> with warnings.catch_warnings():
+        ...     warnings.simplefilter("error", EConformalWarning)
+    """
 
 
 def warn(message: str) -> None:

@@ -35,11 +35,14 @@ class _Pending:
 
 
 class AnytimePredictor:
-    """Sets that all hold their labels, however many batches come, with probability ≥ 1 − α.
+    """Gives sets of which none ever misses, with probability 1 − α, however many batches come.
 
-    The rows of a batch, test point included, must be exchangeable given the earlier batches.
-    Batches may differ from each other in any way. Call `predict`, then `observe`, for each batch.
-    A call that raises leaves the stream as it was.
+    Each batch has some labelled rows and one test point, and these must be exchangeable with each
+    other. Batches may differ from each other in any way. For each batch, call `predict` and then
+    `observe`.
+
+    The evidence so far is a martingale M, which each batch multiplies by a factor that averages 1.
+    A set holds the labels that would keep M under 1/α.
 
     Args:
         alpha: the probability allowed of any miss, ever.
@@ -49,10 +52,14 @@ class AnytimePredictor:
             "cross_entropy" for "budget".
         inputs: "logits" or "probs".
         task: "classification" or "regression".
-        bet: the λ of "product", in [0, 1], or "adaptive".
-        max_bet: γ, the largest adaptive λ.
+        bet: the share of M that "product" stakes on each batch, in [0, 1], or "adaptive".
+        max_bet: the largest share that an adaptive bet may stake.
 
-    Example:
+    Raises:
+        InputError: for a bad argument or a bad batch. The stream is then left as it was.
+        StateError: if `predict` and `observe` are not called in turn.
+
+    Examples:
         >>> stream = AnytimePredictor(alpha=0.2)
         >>> round(stream.predict_threshold([1.0] * 9), 6)
         9.0

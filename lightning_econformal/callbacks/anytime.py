@@ -23,9 +23,12 @@ from lightning_econformal.report.codec import decode, encode
 
 
 class AnytimeCallback(ReportingCallback):
-    """Run a martingale over the batches of each validation and test epoch, from M = 1 each time.
+    """Measure anytime-valid sets over the batches of each validation and test epoch.
 
-    It logs `val/anytime/log_martingale`, `val/anytime/set_size` and more.
+    Anytime-valid sets promise that, with probability 1 − α, none of them ever misses. One row of
+    each batch is drawn as its test point, and the batch's other rows calibrate. The evidence so far
+    is a martingale M, which starts again from 1 in each epoch. The callback logs
+    `val/anytime/log_martingale`, `val/anytime/set_size` and more.
 
     Args:
         alpha: the probability allowed of any miss in the whole sequence.
@@ -42,14 +45,17 @@ class AnytimeCallback(ReportingCallback):
         ignore_index: the label of rows to skip.
         unit: "example" draws one position of each sequence or image, and the guarantee is for
             that one. "position" takes each for a row, and is only approximate.
-        bet: the lambda of "product", in [0, 1], or "adaptive".
-        max_bet: the largest adaptive lambda.
+        bet: the share of M that "product" stakes on each batch, in [0, 1], or "adaptive".
+        max_bet: the largest share that an adaptive bet may stake.
         seed: of the draw of each batch's test point.
         max_groups: the most groups there can be, if their ids are on an accelerator.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures, or 0 for none.
 
-    Example:
+    Raises:
+        InputError: if an argument is bad, or the step's outputs and target cannot be found or read.
+
+    Examples:
         >>> anytime = AnytimeCallback(alpha=0.15, strategy="budget", groups="hospital")
         >>> trainer = Trainer(callbacks=[anytime], logger=False)
         >>> anytime.report is None  # until the first validation has ended

@@ -37,7 +37,10 @@ class OutputWriter(OutputCallback):
         extras: more keys of the batch to save, such as "votes_per_class".
         extract: as in `EConformalCallback`.
 
-    Example:
+    Raises:
+        InputError: if `path` does not end in .npz, or the step's outputs cannot be found.
+
+    Examples:
         >>> trainer = Trainer(callbacks=[OutputWriter("outputs.npz", groups="patient")])
     """
 

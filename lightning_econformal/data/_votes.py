@@ -11,9 +11,18 @@ from lightning_econformal._saved_outputs.containers import Arrays, readable
 
 
 def ambiguous_rows(votes_per_class: NDArray[Any], share: float = 0.1) -> NDArray[np.bool_]:
-    """The rows where two or more labels each have more than `share` of the votes.
+    """Return which rows have two or more labels that each got more than `share` of the votes.
 
     The paper's text says "at least", but its 857 rows come from "more than".
+
+    Args:
+        votes_per_class: (N, K) counts or shares of the votes.
+        share: the share of a row's votes that a label must pass.
+
+    Examples:
+        >>> import numpy as np
+        >>> ambiguous_rows(np.array([[50, 0], [30, 20]])).tolist()
+        [False, True]
     """
     # The margin keeps a share that is stored as 0.10000001 from counting as more than 0.1.
     enough = votes_per_class > (share + 1e-6) * votes_per_class.sum(axis=1, keepdims=True)

@@ -21,7 +21,10 @@ _PADDING = 4
 
 
 class CIFAR10(ImageDataModule):
-    """Batches are dicts of "image" and "label". Training images are shifted and flipped.
+    """The CIFAR-10 images, as a LightningDataModule.
+
+    Batches are dicts of "image" (N, 3, 32, 32) and "label" (N,). Training images are shifted and
+    flipped.
 
     Args:
         root: a folder with cifar-10-batches-py or cifar-10-python.tar.gz, as torchvision leaves
@@ -32,6 +35,13 @@ class CIFAR10(ImageDataModule):
         num_workers: of each loader.
         download: fetch the archive if there is no data.
         url: where from.
+
+    Raises:
+        InputError: from `setup`, if the files are missing or have the wrong layout.
+
+    Examples:
+        >>> CIFAR10("data", batch_size=128).batch_size  # the files are read when a Trainer starts
+        128
     """
 
     def __init__(
@@ -88,6 +98,13 @@ class CIFAR10H(CIFAR10):
         download: fetch what is missing.
         url: of the images.
         votes_url: of the votes.
+
+    Raises:
+        InputError: from `setup`, if the files are missing or have the wrong layout.
+
+    Examples:
+        >>> CIFAR10H("data", batch_size=128).batch_size  # the files are read when a Trainer starts
+        128
     """
 
     def __init__(

@@ -25,7 +25,10 @@ _NPZ = ("femnist_train.npz", "femnist_test.npz")
 
 
 class FEMNIST(ImageDataModule):
-    """Batches are dicts of "image", "label" and "writer". No writer is in two splits.
+    """The handwritten characters of FEMNIST, as a LightningDataModule.
+
+    Batches are dicts of "image" (N, 1, 28, 28), "label" (N,) and "writer". No writer is in two
+    splits.
 
     Args:
         root: a folder with the parquet file of flwrlabs/femnist, or with femnist_train.npz and
@@ -37,6 +40,13 @@ class FEMNIST(ImageDataModule):
         num_workers: of each loader.
         download: fetch the parquet file if there is no data.
         url: where from.
+
+    Raises:
+        InputError: from `setup`, if the files are missing or have the wrong layout.
+
+    Examples:
+        >>> FEMNIST("data", batch_size=128).batch_size  # the files are read when a Trainer starts
+        128
     """
 
     def __init__(

@@ -25,27 +25,33 @@ _ARRAYS = ("counts", "log_product", "log_stake")
 
 
 class DriftAlarm:
-    """Fires once new rows stop being exchangeable with the reference rows.
+    """An alarm that fires when new rows no longer look like the reference rows.
 
-    Guaranteed: while they are exchangeable, the chance that it ever fires is at most
-    `false_alarm_rate`, however long it runs. Its state has a constant size, and its result does
-    not depend on how the rows are cut into batches.
+    As long as the new rows are exchangeable with the reference rows, the chance that the alarm ever
+    fires is guaranteed to be at most `false_alarm_rate`. The alarm's memory does not grow, and its
+    result does not depend on the batch size.
 
     Args:
-        preds: the model's outputs on reference rows, such as those that calibrated.
-        target: their labels. Without them it watches the score of the top label, or in
+        preds: the model's outputs (N, K) on reference rows, such as those that calibrated.
+        target: their labels, (N,). Without labels the alarm watches the top label's score, or in
             regression the prediction itself.
         false_alarm_rate: the chance allowed of ever firing falsely.
-        score: as in `calibrate`, like the arguments down to `ignore_index`. A sequence or an
-            image is one row, with the mean score of its positions.
+        score: as in `calibrate`. A sequence or an image gets the mean score of its positions.
+        inputs: "logits" or "probs".
+        task: "classification", "multilabel" or "regression".
+        target_type: "labels", "votes" or "distribution".
+        ignore_index: the label of rows or positions to skip.
         seed: of the draws that break ties.
 
     Attributes:
-        rows: how many new rows it has seen.
+        rows: how many new rows the alarm has seen.
         log_martingale: the evidence so far. The alarm fires at −ln `false_alarm_rate`.
         fired_at: the row at which it fired, counted from 1, or None.
 
-    Example:
+    Raises:
+        InputError: if outputs or labels are bad, or labels are given in only some of the calls.
+
+    Examples:
         >>> logits = torch.randn(2000, 5, generator=torch.Generator().manual_seed(0))
         >>> alarm = DriftAlarm(logits[:1000])
         >>> alarm.update(logits[1000:]), alarm.update(0.5 * logits[1000:])

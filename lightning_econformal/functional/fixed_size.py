@@ -18,16 +18,19 @@ LEVEL_BINS = 1000
 
 
 class Grid(NamedTuple):
-    """Rising levels, and the threshold of each: on scores, or with several cells on e-values."""
+    """The allowed values of α̃ in ascending order, with a threshold for each.
+
+    The thresholds apply to scores, or to e-values if classes or strata are calibrated separately.
+    """
 
     levels: Tensor
     thresholds: Tensor
 
 
 def check_fixed_size_method(method: str, grid: Sequence[float] | None) -> None:
-    if method == "p":
+    if method in ("p", "pac"):
         raise InputError(
-            "method='p' has no guarantee at a level chosen from the data. "
+            f"method={method!r} has no guarantee at a level chosen from the data. "
             "For sets of a fixed size use method='e', 'tight_e' or 'rank_e'."
         )
     check_choice("method", method, ("e", "rank_e", "tight_e"))
@@ -42,9 +45,16 @@ def check_grid(levels: Sequence[float]) -> tuple[float, ...]:
 
 
 def make_grid(summary: CalibrationScores, levels: Sequence[float]) -> Grid:
-    """Return `levels` with their thresholds under this calibration, for `fixed_size_sets`.
+    """Return the thresholds that let `fixed_size_sets` round α̃ up to one of `levels`.
 
-    Example:
+    Args:
+        summary: the calibration scores, from `summarize`.
+        levels: the allowed values of α̃, such as `PAPER_GRID`, which is 0.01, 0.02, ..., 0.30.
+
+    Raises:
+        InputError: if there is no level, or one lies outside (0, 1).
+
+    Examples:
         >>> from lightning_econformal.functional import summarize
         >>> make_grid(summarize(torch.ones(9)), [0.2, 0.4]).thresholds.round()
         tensor([9., 3.])
@@ -81,11 +91,15 @@ def e_level(
 
 
 def top_sets(scores: Tensor, max_size: int) -> Tensor:
-    """Return the labels under each row's (C + 1)-th smallest of (N, K) `scores`, as bool (N, K).
+    """Return the sets of each row's `max_size` best labels, as bool (N, K).
 
-    Labels that tie at the edge all stay out, so no set has more than `max_size`.
+    Labels that tie at the edge all stay out, so no set is larger than that.
 
-    Example:
+    Args:
+        scores: (N, K) the score of each label. Lower is better.
+        max_size: the most labels in a set.
+
+    Examples:
         >>> top_sets(torch.tensor([[1.0, 2.0, 2.0]]), 2)
         tensor([[ True, False, False]])
     """
@@ -97,19 +111,21 @@ def top_sets(scores: Tensor, max_size: int) -> Tensor:
 def fixed_size_sets(
     scores: Tensor, totals: Tensor, counts: Tensor, max_size: int, grid: Grid | None = None
 ) -> tuple[Tensor, Tensor]:
-    """Return the e-set at α̃ = 1 / E(s*), where s* is the row's (C + 1)-th smallest score.
+    """Return sets of at most `max_size` labels, each with the level α̃ at which it is an e-set.
+
+    α̃ is 1 / E(s), where s is the score of the best label that is left out.
 
     Args:
         scores: (N, K) candidates' scores.
-        totals: as in `CalibrationScores`.
-        counts: as in `CalibrationScores`.
-        max_size: C.
+        totals: the sums of the calibration scores, which `summarize` gives as `totals`.
+        counts: the numbers of calibration examples, which it gives as `counts`.
+        max_size: the most labels in a set.
         grid: from `make_grid`, to round α̃ up.
 
     Returns:
         The sets, (N, K), and α̃, (N,). An α̃ of 1 or more guarantees nothing.
 
-    Example:
+    Examples:
         >>> scores = torch.tensor([[0.5, 9.0, 6.0]])
         >>> fixed_size_sets(scores, torch.tensor([[6.0]]), torch.tensor([3]), max_size=1)
         (tensor([[ True, False, False]]), tensor([0.5000]))
@@ -130,9 +146,16 @@ def top_set_misses(summary: CalibrationScores, max_size: float) -> Tensor:
 
 
 def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:
-    """Return the α̃ of "rank_e", (misses + 1) / (n + 1) for the top-C set, at the worst class.
+    """Return the one level α̃ that method "rank_e" gives to every row's top labels.
 
-    Example:
+    It is (misses + 1) / (n + 1), where the misses are the calibration rows whose label is not among
+    their top `max_size`. If classes are calibrated separately, it is that of the worst class.
+
+    Args:
+        summary: the calibration scores, from `summarize` with `needed`.
+        max_size: the number of labels in a set.
+
+    Examples:
         >>> from lightning_econformal.functional import summarize
         >>> rank_alpha_tilde(summarize(torch.ones(3), needed=torch.tensor([1.0, 1.0, 4.0])), 2)
         tensor(0.5000)
@@ -164,9 +187,13 @@ def miss_ratios(covered: Tensor, alpha_tilde: Tensor) -> Tensor:
 
 
 def post_hoc_ratio(covered: Tensor, alpha_tilde: Tensor) -> Tensor:
-    """Return the mean of 1{miss} / α̃ over (N,) rows. Its expectation is at most 1, guaranteed.
+    """Return the mean of 1{miss} / α̃, whose expectation is guaranteed to be at most 1.
 
-    Example:
+    Args:
+        covered: (N,) whether each row's set held its label.
+        alpha_tilde: (N,) the level of each row's set.
+
+    Examples:
         >>> post_hoc_ratio(torch.tensor([True, False]), torch.tensor([0.1, 0.5]))
         tensor(1.)
     """
@@ -174,9 +201,14 @@ def post_hoc_ratio(covered: Tensor, alpha_tilde: Tensor) -> Tensor:
 
 
 def approximate_coverage_bound(alpha_tilde: Tensor) -> Tensor:
-    """Return 1 − the mean of (N,) α̃. For "e" this is only an approximation, and it can fail.
+    """Return the paper's approximate bound on the coverage of fixed-size sets, 1 − mean α̃.
 
-    Example:
+    By method "e" this is only a first-order approximation, and the true coverage can be lower.
+
+    Args:
+        alpha_tilde: (N,) the level of each row's set.
+
+    Examples:
         >>> approximate_coverage_bound(torch.tensor([0.1, 0.3]))
         tensor(0.8000)
     """
@@ -191,7 +223,7 @@ def approximate_sub_gaussian_bound(alpha_tilde: Tensor, sigma: float, delta: flo
         sigma: the σ for which α̃ is taken to be sub-Gaussian.
         delta: the chance allowed that the bound fails.
 
-    Example:
+    Examples:
         >>> approximate_sub_gaussian_bound(torch.tensor([0.1]), sigma=0.01, delta=0.05)
         tensor([0.8755])
     """

@@ -56,7 +56,10 @@ def label_scores(
         score: a name, a `Score`, or a function from probabilities to scores.
         inputs: "logits" or "probs".
 
-    Example:
+    Raises:
+        InputError: if the score is unknown, or is one for regression.
+
+    Examples:
         >>> label_scores(torch.tensor([[0.75, 0.25]]), "lac", inputs="probs")
         tensor([[0.2500, 0.7500]])
     """

@@ -18,11 +18,12 @@ from lightning_econformal.functional.tensors import (
 
 @dataclass(frozen=True)
 class CalibrationScores:
-    """Calibration scores in a form that does not depend on the order of the examples.
+    """The sorted calibration scores and their sums, as `summarize` returns them.
 
-    There are G cells, each with a threshold of its own: one for each class under
-    class-conditional calibration, or for each column in regression, and that many for each of
-    the `strata`, followed by as many empty ones for a stratum that was never seen.
+    A *cell* is a part of the calibration that has a threshold of its own. Usually there is just
+    one. There is a cell for each class if classes are calibrated separately, or for each column in
+    regression. With `strata`, each stratum has that many cells, and a last, empty group of cells
+    stands for any stratum that was never seen. G is the number of cells.
 
     Attributes:
         scores: (M, 1), sorted within each cell. In the paper's form for m annotators, (n, m).
@@ -36,6 +37,10 @@ class CalibrationScores:
         votes: (n, m) each annotator's scores, sorted within each cell, with NaN for a gap.
         surprises: (G,) the score sum of fixed-size sets by "tight_e".
         strata: (S,) the ids of the strata, rising.
+
+    Examples:
+        >>> summarize(torch.tensor([3.0, 1.0, 2.0])).scores.flatten()
+        tensor([1., 2., 3.])
     """
 
     scores: Tensor
@@ -124,7 +129,7 @@ def summarize(
         expected: (n,) each row's expected score under its label distribution, to sum as T.
         labels: (n,) the true labels, to calibrate each of `num_classes` classes on its own.
 
-    Example:
+    Examples:
         >>> summarize(torch.tensor([3.0, 1.0, 2.0])).totals
         tensor([[6.]], dtype=torch.float64)
     """

@@ -27,20 +27,22 @@ _QUANTILES = {"q05": 0.05, "median": 0.5, "q95": 0.95}
 
 
 class AlphaTilde(SetMetric):
-    """Summarise the α̃ of fixed-size sets, in memory that does not grow with the rows.
+    """The distribution of α̃, the level at which each row's set shrinks to a fixed size.
 
-    `update` takes `alpha_tilde` (N,), bool `sets` (N, K) and a `target` (N,).
-    `compute` gives a dict:
+    `update` takes `alpha_tilde` (N,), bool `sets` (N, K) and a `target` (N,). Its memory does not
+    grow with the rows. `compute` returns a dict of scalars:
 
-    - "mean", of α̃;
-    - "q05", "median" and "q95", as `quantile` gives them;
-    - "ratio", the mean of 1{miss} / α̃, whose expectation is guaranteed to be at most 1;
-    - "no_guarantee", the share of rows with α̃ ≥ 1.
+    - "mean" is the mean of α̃, and "q05", "median" and "q95" are its quantiles.
+    - "ratio" is the mean of 1{miss} / α̃. Its expectation is guaranteed to be at most 1.
+    - "no_guarantee" is the share of rows with α̃ ≥ 1.
 
     Args:
-        kwargs: the arguments of `Coverage`.
+        kwargs: `target_type`, `ignore_index`, `task` and `unit`, as in `Coverage`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> sets = torch.tensor([[True, False], [True, False]])
         >>> result = AlphaTilde()(torch.tensor([0.1, 0.5]), sets, torch.tensor([0, 1]))
         >>> result["mean"], result["ratio"]

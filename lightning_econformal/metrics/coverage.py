@@ -22,18 +22,23 @@ if TYPE_CHECKING:
 
 
 class Coverage(SetMetric):
-    """The mean over examples of the share of their truth that the sets hold.
+    """How often the sets hold the truth: the mean of 1{label is in its set} over the examples.
 
-    That is the share of rows covered; of an example's votes or positions; or, for
-    task="multilabel", the recall. `update` takes bool `sets` (N, K, ...) and a `target`.
+    If an example has many labels, as with votes, tokens or pixels, it counts by the share of them
+    that are held. For task="multilabel" that share is the recall.
 
-    Args:
+    `update` takes bool `sets` (N, K, ...) and a `target` (N, ...). `compute` returns a scalar.
+
+    Keyword Args:
         target_type: "labels", "votes" or "distribution", as in `calibrate`.
         ignore_index: the label of rows to skip, or the mark of a missing vote.
         task: "multilabel" for a multi-hot target; "regression" for intervals (N, 2) or (N, D, 2).
         unit: as in `calibrate`. With "group", `update` takes each row's id as `groups`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> Coverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
         tensor(0.5000)
     """
@@ -100,15 +105,19 @@ class _StratifiedCoverage(SetMetric):
 
 
 class ClassCoverage(_StratifiedCoverage):
-    """Coverage within each class, (K,), with NaN for a class that no example has.
+    """The coverage within each class.
 
-    Each example that has the class counts once; against votes, by its share of votes for it.
-    For regression it gives the coverage of each column.
+    `update` takes bool `sets` (N, K, ...) and a `target` (N, ...). `compute` returns (K,), with NaN
+    for a class that no example has. With votes, an example counts in each class by its share of
+    votes for that class. For regression, the result is the coverage of each column.
 
     Args:
-        kwargs: the arguments of `Coverage`.
+        kwargs: `target_type`, `ignore_index`, `task` and `unit`, as in `Coverage`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> ClassCoverage()(torch.tensor([[True, False], [True, False]]), torch.tensor([0, 1]))
         tensor([1., 0.])
     """
@@ -154,14 +163,18 @@ class ClassCoverage(_StratifiedCoverage):
 
 
 class SizeStratifiedCoverage(_StratifiedCoverage):
-    """Coverage among the sets of each size 0..K, with NaN for a size that never occurs.
+    """The coverage among the sets of each size, which shows whether small sets miss more often.
 
-    Each set counts once, whatever its example.
+    `update` takes bool `sets` (N, K, ...) and a `target` (N, ...). `compute` returns (K + 1,) for
+    the sizes 0 to K, with NaN for a size that never occurs.
 
     Args:
-        kwargs: the arguments of `Coverage`.
+        kwargs: `target_type`, `ignore_index`, `task` and `unit`, as in `Coverage`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> sets = torch.tensor([[True, False], [True, True]])
         >>> SizeStratifiedCoverage()(sets, torch.tensor([1, 1]))
         tensor([nan, 0., 1.])

@@ -15,15 +15,18 @@ if TYPE_CHECKING:
 
 
 class SetSize(SetMetric):
-    """The mean number of labels in a set. With `task="regression"`, the mean width.
+    """The mean number of labels in a set, or for regression the mean width of an interval.
 
-    `update` takes bool `sets` (N, K), and a `target` only so that rows with no label can be
-    skipped. The mean is over examples, and the histogram over sets.
+    `update` takes bool `sets` (N, K, ...). Pass a `target` too if rows without a label should be
+    skipped. `compute` returns a scalar, which is the mean over examples.
 
     Args:
-        kwargs: the arguments of `Coverage`.
+        kwargs: `target_type`, `ignore_index`, `task` and `unit`, as in `Coverage`.
 
-    Example:
+    Raises:
+        InputError: from `update` for a wrong shape, and from `compute` for a bad value.
+
+    Examples:
         >>> size = SetSize()
         >>> size(torch.tensor([[True, False], [True, True]]))
         tensor(1.5000)

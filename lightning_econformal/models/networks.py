@@ -14,6 +14,10 @@ class LeNet(Classifier):
         lr: the learning rate, which a cosine takes to 0 over the Trainer's `max_epochs`.
         momentum: of SGD.
         weight_decay: of SGD.
+
+    Examples:
+        >>> LeNet()(torch.zeros(2, 1, 28, 28)).shape
+        torch.Size([2, 62])
     """
 
     def __init__(
@@ -49,6 +53,10 @@ class EfficientNetB0(Classifier):
         lr: the learning rate, which a cosine takes to 0 over the Trainer's `max_epochs`.
         momentum: of SGD.
         weight_decay: of SGD.
+
+    Examples:
+        >>> EfficientNetB0()(torch.zeros(2, 3, 32, 32)).shape
+        torch.Size([2, 10])
     """
 
     def __init__(

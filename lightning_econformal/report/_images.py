@@ -34,7 +34,10 @@ def plot_examples(
         image: returns the picture of one entry, as a tensor, an array or a PIL image. By default
             that is the entry's first part, or its "image" or "pixel_values".
 
-    Example:
+    Raises:
+        InputError: if the report shows no rows, or an entry of the data set holds no picture.
+
+    Examples:
         >>> import numpy as np
         >>> from lightning_econformal import Report
         >>> from lightning_econformal.cli import main
