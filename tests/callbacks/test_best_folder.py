@@ -224,3 +224,11 @@ def test_the_best_epochs_sets_are_the_same_from_the_fit_to_every_way_of_serving(
 
     served, refused = answers_of_the_service(logits.tolist(), [[1.0, 2.0]])
     assert (served, refused) == ({"alpha": 0.1, "sets": wanted}, 422)
+
+
+def test_a_best_folder_that_cannot_be_written_warns_and_spares_the_fit():
+    Path("out").mkdir()
+    Path("out/best").write_text("a file is in the way")
+    with pytest.warns(EConformalWarning, match="Cannot write the report into"):
+        fit()
+    assert Report.load("out").epoch == 3

@@ -16,6 +16,7 @@ from lightning_econformal import (
     EConformalWarning,
     StateError,
 )
+from lightning_econformal._storage.weights import read_weights
 from tests.helpers import loader, make_trainer
 
 pytestmark = [
@@ -291,3 +292,24 @@ def test_a_released_fingerprint_of_a_partial_state_dict_still_serves_with_a_warn
     calibration.fingerprint = calibration.fingerprint[-3:]  # the teacher's and the loss's
     with pytest.warns(EConformalWarning, match="saw only some"):
         ConformalModel(model, calibration)
+
+
+FORMS_OF_A_BUFFER = {
+    "sparse": torch.Tensor.to_sparse,
+    "mkldnn": torch.Tensor.to_mkldnn,
+    "wrapped": Packed,
+    "by channel": lambda values: torch.quantize_per_channel(
+        values, torch.full((4,), 0.1), torch.zeros(4, dtype=torch.long), 0, torch.qint8
+    ),
+}
+
+
+@pytest.mark.parametrize("form", FORMS_OF_A_BUFFER.values(), ids=FORMS_OF_A_BUFFER)
+def test_a_change_is_seen_in_a_weight_of_any_form(form):
+    def values_read(values):
+        (layer := nn.Module()).register_buffer("table", form(values))
+        weights = read_weights(layer)
+        assert not weights.unreadable
+        return [part.tolist() for part in weights.tensors]
+
+    assert values_read(torch.eye(4)) == values_read(torch.eye(4)) != values_read(2 * torch.eye(4))

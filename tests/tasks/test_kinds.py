@@ -181,8 +181,17 @@ def test_bad_input_names_its_cause():
     ]:
         with pytest.raises(InputError, match=message):
             call()
-    with pytest.warns(EConformalWarning, match="unit is a single row"):
+    with pytest.warns(EConformalWarning, match="made on single rows"):
         calibrate(X, Y).predict(KINDS["tokens"][0])
     rows = loader(X[:ROWS], Y[:ROWS], GROUPS)
     with pytest.warns(EConformalWarning, match="groups also calibrated"):
         validate(EConformalCallback(unit="group", groups=2, calibration_loader_idx=0), [rows, rows])
+
+
+@pytest.mark.parametrize(
+    ("options", "cause"),
+    [({"target_type": "votes"}, "multi-hot target"), ({"score": "aps"}, "sum to 1")],
+)
+def test_settings_for_one_label_are_refused_for_many(options, cause):
+    with pytest.raises(InputError, match=cause):
+        calibrate(torch.zeros(9, 3), torch.ones(9, 3), task="multilabel", **options)
