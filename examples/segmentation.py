@@ -36,5 +36,6 @@ train, val = random_split(TensorDataset(images, masks), [0.5, 0.5])
 conformal = EConformalCallback(
     0.1, None, method="tight_e", class_names=["background", "faint", "dark"]
 )
-trainer(conformal, max_epochs=4).fit(Segmenter(), DataLoader(train, 32), DataLoader(val, 128))
+model = Segmenter()
+trainer(conformal, max_epochs=4).fit(model, DataLoader(train, 32), DataLoader(val, 128))
 print(conformal.report)
