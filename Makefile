@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test test-devices test-lowest test-light lint bench compat docs pins
+.PHONY: demo test test-devices test-lowest test-light lint bench compat docs pins site coverage
 
 demo: .venv/.demo
 	$(BIN)/econformal demo
 
 test: .venv/.dev
 	$(BIN)/python -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+
+coverage: .venv/.dev
+	$(BIN)/coverage erase
+	$(BIN)/coverage run -m pytest -q -n 2 --dist loadfile --no-loadscope-reorder
+	$(BIN)/coverage combine --quiet
+	$(BIN)/coverage report
 
 # Every kind of data on the stand-in accelerator. `make test` runs one for each task.
 test-devices: .venv/.dev
@@ -40,12 +46,14 @@ bench: .venv/.dev .venv/.bench .venv-peers/.installed
 compat: .venv-compat/.installed
 	.venv-compat/bin/python -m compat
 
-docs: .venv/.dev
-	$(BIN)/python docs/make_reference.py
-	$(BIN)/python docs/make_pictures.py
-	$(BIN)/python docs/make_screenshots.py
+site: .venv-site/.installed
+	.venv-site/bin/mkdocs build --strict
 
-# Records what the code offers and gives now. docs/architecture.md says when to do that.
+# Draws the manual's pictures. Some need the real data in $ECONFORMAL_DATA, and Chromium.
+docs: .venv/.dev
+	set -e; for script in docs/scripts/make_*.py; do $(BIN)/python $$script; done
+
+# Records what the code offers and gives now. CONTRIBUTING.md says when to do that.
 pins: .venv/.dev
 	$(BIN)/python -m tests.fixtures.pin
 
@@ -59,6 +67,11 @@ $(BIN)/python:
 # The peers live apart, so that nothing but the benchmark can import them.
 .venv-peers/.installed: | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --no-deps --target .venv-peers torchcp==1.2.1 "mapie>=1.0"
+	touch $@
+
+.venv-site/.installed: docs/scripts/requirements.txt
+	$(PYTHON) -m venv .venv-site
+	.venv-site/bin/python -m pip install --quiet --requirement $<
 	touch $@
 
 .venv-compat/.installed: compat/requirements.txt pyproject.toml

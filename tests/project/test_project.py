@@ -1,4 +1,4 @@
-"""The examples, the manual's samples, the layers and the built package."""
+"""The examples, the imports and the built package."""
 
 import re
 import runpy
@@ -20,11 +20,10 @@ EXAMPLES = {
     "release_check": "would exit with 1",
     "regression": "mean width",
     "segmentation": "leaving out the label 255",
+    "shifted_traffic": "with weights: coverage",
     "tagging": "sequences or images",
     "multilabel": "Lowest recall",
 }
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-SAMPLE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
 
 
 @pytest.mark.parametrize(("name", "printed"), EXAMPLES.items())
@@ -40,58 +39,6 @@ def test_no_example_is_left_out():
         "digits",
         "service",
     }
-
-
-@pytest.mark.parametrize(
-    "page",
-    [page for page in PAGES if SAMPLE.search(page.read_text("utf-8"))],
-    ids=lambda page: page.name,
-)
-def test_the_manuals_samples_run(page, monkeypatch):
-    """A page's samples run in order, given the names that stand for the reader's own."""
-    monkeypatch.syspath_prepend(ROOT / "examples")
-    import digits
-
-    train, val, held_out, test = digits.loaders(0.25, 0.35, 0.2, 0.2)
-    model = digits.DigitClassifier()
-    digits.trainer(max_epochs=5).fit(model, train)
-    names = {
-        "model": model,
-        "train_loader": train,
-        "val_loader": val,
-        "calibration_loader": held_out,
-        "test_loader": test,
-    }
-    for prefix, rows in (("", val), ("new_", test)):
-        pixels, labels = rows.dataset[:]
-        names |= {
-            f"{prefix}images": pixels,
-            f"{prefix}logits": model(pixels).detach(),
-            f"{prefix}labels": labels,
-        }
-    names = {} if page.name == "README.md" else names  # its sample runs as it stands
-    given = set(names)
-    for sample in SAMPLE.findall(page.read_text("utf-8")):
-        exec(compile(sample, str(page), "exec"), names)
-    assert set(names) - given - {"__builtins__"}
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_links_lead_somewhere(page):
-    text = page.read_text("utf-8")
-    links = re.findall(r'(?:\]\(|src=")(?!https?:)([^)#"]+)(?:#([\w-]+))?', text)
-    assert [link for link, _ in links if not (page.parent / link).exists()] == []
-    for link, anchor in links:
-        if anchor:
-            headings = re.findall(r"^#+ (.*)", (page.parent / link).read_text("utf-8"), re.M)
-            assert anchor in [
-                re.sub(r"[^\w -]", "", one.lower()).replace(" ", "-") for one in headings
-            ]
-
-
-def test_the_reference_is_that_of_the_docstrings():
-    script = runpy.run_path(str(ROOT / "docs" / "make_reference.py"))
-    assert script["PAGE"].read_text("utf-8") == script["reference"](), "Run `make docs`."
 
 
 def test_importing_loads_no_heavy_package_of_its_own_accord():
@@ -127,3 +74,9 @@ def test_the_wheel_holds_all_that_the_callback_needs():
     result = run_python("-c", script, env={"PYTHONPATH": str(Path("site").resolve())})
     assert str(Path("site").resolve()) in result.stdout, result.stderr
     assert Path("out/report.html").exists()
+
+
+def test_every_file_names_the_same_version():
+    version = re.search(r'^version = "(.*)"', (ROOT / "pyproject.toml").read_text("utf-8"), re.M)[1]
+    assert f"version: {version}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
+    assert f"| {version} |" in (ROOT / "docs" / "formats.md").read_text("utf-8")

@@ -10,7 +10,7 @@ import torch
 from lightning_econformal.cli import main
 from lightning_econformal.report.figures import new_figure
 
-DOCS = Path(__file__).resolve().parent
+DOCS = Path(__file__).resolve().parents[1]
 
 
 def draw_online_sample():

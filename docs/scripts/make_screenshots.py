@@ -22,7 +22,7 @@ from lightning_econformal import AnytimeCallback, EConformalCallback
 from lightning_econformal.cli import main
 from lightning_econformal.models._classifier import Classifier
 
-DOCS = Path(__file__).resolve().parent
+DOCS = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("ECONFORMAL_DATA", "data"))
 NAMES = list(string.digits + string.ascii_uppercase + string.ascii_lowercase)
 
