@@ -1,13 +1,16 @@
 """Notice a validation loader that holds rows of the training data."""
 
+import weakref
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from contextlib import suppress
 from pathlib import PurePath
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from torch import nn
 from torch.utils import data
 
 # The numbers of some rows, by the store that holds them.
@@ -15,14 +18,40 @@ Rows = dict[Hashable, NDArray[np.int64]]
 _WHOLE_SAMPLERS = (data.SequentialSampler, data.RandomSampler, data.DistributedSampler)
 
 
-def shared_rows_notes(training: list[Any], validation: list[Any]) -> dict[int, str]:
+class _Drawn(NamedTuple):
+    """The entries of a data set that a loader may draw."""
+
+    dataset: Any
+    indices: NDArray[np.int64]
+
+
+# Lightning forgets the training loaders when `validate` starts. These are weak references to their
+# data sets, so they keep no data alive.
+_LAST_TRAINED_ON: weakref.WeakKeyDictionary[nn.Module, list[_Drawn]] = weakref.WeakKeyDictionary()
+
+
+def remember_training_rows(module: nn.Module, loaders: list[Any]) -> None:
+    """Note what a fit trains on, for a later `trainer.validate` of the same module."""
+    remembered = _LAST_TRAINED_ON[module] = []
+    for dataset, indices in _drawn_by(loaders):
+        with suppress(TypeError):  # a plain list allows no weak reference
+            remembered.append(_Drawn(weakref.ref(dataset), indices))
+
+
+def shared_rows_notes(
+    module: nn.Module, training: list[Any], validation: list[Any]
+) -> dict[int, str]:
     """Return a warning for each validation loader that can be seen to hold training rows."""
-    if not (trained := _rows_of(training)):
+    drawn = _drawn_by(training)
+    if not training:
+        earlier = (_Drawn(one.dataset(), one.indices) for one in _LAST_TRAINED_ON.get(module, ()))
+        drawn = [one for one in earlier if one.dataset is not None]
+    if not (trained := _rows_of(drawn)):
         return {}
     notes = {}
     for number, loader in enumerate(validation):
         name = f"validation loader {number}" if len(validation) > 1 else "the validation loader"
-        if note := _note(_rows_of([loader]), trained, name):
+        if note := _note(_rows_of(_drawn_by([loader])), trained, name):
             notes[number] = note
     return notes
 
@@ -42,12 +71,16 @@ def _note(own: Rows, trained: Rows, name: str) -> str | None:
     )
 
 
-def _rows_of(loaders: list[Any]) -> Rows:
+def _drawn_by(loaders: list[Any]) -> list[_Drawn]:
+    sampled = zip(loaders, map(_sampled_indices, loaders), strict=True)
+    return [_Drawn(loader.dataset, indices) for loader, indices in sampled if indices is not None]
+
+
+def _rows_of(drawn: list[_Drawn]) -> Rows:
     found = defaultdict(list)
-    for loader in loaders:
-        if (indices := _sampled_indices(loader)) is not None:
-            for store, rows in _trace_back(loader.dataset, indices):
-                found[store].append(rows)
+    for dataset, indices in drawn:
+        for store, rows in _trace_back(dataset, indices):
+            found[store].append(rows)
     return {store: np.concatenate(parts) for store, parts in found.items()}
 
 

@@ -24,7 +24,7 @@ from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
 from lightning_econformal.callbacks._loaders import CapturedBatch, training_loaders
 from lightning_econformal.callbacks._predictions import SplitPredictions
 from lightning_econformal.callbacks._reporting import stage_of
-from lightning_econformal.callbacks._shared_rows import shared_rows_notes
+from lightning_econformal.callbacks._shared_rows import remember_training_rows, shared_rows_notes
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
 from lightning_econformal.functional._acceptance import NOTHING_ACCEPTED, check_has_limit
@@ -285,6 +285,10 @@ class EConformalCallback(ReportFolderCallback):
             partial(self._calibrate_if_due, weakref.proxy(trainer), None)
         )
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        super().on_train_start(trainer, pl_module)
+        remember_training_rows(trainer.lightning_module, training_loaders(trainer))
+
     def on_validation_batch_start(self, *args: Any, **kwargs: Any) -> None:
         super().on_validation_batch_start(*args, **kwargs)
         if self._failure is None and self._ranks.error is None:
@@ -323,7 +327,8 @@ class EConformalCallback(ReportFolderCallback):
 
     def _note_training_rows(self, trainer: Trainer) -> dict[int, str]:
         """Return a note for each calibrating loader that holds rows of the training data."""
-        notes = shared_rows_notes(training_loaders(trainer), self._loaders.all)
+        training = training_loaders(trainer)
+        notes = shared_rows_notes(trainer.lightning_module, training, self._loaders.all)
         if self._calibration_loader is not None:  # the others are only evaluated
             notes = {i: note for i, note in notes.items() if i == self._calibration_loader}
         # A rank sees only its own share of the rows, if a sampler deals them out.

@@ -24,7 +24,7 @@ from lightning_econformal import (
 )
 from lightning_econformal.cli import main
 from tests.cases import Replay, make_data
-from tests.helpers import Scaled, loader, make_trainer, plain, synthetic
+from tests.helpers import Scaled, loader, make_trainer, plain, synthetic, validate
 
 LOGITS, LABELS = synthetic(1200)
 ROWS = TensorDataset(LOGITS, LABELS)
@@ -80,6 +80,16 @@ def test_two_data_sets_of_the_same_files_are_known_for_one(tmp_path):
     )
     with pytest.warns(EConformalWarning, match="in the training data too"):
         make_trainer(EConformalCallback(method="p")).fit(Scaled(), batches(train), batches(val))
+
+
+@pytest.mark.parametrize("part", [sliced, subset, joined])
+def test_a_later_validation_on_the_training_rows_voids_the_guarantee_too(part):
+    model, train = Scaled(), part(0, 700)
+    make_trainer(EConformalCallback(method="p")).fit(model, train)
+    assert not validate(EConformalCallback(), part(700, 1200), model).calibrated_on_training_rows
+    assert not validate(EConformalCallback(), train, Scaled()).calibrated_on_training_rows
+    with pytest.warns(EConformalWarning, match="100 of the 600 rows of the validation loader"):
+        assert validate(EConformalCallback(), part(600, 1200), model).calibrated_on_training_rows
 
 
 def test_a_training_loader_that_is_only_evaluated_voids_nothing():
