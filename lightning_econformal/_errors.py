@@ -59,7 +59,11 @@ def as_plain(value: _Value) -> _Value:
     """Return a NumPy scalar or string as a Python one, which JSON and checkpoints can hold."""
     given: Any = value
     is_numpy_scalar = type(given).__module__ == "numpy" and getattr(given, "ndim", None) == 0
-    plain: _Value = given.item() if is_numpy_scalar else given
+    if is_numpy_scalar:
+        # A float32 is read as it is written, since its 0.01 lies just under the level 0.01.
+        is_narrow_float = given.dtype.kind == "f" and given.itemsize < 8
+        given = float(str(given)) if is_narrow_float else given.item()
+    plain: _Value = given
     return plain
 
 
@@ -74,7 +78,7 @@ def check_number(
 ) -> float:
     """Return `value` as a float if it lies in the interval; `bounds` is such as "(]"."""
     try:
-        number = math.nan if isinstance(value, (bool, str)) else float(value)
+        number = math.nan if isinstance(value, (bool, str)) else float(as_plain(value))
     except (TypeError, ValueError, RuntimeError):
         number = math.nan
     above = number >= low if bounds[0] == "[" else number > low

@@ -111,6 +111,14 @@ def test_a_callback_from_configure_callbacks_tests_with_what_the_fit_left(kind):
         make_trainer().test(Configuring(), test, verbose=False)
 
 
+@pytest.mark.parametrize("alpha", [0.01, 0.05, 0.1])
+def test_a_level_in_float32_is_the_level_that_was_written(alpha):
+    narrow = validate(EConformalCallback(np.float32(alpha), method="tight_e"), batches(ROWS))
+    assert plain(narrow) == plain(
+        validate(EConformalCallback(alpha, method="tight_e"), batches(ROWS))
+    )
+
+
 def in_numpy(value):
     return np.array(value) if isinstance(value, list) else np.array(value)[()]
 
