@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._saved_outputs import grouped_numbers
-from lightning_econformal._saved_outputs.names import TARGET_NAMES, plain_name
+from lightning_econformal._saved_outputs.names import ID_NAMES, TARGET_NAMES, plain_name
 from lightning_econformal._storage.text import with_plain_marks
 
 # A comma comes late, since it may be the decimal mark of a file that another character separates.
@@ -24,6 +24,7 @@ _CHUNK_CELLS = 2**17
 _CHUNK_ROWS = 200
 _GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 _TOTALS = ("total", "totals", "grand_total", "sum", "average", "mean")
+_ROW_NAMES = (*ID_NAMES, "name", "file", "filename", "file_name", "path", "image")
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
@@ -274,20 +275,39 @@ def _usual_width(sample: list[list[str]]) -> int:
 def _rows_before_data(sample: list[list[str]], width: int) -> int:
     full = [row for row in sample if len(row) == width]
     numeric = [i for i in range(width) if 2 * sum(_is_number(row[i]) for row in full) >= len(full)]
+    if len(sample) == 1 and width > 1 and not numeric:  # a header alone
+        return 1
     follows_header = False
     for place, row in enumerate(sample):
         cells = [cell.strip() for cell in row if cell.strip()]
         named = any(
             plain_name(cell) in TARGET_NAMES for cell in cells if len(cell) > 1 or not place
         )
-        counting = len(cells) > 1 and cells == [str(i) for i in range(len(cells))] and not place
-        if len(row) == width and not named and not counting:
+        is_numbered = not place and _is_header_of_numbers(row, full[1:])
+        if len(row) == width and not named and not is_numbered:
             numbers = sum(_is_number(row[i]) for i in numeric)
             has_most = place and 2 * numbers > len(numeric)
             if numbers == len(numeric) or has_most or (follows_header and numbers):
                 return place
         follows_header = named and len(row) == width
     return len(sample)
+
+
+def _is_header_of_numbers(first: list[str], others: list[list[str]]) -> bool:
+    """Return whether the first row names its columns by numbers, as in "file,0,1,2"."""
+    cells = [cell.strip() for cell in first if cell.strip()]
+    if len(cells) > 1 and cells == [str(place) for place in range(len(cells))]:
+        return True
+    over_fractions = [
+        cell.strip()
+        for cell, *below in zip(first, *others, strict=False)
+        if 2 * sum((_number(one) or 0) % 1 > 0 for one in below) > len(below)
+    ]
+    if not all(map(str.isdecimal, over_fractions)):
+        return False
+    # A lone 0 and 1 could be the probabilities of a sure row.
+    fewest = 2 if any(plain_name(cell) in _ROW_NAMES for cell in cells) else 3
+    return len(set(over_fractions)) == len(over_fractions) >= fewest and len(others) > 1
 
 
 def _column_names(header: list[str], width: int, source: object) -> list[str]:

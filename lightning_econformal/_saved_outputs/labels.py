@@ -19,7 +19,7 @@ from lightning_econformal._saved_outputs.columns import (
     named,
 )
 from lightning_econformal._saved_outputs.containers import Arrays
-from lightning_econformal._saved_outputs.names import is_id, plain_name
+from lightning_econformal._saved_outputs.names import is_id, places_of, plain_name
 from lightning_econformal._saved_outputs.predictions import choose_prediction
 from lightning_econformal._storage.files import MIB, PathLike, suffix_of
 from lightning_econformal._storage.text import read_text
@@ -112,11 +112,8 @@ def load_saved_outputs(
         outputs = choose_outputs(arrays, preds, inputs, taken)
     if labels is not None:
         _check_same_rows(arrays, labels)
-    titles = outputs.titles
-    if titles is not None and class_names is not None and sorted(titles) == sorted(class_names):
-        outputs = _reordered(outputs, class_names)
-    if truth.titles and outputs.titles and sorted(truth.titles) == sorted(outputs.titles):
-        truth = _reordered(truth, outputs.titles)
+    outputs = reordered(outputs, class_names)
+    truth = reordered(truth, outputs.titles)
     values = outputs.values()
     if values.dtype.kind not in "biuf":
         raise InputError(f"In {arrays.path}, {outputs} holds text, where numbers should be.")
@@ -182,9 +179,11 @@ def _check_labels(truth: Choice, labels: NDArray[Any], classes: int, skipped: in
     _refuse_cells(truth, unknown, problem)
 
 
-def _reordered(choice: Choice, titles: Sequence[str]) -> Choice:
-    by_title = dict(zip(choice.titles or (), choice.names, strict=True))
-    return choice._replace(names=[by_title[title] for title in titles], titles=list(titles))
+def reordered(choice: Choice, titles: Sequence[str] | None) -> Choice:
+    """Return the columns in the order of these titles, if they have the same ones."""
+    if not titles or not choice.titles or (places := places_of(titles, choice.titles)) is None:
+        return choice
+    return choice._replace(names=[choice.names[place] for place in places], titles=list(titles))
 
 
 def _check_same_rows(arrays: Arrays, labels: Arrays) -> None:

@@ -2,6 +2,7 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 
 
 def _names(text: str) -> tuple[str, ...]:
@@ -35,6 +36,19 @@ def plain_name(name: str) -> str:
     """Return a name in lower case, with one underscore for each run of spaces and marks."""
     composed = unicodedata.normalize("NFC", name)  # macOS may write an accent apart
     return re.sub(r"[\W_]+", "_", composed.casefold()).strip("_")
+
+
+def places_of(wanted: Sequence[str], own: Sequence[str]) -> list[int] | None:
+    """Return where each wanted name is among `own`, or None unless the names pair off.
+
+    Letter case and marks are ignored, unless they are what tells two of the names apart.
+    """
+    for spelling in (str, plain_name):
+        places = {spelling(name): place for place, name in enumerate(own)}
+        spelled = list(map(spelling, wanted))
+        if len(places) == len(own) == len(wanted) and set(spelled) == set(places):
+            return [places[name] for name in spelled]
+    return None
 
 
 def is_id(name: str) -> bool:

@@ -15,8 +15,8 @@ from lightning_econformal._saved_outputs.columns import (
     named,
 )
 from lightning_econformal._saved_outputs.containers import Arrays
-from lightning_econformal._saved_outputs.labels import SavedOutputs
-from lightning_econformal._saved_outputs.matching import in_order_of
+from lightning_econformal._saved_outputs.labels import SavedOutputs, reordered
+from lightning_econformal._saved_outputs.matching import in_order_of, unknown_name
 from lightning_econformal._saved_outputs.names import (
     CUTOFF_NAMES,
     DATE_NAMES,
@@ -62,7 +62,7 @@ class OutputColumns:
         with suppress(*(() if target else (InputError,))):
             taken += choose_target(first, target).names
         has_known_columns = first.is_table and known_names and set(known_names) <= set(first.names)
-        if preds is None and inputs and has_known_columns and known_names:
+        if preds is None and own_names is None and inputs and has_known_columns and known_names:
             choice = Choice(first, known_names, known_names)
         elif preds is None and has_one_target and first.is_table:
             when = (named(first, name) for name in (*DATE_NAMES, *CUTOFF_NAMES, *SERIES_NAMES))
@@ -75,6 +75,8 @@ class OutputColumns:
                 f"In {first.path}, {choice} holds {choice.inputs}, but the calibration was made "
                 f"with inputs={inputs!r}."
             )
+        if own_names is None and known_names is not None:
+            choice = _by_numeric_names(choice, known_names)
         self.names = choice.names
         self._known_names = known_names
         self._own_names = own_names or _names_in_file(choice)
@@ -82,6 +84,11 @@ class OutputColumns:
             low, high = choice.values().T
             self.names = self.names[::-1] if np.mean(low > high) > 0.5 else self.names
             self._own_names = None
+        if (problem := unknown_name(known_names, self._own_names)) is not None:
+            raise InputError(
+                f"{problem} Name the columns as they were, or list the calibration's names in the "
+                "order of the file's columns, and pass that list as --class-names."
+            )
         self.class_names = known_names or self._own_names
 
     def read(self, arrays: Arrays) -> NDArray[Any]:
@@ -92,6 +99,24 @@ class OutputColumns:
         no_labels = np.zeros(0)
         saved = SavedOutputs(values, no_labels, "", self._own_names, "")
         return in_order_of(self._known_names, saved, target_has_columns=False).preds
+
+
+def _by_numeric_names(choice: Choice, known_names: list[str]) -> Choice:
+    """Match classes whose names are numbers, unless a column's number could be its place too."""
+    titles = choice.titles
+    if titles is None or not all(map(str.isdecimal, titles)) or set(titles) != set(known_names):
+        return choice
+    by_name = reordered(choice, known_names)
+    places = [str(place) for place in range(len(titles))]
+    as_written = [name for name in choice.arrays.names if name in choice.names]
+    if set(titles) == set(places) and known_names != places and by_name.names != as_written:
+        place, name = next(p for p in zip(places, known_names, strict=True) if p[0] != p[1])
+        raise InputError(
+            f"In {choice.arrays.path}, the number {place} in a column's name could mean the class "
+            f"{place!r}, or the model's output {place}, which is the class {name!r}. List the "
+            "classes of the columns 0, 1 and so on, and pass that list as --class-names."
+        )
+    return by_name
 
 
 def _names_in_file(choice: Choice) -> list[str] | None:

@@ -15,6 +15,8 @@ def as_text(value: Any) -> Any:
     """Return a cell. Text that a spreadsheet would run as a formula gets a leading apostrophe."""
     if isinstance(value, bytes):
         value = value.decode(errors="replace")
+    if isinstance(value, (list, dict)):
+        return json.dumps(value, ensure_ascii=False, default=str)
     if isinstance(value, str) and value.lstrip(" ").startswith(_FORMULA_STARTS):
         return value if _NUMBER.fullmatch(value) else f"'{value}"
     return value

@@ -2,6 +2,7 @@
 
 import csv
 import gzip
+import json
 import shutil
 import tracemalloc
 from pathlib import Path
@@ -13,7 +14,7 @@ import safetensors.numpy
 import torch
 from pyarrow import parquet
 
-from lightning_econformal import calibrate
+from lightning_econformal import Report, calibrate
 from lightning_econformal._saved_outputs import chunks
 from lightning_econformal.cli import main
 from tests.calibration.serving_cases import case
@@ -154,6 +155,7 @@ def test_bad_input_is_named_and_writes_nothing(capsys):
         ("probs.npz", "holds probs"),
         ("gap.csv", "row 281, column 'dog', is empty"),
         ("cut.npy", "truncated"),
+        (as_csv("empty.csv", ["id", "logit_a", "logit_b"], []), "no rows under its header"),
     ]:
         assert cause in refusal(capsys, "thresholds.json", file)
     assert "would replace" in refusal(capsys, "thresholds.json", "new.csv", "--out", "./new.csv")
@@ -174,3 +176,85 @@ def test_memory_does_not_grow_with_the_file(suffix, monkeypatch):
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
     assert peaks[2] < 1.3 * peaks[1]
+
+
+def with_names(names, order, prefix="logit_"):
+    return as_csv("new.csv", [prefix + names[column] for column in order], LOGITS[:, order])
+
+
+def sets_by(names):
+    calibration = calibrate(*OLD, class_names=names)
+    calibration.thresholds(0.1, "p").save("thresholds.json")
+    return ["|".join(labels) for labels in calibration.labels(LOGITS, 0.1, "p")]
+
+
+@pytest.mark.parametrize("prefix", ["logit_", ""])
+@pytest.mark.parametrize("spelling", [str.upper, str.title, lambda name: name.replace(" ", "_")])
+def test_classes_are_matched_in_any_letter_case_and_spacing(spelling, prefix):
+    wanted = sets_by(names := ["cat", "Dog", "big ship", "old car"])
+    assert applied(with_names(list(map(spelling, names)), [2, 0, 3, 1], prefix))["set"] == wanted
+
+
+def test_classes_that_differ_only_in_their_case_are_kept_apart():
+    wanted = sets_by(names := ["a", "A", "b", "B"])
+    assert applied(with_names(names, [1, 0, 3, 2]))["set"] == wanted
+
+
+@pytest.mark.parametrize("own", ["cats dogs ships cars", "cat dog ship truck"])
+def test_other_class_names_are_refused_with_advice_that_works(own, capsys):
+    wanted = sets_by(names := ["cat", "dog", "ship", "car"])
+    file = with_names(own.split(), order := [0, 1, 3, 2])
+    assert "--class-names" in refusal(capsys, "thresholds.json", file)
+    Path("names.txt").write_text("\n".join(names[column] for column in order))
+    assert applied(file, "--class-names", "names.txt")["set"] == wanted
+
+
+def test_columns_that_are_only_counted_are_taken_in_order():
+    wanted = sets_by(["cat", "dog", "ship", "car"])
+    assert applied(with_names([f"LABEL_{n}" for n in range(4)], [0, 1, 2, 3]))["set"] == wanted
+
+
+@pytest.mark.parametrize("prefix", ["logit_", ""])
+def test_classes_that_are_named_by_numbers(prefix, capsys):
+    wanted = sets_by(names := ["10", "20", "5", "50"])  # as ImageFolder sorts them
+    assert applied(with_names(names, [2, 0, 1, 3], prefix))["set"] == wanted
+    wanted = sets_by(names := ["0", "2", "3", "1"])
+    assert applied(with_names(names, [0, 1, 2, 3], prefix))["set"] == wanted
+    Path("sets.csv").unlink()
+    file = with_names(["0", "1", "2", "3"], [0, 1, 2, 3], prefix)
+    assert "could mean the class '1'" in refusal(capsys, "thresholds.json", file)
+    Path("names.txt").write_text("\n".join(names))
+    assert applied(file, "--class-names", "names.txt")["set"] == wanted
+
+
+@pytest.mark.filterwarnings("default:The file has the class")
+def test_evaluate_matches_the_names_too_and_warns_of_others(capsys):
+    names, (logits, labels) = ["cat", "dog", "ship", "car"], synthetic(300, 4, seed=1)
+    calibrate(*OLD, class_names=names).save("old.safetensors")
+    flags = ["new.npz", "--calibration", "old.safetensors", "--out", "out"]
+    reports = []
+    for own, order in [(names, [0, 1, 2, 3]), (["SHIP", "Cat", "car", "Dog"], [2, 0, 3, 1])]:
+        target = np.argsort(order)[labels]
+        np.savez("new.npz", logits=logits[:, order], labels=target, class_names=own)
+        assert main(["evaluate", *flags]) == 0
+        reports.append(Report.load("out").classes)
+    assert reports[0] == reports[1]
+    np.savez("new.npz", logits=logits, labels=labels, class_names=[f"{n}s" for n in names])
+    assert main(["evaluate", *flags]) == 0
+    assert "warning: The file has the class 'cats' where" in capsys.readouterr().err
+
+
+def test_a_list_in_another_column_is_written_as_json():
+    lines = (json.dumps({"tags": ["a", None], "logits": row}) for row in LOGITS.tolist())
+    Path("new.jsonl").write_text("\n".join(lines))
+    assert set(applied("new.jsonl")["tags"]) == {'["a", null]'}
+
+
+@pytest.mark.parametrize("header", [["photo", 0, 1, 2, 3], ["file", 0, 1], []])
+def test_a_header_of_numbers_is_no_row_and_a_sure_row_is_no_header(header):
+    classes = max(len(header) - 1, 2)
+    logits, labels = synthetic(1000, classes)
+    calibrate(logits.softmax(1), labels, inputs="probs").thresholds().save("thresholds.json")
+    rows = [[f"{row}.png", *probs] for row, probs in enumerate(logits.softmax(1)[:50].tolist())]
+    found = applied(as_csv("new.csv", header or ["sure.png", 0, 1], rows))
+    assert len(found["set"]) == (50 if header else 51)
