@@ -17,6 +17,7 @@ PAIRS = {"quantile": "quantiles", "normalized_residual": "scale"}
 _PREDICTION_NAMES = (*OUTPUT_NAMES, "yhat", "forecast")
 # A column of whole numbers is taken for a feature if its error is this many times a model's.
 _FAR_WORSE = 3
+_MOST_CROSSING = 0.25
 
 
 def choose_prediction(
@@ -81,12 +82,27 @@ def _could_predict(arrays: Arrays, truth: Choice | None, names: list[str]) -> li
 
 def _two_columns(found: Choice, pair: str) -> Choice:
     if len(found.names) == 2:
+        if pair == "quantiles":
+            _check_are_no_two_models(found)
         return found
     wanted = "a low and a high quantile" if pair == "quantiles" else "a prediction and its scale"
     raise InputError(
         f"This score needs two columns, {wanted}, but {found.arrays.path} has {found}. Name the "
         "two with --preds FIRST,SECOND."
     )
+
+
+def _check_are_no_two_models(found: Choice) -> None:
+    """Raise if two columns cross as often as two models' predictions do."""
+    first, second = found.values().T
+    crossing = min(np.mean(first < second), np.mean(first > second))
+    are_named_as_quantiles = all(_QUANTILE.fullmatch(plain_name(name)) for name in found.names)
+    if crossing > _MOST_CROSSING and not are_named_as_quantiles:
+        raise InputError(
+            f"In {found.arrays.path}, {found} cross in {crossing:.0%} of the rows, as two models "
+            f"do. Leave out --score, and pass --preds {shlex.quote(found.names[0])}. "
+            "If they are one model's quantiles, name them 'lower' and 'upper'."
+        )
 
 
 def _several(arrays: Arrays, options: list[str], wanted: str) -> InputError:
