@@ -30,13 +30,14 @@ _KIND_WORDS = {"logits": "logits", "probs": "probabilities"}
 
 @dataclass(frozen=True)
 class SavedOutputs:
-    """A file's outputs and target. `source` says which arrays or columns were taken, as what."""
+    """A file's outputs and target. `source` says which arrays or `columns` were taken, as what."""
 
     preds: NDArray[Any]
     target: NDArray[Any]
     inputs: str
     class_names: list[str] | None
     source: str
+    columns: tuple[str, ...] = ()
 
 
 def read_class_names(path: PathLike) -> Any:
@@ -154,9 +155,8 @@ def load_saved_outputs(
     as_what = "predictions" if real_valued else _KIND_WORDS[kind]
     other_file = f" of {labels.path}" if labels else ""
     source = f"{outputs} of {arrays.path} as {as_what}, and {truth}{other_file} as the target."
-    return SavedOutputs(
-        values, answers, kind, None if real_valued and values.ndim < 2 else names, source
-    )
+    names = None if real_valued and values.ndim < 2 else names
+    return SavedOutputs(values, answers, kind, names, source, (*outputs.names, *truth.names))
 
 
 def _names_whole_columns(truth: Choice, outputs: Choice) -> bool:

@@ -26,8 +26,13 @@ OUTPUT_NAMES = _names(
     "y_score y_scores scores score outputs output predictions prediction preds pred y_pred y_hat "
     "predicted"
 )
-DATE_NAMES = _names("ds date datetime date_time timestamp time_stamp target_date time_idx")
-CUTOFF_NAMES = _names("cutoff cutoff_date cutoff_time origin_date forecast_origin")
+DATE_NAMES = _names(
+    "ds date datetime date_time timestamp time_stamp target_date time_idx valid_time target_time"
+)
+CUTOFF_NAMES = _names(
+    "cutoff cutoff_date cutoff_time origin_date forecast_origin issue_date issue_time init_time"
+)
+CALENDAR_NAMES = _names("year quarter season month week day weekday dayofweek day_of_week hour")
 SERIES_NAMES = _names("unique_id series_id item_id")
 ID_NAMES = _names("index idx id ids row rows row_id row_names sample_id image_id x index_level_0")
 

@@ -15,6 +15,7 @@ from lightning_econformal._online.series import series_numbers
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.forecast_tables import TimeColumns, arranged, lay_out
 from lightning_econformal._saved_outputs.labels import SavedOutputs
+from lightning_econformal._saved_outputs.undated_tables import doubts_of_order
 from lightning_econformal.calibration import _reported
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import check_shapes
@@ -77,6 +78,7 @@ def track(
     source, needed = rows.saved.source, None
     if rows.when.date is None:
         period, notes = online.earliest_first(period)
+        notes = notes or doubts_of_order(rows.arrays, rows.saved.columns, period.groups)
     else:
         period, needed, notes = _by_date(period, rows)
         source += f" The order is that of the column {rows.when.date!r}."

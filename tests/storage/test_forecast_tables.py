@@ -269,3 +269,46 @@ def test_a_label_that_is_no_class_is_refused_with_its_row(refusal):
         "prob_yes": [0.5] * 101,
     }
     assert "row 102, column 'label', holds 'maybe'" in refusal(write(table))
+
+
+def undated(rng, **more):
+    return more | {"y": rng.normal(size=240) * np.linspace(1, 9, 240), "pred": np.zeros(240)}
+
+
+@pytest.mark.parametrize("ids", [np.repeat(list("abc"), 80), np.tile([7, 3, 5], 80)])
+def test_series_without_dates_are_not_tracked_as_one_in_silence(ids, rng):
+    (note,) = report_on(write(undated(rng, region=ids)), *REAL, "--delay", "1").notes
+    report = report_on("table.csv", *REAL, "--delay", "1", *advised(note))
+    assert (report.online.series, report.notes) == (3, [])
+
+
+def test_a_falling_counter_gets_a_note_whose_advice_puts_the_rows_in_order(rng):
+    table = undated(rng, week=np.arange(240))
+    wanted = report_on(write(table), *REAL, "--delay", "1")
+    backwards = {name: values[::-1] for name, values in table.items()}
+    assert "'week' falls" in report_on(write(backwards), *REAL, "--delay", "1").notes[0]
+    backwards["date"] = backwards.pop("week")
+    assert report_on(write(backwards), *REAL, "--delay", "1").set_size == wanted.set_size
+
+
+def test_the_usual_features_of_one_series_get_no_note(rng):
+    rows = np.arange(240)
+    features = {"Year": 2020 + rows // 80, "weekday": rows % 7, "promo": rng.integers(2, size=240)}
+    table = undated(rng, **features, remark=["", "sale"] * 119 + ["", ""])
+    assert report_on(write(table), *REAL, "--delay", "1").notes == []
+
+
+def test_a_weather_services_names_for_the_date_and_the_cutoff(rng):
+    table = cross_validation(rng)
+    wanted = report_on(write(table), *TRACKED)
+    table["issue_time"], table["valid_time"] = table.pop("cutoff"), table.pop("ds")
+    assert report_on(write(table), *TRACKED).online == wanted.online
+
+
+def test_two_models_are_not_taken_for_quantiles(rng, refusal):
+    table = dict(zip(("y", "Ridge", "Lasso"), rng.normal(size=(3, 200)), strict=True))
+    message = refusal(write(table), *REAL, "--score", "quantile")
+    assert "as two models do" in message
+    assert "column 'Ridge' " in report_on("table.csv", *REAL, *advised(message)).source
+    table["lower"], table["upper"] = table.pop("Ridge"), table.pop("Lasso")
+    assert report_on(write(table), *REAL, "--score", "quantile").setup.score == "quantile"
