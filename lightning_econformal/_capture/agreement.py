@@ -15,6 +15,7 @@ from lightning_econformal._capture.types import Captured, OutputSpec
 # A second pass of the model, or a softmax in half precision, moves the last digits.
 _TOLERANCE = {torch.float16: 4e-3, torch.bfloat16: 3e-2}
 _FULL_PRECISION_TOLERANCE = 1e-4
+_FAR_IN_ACCURACY = 0.15
 
 
 def is_among_the_scored(
@@ -40,8 +41,29 @@ def is_among_the_scored(
     return bool((gaps <= tolerance * (1 + own.abs())).all())
 
 
-def _row_losses(captured: Captured, spec: OutputSpec) -> Tensor:
-    """Return a loss for each row that counts, sorted, so that the rows' layout does not matter."""
+def is_far_less_accurate(
+    reading: Captured, comparison: Comparison, step: Step, spec: OutputSpec
+) -> bool:
+    """Return whether the reading's top labels are wrong far more often than the comparison's.
+
+    Unlike the losses, that is not moved by a temperature that only the comparison applies.
+    """
+    if spec.target_kind != "labels" or reading.preds.ndim < 2 or reading.preds.shape[1] < 2:
+        return False
+    try:
+        scored = recipes.from_comparison(comparison, step, spec).captured
+        own, theirs = (_row_losses(one, spec, of_top_label=True) for one in (reading, scored))
+    except (RuntimeError, IndexError, ValueError):
+        return False
+    rows = min(len(own), len(theirs))
+    return rows > 0 and float(own.mean() - theirs.mean()) > _FAR_IN_ACCURACY + rows**-0.5
+
+
+def _row_losses(captured: Captured, spec: OutputSpec, *, of_top_label: bool = False) -> Tensor:
+    """Return a loss for each row that counts, sorted, so that the rows' layout does not matter.
+
+    With `of_top_label`, the loss is 1 where the top label is wrong, and 0 where it is right.
+    """
     if spec.target_kind != "values":
         captured = captured.as_inputs("logits", spec.target_kind)
     preds, target = captured.preds.detach().cpu().double(), captured.target.cpu().double()
@@ -50,6 +72,8 @@ def _row_losses(captured: Captured, spec: OutputSpec) -> Tensor:
         labels = labels.reshape(len(preds), 1, *preds.shape[2:])
         counts = (labels >= 0) & (labels < preds.shape[1])
         losses = -preds.log_softmax(dim=1).gather(1, labels.clamp(0, preds.shape[1] - 1))
+        if of_top_label:
+            losses = (preds.argmax(dim=1, keepdim=True) != labels).double()
         target = labels.double()
     else:
         target = target.reshape(preds.shape)

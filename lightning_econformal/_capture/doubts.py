@@ -83,14 +83,21 @@ def about_named_outputs(
     captured: Captured, outputs: Traced, comparisons: list[Comparison], step: Step, spec: OutputSpec
 ) -> Iterator[str]:
     """Yield a doubt if the step's losses score other rows of these outputs, or another target."""
+    if not (step.is_first and spec.target_type == "labels"):
+        return
     losses = [
         one
         for one in comparisons
         if one.priority == Priority.LOSS and one.outputs.root is outputs.root
     ]
-    if not (step.is_first and losses and spec.target_type == "labels"):
-        return
-    if all(agreement.is_among_the_scored(captured, one, step, spec) is False for one in losses):
+    if losses:
+        found = (agreement.is_among_the_scored(captured, one, step, spec) for one in losses)
+        disagrees = all(is_among is False for is_among in found)
+    else:  # the loss may be written by hand, or scale the outputs first
+        layer = outputs.history.layer
+        losses = [one for one in comparisons if 0 < layer == one.outputs.history.layer]
+        disagrees = all(agreement.is_far_less_accurate(captured, one, step, spec) for one in losses)
+    if losses and disagrees:
         yield (
             f"The step's loss, {losses[0].name}, pairs those outputs with the target in another "
             "way, as after a shift by one position. Return the outputs as the loss takes them."

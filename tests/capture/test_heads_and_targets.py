@@ -140,6 +140,26 @@ def test_returned_outputs_that_the_loss_shifts_are_warned_of(shift):
     read(lambda *given: step(*given, lambda logits, y: (logits[:, 2], y[:, 3])), *tokens)
 
 
+ALTERED_LOSSES = {
+    "temperature": lambda logits, y: tf.cross_entropy(logits.transpose(1, 2) / 2, y),
+    "soft cap": lambda logits, y: tf.cross_entropy(30 * (logits / 30).tanh().transpose(1, 2), y),
+    "by hand": lambda logits, y: -logits.log_softmax(2).gather(2, y.unsqueeze(2)).mean(),
+}
+
+
+@pytest.mark.parametrize("loss", ALTERED_LOSSES)
+def test_a_shift_is_noticed_under_a_loss_that_alters_the_outputs(loss):
+    def step(m, x, y, shift):
+        logits = m.main(x)
+        value = ALTERED_LOSSES[loss](logits[:, : 4 - shift], y[:, shift:])
+        return {"loss": value, "logits": logits, "labels": y}
+
+    inputs, labels = X.unflatten(0, (200, 4)), Y.view(200, 4)
+    with pytest.warns(EConformalWarning, match="as after a shift"):
+        read(lambda *given: step(*given, shift=1), inputs, labels.roll(1, 1))
+    read(lambda *given: step(*given, shift=0), inputs, labels)
+
+
 def test_no_extract_is_suggested_that_differs_from_the_loss():
     def step(m, x, y, other):
         return tf.cross_entropy(m.main(x), y) + tf.cross_entropy(3 * m.side(x), other)
