@@ -138,7 +138,7 @@ def _pixels(picture: Any) -> NDArray[np.float64]:
     if values.ndim == 3 and values.shape[0] in _CHANNELS:
         values = np.moveaxis(values, 0, -1)
     if values.ndim != 2 and (values.ndim != 3 or values.shape[2] not in _CHANNELS):
-        raise InputError(f"An array shaped {np.shape(picture)} is no image. {_PASS_IMAGE}")
+        raise InputError(f"An array shaped {tuple(np.shape(picture))} is no image. {_PASS_IMAGE}")
     if values.ndim == 3:
         values = values[..., 0] if values.shape[2] == 1 else values[..., :3]
     # Stretched to the full range, since a data set's images are often normalised.

@@ -11,6 +11,11 @@ from lightning_econformal.report.fields import Results
 
 Rows = Sequence[Sequence[str]]
 
+_ONE_POSITION = (
+    "Each set is that of one position. For a typical row that is usually its first position, whose "
+    "set can be far from typical."
+)
+
 
 class Section(NamedTuple):
     """One statistic of the report, as its reader sees it.
@@ -124,7 +129,8 @@ SECTIONS = [
         applies=lambda report: report.shown,
         rows=lambda report, _: wording.shown_rows(report),
         text=lambda report: [
-            "Rows count from 0, in the order of the data. The typical ones are drawn at random."
+            "Rows count from 0, in the order of the data. The typical ones are drawn at random.",
+            *([_ONE_POSITION] if report.sequential and report.unit != "position" else []),
         ],
         printed=False,
         figure=("intervals", "The intervals of these rows, with their true values"),

@@ -168,12 +168,12 @@ def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
 def model_sentence(report: Results) -> str:
     if report.quality is None:
         return ""
-    fit = report.quality.fit.value
-    return (
-        f"The model's {fit_name(report)} is "
-        f"{percent(fit) if words_of(report).has_classes else number(fit)}, "
-        f"and its mean true-label score is {number(report.quality.score.value)} (both observed)."
-    )
+    fit, words = report.quality.fit.value, words_of(report)
+    own = f"The model's {fit_name(report)} is {percent(fit) if words.has_classes else number(fit)}"
+    if report.setup.score == "absolute_residual":  # that score is the error
+        return f"{own} (observed)."
+    score = number(report.quality.score.value)
+    return f"{own}, and the mean score of the {words.truth} is {score} (both observed)."
 
 
 def fit_sentence(report: Results) -> str:

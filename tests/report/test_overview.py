@@ -11,6 +11,7 @@ from torch.utils.data import DataLoader
 from lightning_econformal import EConformalCallback, EConformalWarning, Report
 from lightning_econformal.report import _pictures
 from lightning_econformal.report._overview import overview_of
+from lightning_econformal.report.page import report_html
 from lightning_econformal.report.wording import distinct_rows, shown_rows
 from tests.cases import Replay
 from tests.helpers import loader, synthetic, validate
@@ -127,3 +128,4 @@ def test_a_mask_is_drawn_as_the_size_of_each_pixels_set(side, stride):
     assert len(report.pictures) == len(distinct_rows(report.shown)) > 4
     for picture in report.pictures:
         assert picture.size_map == _pictures.pack_size_map(sizes[picture.row].numpy())
+    assert "Each set is that of one position" in report_html(report)

@@ -8,6 +8,7 @@ import torch
 
 from lightning_econformal import AnytimeCallback, EConformalCallback
 from lightning_econformal.report import wording
+from tests.cases import Replay
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
 
 X, Y = synthetic(2000, 30, sharpness=6)
@@ -76,3 +77,9 @@ def test_a_shown_row_lists_its_likeliest_labels_and_tied_ones_in_their_order():
     for row in report.shown:
         likeliest_first = logits[row.row].argsort(descending=True, stable=True)
         assert row.held == likeliest_first[: min(int(row.size), 8)].tolist()
+
+
+def test_a_regression_gives_its_error_once():
+    data = loader(X[:, 0], X[:, 0] + X[:, 1] / 9)
+    report = validate(EConformalCallback(task="regression", method="p"), data, Replay())
+    assert wording.model_sentence(report).count(wording.number(report.quality.fit.value)) == 1
