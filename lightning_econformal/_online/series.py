@@ -1,6 +1,7 @@
 """Tell the series of a predictor apart, by ids that name the same series whatever their type."""
 
 import re
+import unicodedata
 from collections.abc import Container, Iterator
 from typing import Any
 
@@ -46,7 +47,7 @@ def _plain(value: Any) -> Any:
     text = value.decode(errors="replace") if isinstance(value, bytes) else value
     if not isinstance(text, str):
         return value
-    text = " ".join(text.split())
+    text = " ".join(unicodedata.normalize("NFC", text).split())  # macOS may write an accent apart
     return int(found[1]) if (found := _WHOLE_NUMBER.fullmatch(text)) else text
 
 

@@ -15,7 +15,7 @@ from lightning_econformal._online.series import series_numbers
 from lightning_econformal._saved_outputs.containers import Arrays
 from lightning_econformal._saved_outputs.forecast_tables import TimeColumns, arranged, lay_out
 from lightning_econformal._saved_outputs.labels import SavedOutputs
-from lightning_econformal._saved_outputs.undated_tables import doubts_of_order
+from lightning_econformal._saved_outputs.table_doubts import doubts_of_ids, doubts_of_order
 from lightning_econformal.calibration import _reported
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.targets import check_shapes
@@ -75,7 +75,9 @@ def track(
     """Write the report and the predictor to the folder, and return the report."""
     period = _as_in_the_file(rows, scoring, given)
     delay: Delay = arguments.delay if given is None else given.delay
-    source, needed = rows.saved.source, None
+    source, needed, of_ids = rows.saved.source, None, []
+    if rows.arrays.is_table and rows.groups is not None and period.groups is not None:
+        of_ids = doubts_of_ids(rows.groups, period.groups)
     if rows.when.date is None:
         period, notes = online.earliest_first(period)
         notes = notes or doubts_of_order(rows.arrays, rows.saved.columns, period.groups)
@@ -92,7 +94,7 @@ def track(
         notes += _on_new_series(period, given)
         result = online.backtest(given, period)
     notes += result.report.notes or _on_early_truths(result.report, needed)
-    report = replace(result.report, stage="evaluate", source=source, notes=notes)
+    report = replace(result.report, stage="evaluate", source=source, notes=[*of_ids, *notes])
     from lightning_econformal.report.page import report_html  # matplotlib is slow to load
 
     contents = FolderContents(report, {PREDICTOR_FILE: result.predictor})

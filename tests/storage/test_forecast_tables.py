@@ -312,3 +312,25 @@ def test_two_models_are_not_taken_for_quantiles(rng, refusal):
     assert "column 'Ridge' " in report_on("table.csv", *REAL, *advised(message)).source
     table["lower"], table["upper"] = table.pop("Ridge"), table.pop("Lasso")
     assert report_on(write(table), *REAL, "--score", "quantile").setup.score == "quantile"
+
+
+@pytest.mark.parametrize(
+    ("typed", "said"),
+    [
+        ("h1", "tracked as two series"),
+        ("H1.", "tracked as two series"),
+        ("\uff281", "tracked as two series"),
+        ("<b>H1</b>", "'<b>H1</b>' has only one row"),
+    ],
+)
+def test_a_misspelt_id_does_not_start_a_series_in_silence(typed, said, rng):
+    table = cross_validation(rng)
+    table["unique_id"] = [typed, *table["unique_id"][1:]]
+    assert said in report_on(write(table), *TRACKED).notes[0]
+
+
+def test_an_accent_names_the_same_series_however_it_is_encoded(rng):
+    table = cross_validation(rng)
+    table["unique_id"] = ["Su\u0308d", *["S\u00fcd"] * 319, *table["unique_id"][320:]]
+    report = report_on(write(table), *TRACKED)
+    assert (report.online.series, report.notes) == (3, [])

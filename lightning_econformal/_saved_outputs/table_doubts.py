@@ -1,6 +1,7 @@
-"""Notice a table without dates whose rows seem to run backwards, or to hold several series."""
+"""Notice a table whose rows seem to run backwards, or to be put into the wrong series."""
 
 import shlex
+import unicodedata
 from collections.abc import Collection
 from typing import Any
 
@@ -15,10 +16,30 @@ from lightning_econformal._saved_outputs.names import CALENDAR_NAMES, plain_name
 _FEWEST_ROWS = 10
 
 
+def doubts_of_ids(ids: NDArray[Any], series: NDArray[np.int64]) -> list[str]:
+    """Return a note if one of the ids looks misspelt. `series` numbers each row's."""
+    _, firsts, counts = np.unique(series, return_index=True, return_counts=True)
+    names = list(map(str, ids.reshape(-1)[firsts].tolist()))
+    by_spelling: dict[str, str] = {}
+    for name in (name for name in names if any(map(str.isalpha, name))):
+        other = by_spelling.setdefault(plain_name(unicodedata.normalize("NFKC", name)), name)
+        if other != name:
+            return [
+                f"The ids {other!r} and {name!r} were tracked as two series. If they name the same "
+                "one, spell them alike."
+            ]
+    if counts.min() == 1 and np.median(counts) >= _FEWEST_ROWS:
+        return [
+            f"The series {names[counts.argmin()]!r} has only one row, where most have many. If its "
+            "id is misspelt, correct it."
+        ]
+    return []
+
+
 def doubts_of_order(
     arrays: Arrays, used: Collection[str], series: NDArray[np.int64] | None
 ) -> list[str]:
-    """Return notes on the columns beside those `used`. `series` numbers each row's, if known."""
+    """Return notes on a table without dates, from its columns beside those that are `used`."""
     if not arrays.is_table:
         return []
     columns = {name: _column(arrays, name) for name in arrays.names if name not in used}
