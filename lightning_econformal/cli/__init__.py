@@ -19,6 +19,7 @@ _COMMANDS = {
     "doctor": "check that this machine's GPU gives the results of its CPU",
     "reproduce": "run one of the paper's experiments on saved outputs",
 }
+_PRIVATE_MODULES = {"apply": "_apply"}
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 _LEFT_OUT_OF_A_LIGHT_INSTALL = (
     "torch",
@@ -68,7 +69,7 @@ def _run(arguments: list[str]) -> int:
         import_module(f"{__name__}.trainer").run(arguments)
         return 0
     if name in _COMMANDS:
-        command = import_module(f"{__name__}.{name}")
+        command = import_module(f"{__name__}.{_PRIVATE_MODULES.get(name, name)}")
         own = argparse.ArgumentParser(
             f"econformal {name}", description=command.__doc__, allow_abbrev=False
         )

@@ -23,7 +23,6 @@ from lightning_econformal._thresholds.classes import named_sets
 from lightning_econformal.cli._served import Served, load_served
 from lightning_econformal.cli._set_table import SetTable, set_cells
 
-__all__ = ["add_arguments", "run"]
 _DELIMITERS = {".csv": ",", ".tsv": "\t", "": ","}
 _SECONDS_BEFORE_A_BAR = 2
 Columns = dict[str, list[Any]]
