@@ -24,6 +24,8 @@ _CACHE_LINE = 64
 _HUGE_PAGE = 2**21
 _SHORT_ROW = 256
 _LONG_ROW = 2**14
+_BLOCK = 128
+_FLAGS_IN_CACHE = 2**20 + 2**16
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
 _scratch = threading.local()
@@ -243,7 +245,9 @@ def smallest(values: Tensor, k: int, *, negated: bool = False) -> Tensor:
     if not on_host(values):
         found = values.topk(k, dim=1, largest=negated).values
         return -found if negated else found
-    if values.shape[1] > max(_SHORT_ROW, 16 * k):
+    if values.shape[1] >= max(_LONG_ROW, 8 * _BLOCK * k):
+        ordered = _likeliest_blocks(values, k, negated)
+    elif values.shape[1] > max(_SHORT_ROW, 16 * k):
         ordered = _likeliest_stripes(values, k, negated).numpy()
     else:
         ordered = values.numpy().copy()
@@ -266,6 +270,17 @@ def _likeliest_stripes(values: Tensor, k: int, largest: bool) -> Tensor:
     chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
     gathered = striped.gather(2, chosen.unsqueeze(1).expand(rows, whole // stripes, k))
     return torch.cat([gathered.flatten(1), values[:, whole:]], dim=1)
+
+
+def _likeliest_blocks(values: Tensor, k: int, largest: bool) -> NDArray[Any]:
+    """As `_likeliest_stripes`, with runs of neighbours. A long row's stripes miss the cache."""
+    rows, columns = values.shape
+    whole = columns - columns % _BLOCK
+    blocks = values[:, :whole].unflatten(1, (-1, _BLOCK))
+    extremes = blocks.amax(dim=2) if largest else blocks.amin(dim=2)
+    chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
+    gathered = blocks.numpy()[np.arange(rows)[:, None], chosen.numpy()]
+    return np.concatenate([gathered.reshape(rows, k * _BLOCK), values.numpy()[:, whole:]], axis=1)
 
 
 def places_of_smallest(keys: Tensor, k: int) -> Tensor:
@@ -319,9 +334,10 @@ def count_at_least(values: Tensor, floors: Tensor) -> Tensor:
     if on_host(values):
         if floors.ndim > 2:
             return torch.stack([count_at_least(values, floor) for floor in floors.unbind()])
-        if values.shape[1] >= _LONG_ROW and on_host(floors):  # one row's flags stay in the cache
-            pairs = zip(values.numpy(), floors.expand(len(values), -1).numpy(), strict=True)
-            return values.new_tensor([np.count_nonzero(row >= floor) for row, floor in pairs])
+        step = max(_FLAGS_IN_CACHE // values.shape[1], 1)
+        if values.shape[1] >= _LONG_ROW and len(values) > step:
+            parts = zip(values.split(step), floors.expand(len(values), -1).split(step), strict=True)
+            return torch.cat([count_at_least(*part) for part in parts])
         # On a CPU, comparing into floats is over twice as fast as comparing into bools.
         return torch.ge(values, floors, out=scratch(values, "flags")).sum(dim=1)
     if floors.ndim > 2 and len(floors) > (step := _COMPARED_AT_ONCE // (values.numel() or 1) or 1):

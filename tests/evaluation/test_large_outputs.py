@@ -203,6 +203,6 @@ def test_the_quick_choice_of_positions_is_that_of_topk(masked):
 
 
 def test_long_rows_are_counted_as_short_ones_are():
-    values = torch.randn(3, 20_000)
+    values = torch.randn(130, 20_000)  # more rows than are compared at once
     for floors in (values[:, :1], values[:1], values[:1, :1]):
         assert torch.equal(count_at_least(values, floors), (values >= floors).sum(1).float())

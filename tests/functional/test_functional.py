@@ -214,7 +214,7 @@ def test_counting_a_mask_does_not_overflow(classes):
         assert count_true(view).tolist() == view.sum(1).tolist()
 
 
-@pytest.mark.parametrize("classes", [62, 257, 1000, 5003])
+@pytest.mark.parametrize("classes", [62, 257, 1000, 5003, 2**14, 20_001])
 @pytest.mark.parametrize("k", [1, 4, 70])
 def test_the_smallest_of_a_wide_row_are_those_of_a_sort(classes, k):
     values = torch.randn(40, classes, generator=torch.Generator().manual_seed(k))
