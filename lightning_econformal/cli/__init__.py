@@ -6,6 +6,7 @@ import sys
 import warnings
 from collections.abc import Sequence
 from importlib import import_module
+from types import ModuleType
 from typing import Any
 
 from lightning_econformal._errors import EConformalWarning, InputError, StateError
@@ -69,7 +70,7 @@ def _run(arguments: list[str]) -> int:
         import_module(f"{__name__}.trainer").run(arguments)
         return 0
     if name in _COMMANDS:
-        command = import_module(f"{__name__}.{_PRIVATE_MODULES.get(name, name)}")
+        command = _module_of(name)
         own = argparse.ArgumentParser(
             f"econformal {name}", description=command.__doc__, allow_abbrev=False
         )
@@ -83,6 +84,10 @@ def _run(arguments: list[str]) -> int:
         return 0
     parser.print_help()
     return _BAD_INPUT
+
+
+def _module_of(command: str) -> ModuleType:
+    return import_module(f"{__name__}.{_PRIVATE_MODULES.get(command, command)}")
 
 
 def _unknown_flag(flag: str, parser: argparse.ArgumentParser) -> str:
