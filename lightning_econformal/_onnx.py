@@ -12,6 +12,7 @@ from torch import Tensor, nn
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
+from lightning_econformal.functional.tensors import writing_onnx
 
 # One protobuf holds at most 2 GiB. A larger model keeps its weights in a second file.
 _LARGEST_SINGLE_FILE = 1800 * files.MIB
@@ -72,15 +73,16 @@ def write_onnx(
     examples = tuple(torch.cat([v, v]) if len(v) == 1 else v for v in inputs.values())
     with torch.no_grad():
         outputs = list(flat(*examples))
-    program = torch.onnx.export(
-        flat,
-        examples,
-        input_names=list(inputs),
-        output_names=outputs,
-        dynamic_shapes=(tuple({0: torch.export.Dim("batch")} for _ in examples),),
-        dynamo=True,
-        verbose=False,
-    )
+    with writing_onnx():
+        program = torch.onnx.export(
+            flat,
+            examples,
+            input_names=list(inputs),
+            output_names=outputs,
+            dynamic_shapes=(tuple({0: torch.export.Dim("batch")} for _ in examples),),
+            dynamo=True,
+            verbose=False,
+        )
     assert program is not None
     program.model.metadata_props.update({name: json.dumps(v) for name, v in metadata.items()})
     place = files.locate(path)

@@ -16,7 +16,7 @@ from lightning_econformal.calibration._sets import (
     CalibratedBatch,
     read_strata,
     shaped_like,
-    with_weights,
+    usable_weights,
 )
 from lightning_econformal.calibration._warnings import too_few_examples
 from lightning_econformal.functional._examples import new_examples
@@ -126,7 +126,7 @@ class ConformalHead(nn.Module):
         preds = plain(preds)
         ids = read_strata(strata, preds, self.strata is not None)
         weights = read_new_weights(weights, preds, self.has_row_weights)
-        examples = with_weights(new_examples(preds, self.settings, strata=ids), weights)
+        examples = new_examples(preds, self.settings, strata=ids, weights=usable_weights(weights))
         dtype = self.threshold.dtype
         batch = CalibratedBatch(examples, self, dtype, self.strata, self.sets.keep_top)
         valid = ~torch.stack(list(batch.scores.bad_rows.values())).any(dim=0).unsqueeze(1)

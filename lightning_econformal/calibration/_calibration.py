@@ -21,7 +21,7 @@ from lightning_econformal.calibration._sets import (
     CalibratedBatch,
     read_strata,
     shaped_like,
-    with_weights,
+    usable_weights,
 )
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional import levels
@@ -508,7 +508,7 @@ class Calibration:
         names: dict[int, str] = {}
         ids = read_strata(strata, preds, state.summary.strata is not None, names)
         weights = read_new_weights(weights, preds, state.has_row_weights)
-        examples = with_weights(new_examples(preds, state.settings, values, ids), weights)
+        examples = new_examples(preds, state.settings, values, ids, usable_weights(weights))
         batch = state.apply(examples, keep_top)
         if validate:
             batch.scored.check_now()

@@ -152,11 +152,9 @@ class CalibratedBatch:
         return e_values(self.candidate_scores(), self.for_rows(totals), self.for_rows(counts))
 
 
-def with_weights(examples: Examples, weights: Tensor | None) -> Examples:
-    """Return new examples with their weights. A bad weight becomes one that leaves nothing out."""
-    if weights is None:
-        return examples
-    return examples.with_ids(weights=torch.where(is_valid(weights), weights, torch.nan))
+def usable_weights(weights: Tensor | None) -> Tensor | None:
+    """Return new rows' weights, with NaN for a bad one, so that its set leaves nothing out."""
+    return None if weights is None else torch.where(is_valid(weights), weights, torch.nan)
 
 
 def shaped_like(values: Tensor, preds: Tensor, settings: ScoreSettings) -> Tensor:

@@ -243,7 +243,11 @@ def _positions_as_items(examples: Examples) -> Examples:
 
 
 def new_examples(
-    preds: Tensor, settings: ScoreSettings, target: Any = None, strata: IdColumn | None = None
+    preds: Tensor,
+    settings: ScoreSettings,
+    target: Any = None,
+    strata: IdColumn | None = None,
+    weights: Tensor | None = None,
 ) -> Examples:
     """Flatten outputs that are to be given sets. They need no ids, so this can be exported."""
     if has_variables_as_columns(preds, settings):
@@ -255,6 +259,8 @@ def new_examples(
         outputs, columns = flatten_rows(preds, target, settings)
         per_row = {"target": columns}
     per_item = {} if strata is None else {"strata": strata}
+    if weights is not None:
+        per_item["weights"] = weights
     positions = math.prod(preds.shape[2:])
     return Examples(outputs, _NO_IDS, per_row, per_item, positions, preds.ndim > 2)
 

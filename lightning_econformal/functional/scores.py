@@ -235,7 +235,7 @@ class APS(Score):
         scores = mass.to(probs.dtype)
         if self.randomized:
             scores = scores - _row_uniform(probs, self.seed) * own
-        return scores.div_(_MASS_UNITS)
+        return scores / _MASS_UNITS
 
 
 @dataclass(frozen=True, kw_only=True)

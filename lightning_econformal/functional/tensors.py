@@ -6,8 +6,8 @@ accelerator can answer it.
 
 import math
 import threading
-from collections.abc import Callable, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
@@ -29,6 +29,7 @@ _FLAGS_IN_CACHE = 2**20 + 2**16
 # A larger buffer would not stay in a CPU's cache, so it is not kept.
 _SCRATCH_BYTES = 2**23 + 2**20
 _scratch = threading.local()
+_is_writing_onnx = False
 # The most values that an accelerator compares with several thresholds in one operation.
 _COMPARED_AT_ONCE = 2**23
 
@@ -166,7 +167,18 @@ def on_host(values: Any) -> bool:
 
 def for_onnx() -> bool:
     """Return whether the graph that is being traced is for ONNX, which lacks some operators."""
-    return torch.onnx.is_in_onnx_export()
+    return _is_writing_onnx or torch.onnx.is_in_onnx_export()
+
+
+@contextmanager
+def writing_onnx() -> Iterator[None]:
+    """Make `for_onnx` true, since torch's newer exporter sets no flag before version 2.8."""
+    global _is_writing_onnx
+    _is_writing_onnx = True
+    try:
+        yield
+    finally:
+        _is_writing_onnx = False
 
 
 def has_nan_or_infinity(values: Tensor) -> Tensor:
