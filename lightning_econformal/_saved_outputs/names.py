@@ -30,7 +30,7 @@ DATE_NAMES = _names(
     "ds date datetime date_time timestamp time_stamp target_date time_idx valid_time target_time"
 )
 CUTOFF_NAMES = _names(
-    "cutoff cutoff_date cutoff_time origin_date forecast_origin issue_date issue_time init_time"
+    "cutoff cutoff_date cutoff_time origin_date forecast_origin issue_time init_time"
 )
 CALENDAR_NAMES = _names("year quarter season month week day weekday dayofweek day_of_week hour")
 SERIES_NAMES = _names("unique_id series_id item_id")
