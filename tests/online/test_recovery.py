@@ -170,3 +170,16 @@ def test_a_validations_working_memory_grows_little_faster_than_its_rows(monkeypa
     peak(100)
     (small, few_bytes), (large, many_bytes) = peak(1100), peak(2200)
     assert large - small < 3 * (many_bytes - few_bytes)
+
+
+def test_a_released_predictor_of_quantiles_goes_on_widening_them_in_proportion(rng):
+    gaps = torch.tensor(rng.uniform(0.5, 2, 2500))
+    truth, ends = gaps * torch.tensor(rng.normal(size=2500)), torch.stack([-gaps, gaps], dim=1)
+    state = OnlinePredictor(ends[:500], truth[:500], score="quantile").to_state()
+    state |= {"version": 1, "least_scale": 1e-6, "multiple": torch.ones_like(state["level"])}
+    online = OnlinePredictor.from_state(state, None, "the state")
+    widths = online.predict(torch.stack([ends[0], 3 * ends[0]])).sets.diff(dim=1)
+    assert float(widths[1] / widths[0]) == pytest.approx(3)
+    low, high = online.replay(ends[500:], truth[500:]).T
+    missed = (truth[500:] < low) | (high < truth[500:])
+    assert (missed.float() - 0.1).cumsum(0).max() < 20 + 3

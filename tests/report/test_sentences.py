@@ -1,6 +1,7 @@
 """Each sentence of a report is true of its own figures, and advice comes from them."""
 
 import math
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -8,6 +9,7 @@ import torch
 
 from lightning_econformal import AnytimeCallback, EConformalCallback
 from lightning_econformal.report import wording
+from lightning_econformal.report.fields import TimeOrder
 from tests.cases import Replay
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
 
@@ -83,3 +85,17 @@ def test_a_regression_gives_its_error_once():
     data = loader(X[:, 0], X[:, 0] + X[:, 1] / 9)
     report = validate(EConformalCallback(task="regression", method="p"), data, Replay())
     assert wording.model_sentence(report).count(wording.number(report.quality.fit.value)) == 1
+
+
+@pytest.mark.parametrize(
+    ("change", "cause"),
+    [
+        ({"calibrated_on_training_rows": True}, "the model was trained on the calibration rows"),
+        ({"time_order": TimeOrder("runs", 1000, 1000, None)}, "these rows are in time order"),
+    ],
+)
+def test_no_limit_on_the_accepted_errors_is_promised_for_unfit_rows(change, cause):
+    report = validate(EConformalCallback(method="p", max_error=0.2), loader(X, Y))
+    assert "guaranteed for independent rows" in said(report)
+    assert f"not guaranteed, as {cause}" in said(unfit := replace(report, **change))
+    assert "guaranteed for independent rows" not in said(unfit)
