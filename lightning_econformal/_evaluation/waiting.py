@@ -174,6 +174,7 @@ class WaitingExamples:
             pieces.append(batch.scores.brief(batch.truth.points, self._top_labels()))
             if scoring.inputs == "probs":  # a NaN, unlike a wrong sum, shows in the brief row too
                 self._note_faults(batch.value_checks())
+            del batch  # or two chunks' scores would be in memory at once
         self.brief.add(examples._replace(outputs=torch.cat(pieces), model_columns=examples.width))
 
 

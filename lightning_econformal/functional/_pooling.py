@@ -81,6 +81,7 @@ def score_items(
             pieces.append(keep(batch))
             for name, found in batch.value_checks().items():
                 faults[name] = torch.maximum(found, faults.get(name, found))
+            del batch  # or two chunks' scores would be in memory at once
         kept = join_items(pieces)
     if examples.positions > 1:
         width = examples.positions * truth.points.shape[1]

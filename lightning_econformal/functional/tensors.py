@@ -86,9 +86,12 @@ def keeping_rng(device: torch.device) -> AbstractContextManager[Any]:
 def chunk_values(outputs: Tensor) -> int:
     """Return how many outputs to work on at once.
 
-    A CPU wants them in its cache. An accelerator wants more, since each operation costs a launch.
+    A CPU wants them in its cache. An accelerator wants more, since each operation costs a launch,
+    and most of all of long rows, which take little memory beside their outputs.
     """
-    return 2**21 if outputs.is_cpu else 2**22
+    if outputs.is_cpu:
+        return 2**21
+    return 2**23 if outputs.shape[1] >= _LONG_ROW else 2**22
 
 
 def cached_rows(outputs: Tensor) -> float:
@@ -292,7 +295,9 @@ def _likeliest_blocks(values: Tensor, k: int, largest: bool) -> NDArray[Any]:
     extremes = blocks.amax(dim=2) if largest else blocks.amin(dim=2)
     chosen = extremes.topk(k, dim=1, largest=largest, sorted=False).indices
     gathered = blocks.numpy()[np.arange(rows)[:, None], chosen.numpy()]
-    return np.concatenate([gathered.reshape(rows, k * _BLOCK), values.numpy()[:, whole:]], axis=1)
+    found = np.concatenate([gathered.reshape(rows, k * _BLOCK), values.numpy()[:, whole:]], axis=1)
+    found.partition(-k if largest else k - 1, axis=1)
+    return found[:, -k:] if largest else found[:, :k]
 
 
 def places_of_smallest(keys: Tensor, k: int) -> Tensor:

@@ -3,7 +3,7 @@
 import pytest
 import torch
 
-from lightning_econformal import AnytimeCallback, EConformalCallback, metrics
+from lightning_econformal import AnytimeCallback, EConformalCallback, calibrate, metrics
 from lightning_econformal import functional as F
 from tests.cases import Replay, assert_alike
 from tests.evaluation.test_large_outputs import pixels, tokens
@@ -17,7 +17,7 @@ from tests.integration.stand_in.helpers import (
     on_each_device,
 )
 from tests.integration.stand_in.strict_device import strict
-from tests.integration.stand_in.test_costs import added_syncs
+from tests.integration.stand_in.test_costs import MIB, added_syncs
 
 pytestmark = ignore_warnings
 
@@ -44,6 +44,20 @@ def test_no_large_batch_waits_for_the_device(data):
         return added_syncs("validate", callback, loader(*data(items), batch_size=8))
 
     assert syncs(48) == syncs(96) <= 16
+
+
+@on_each_device
+def test_a_vocabulary_is_scored_in_few_chunks_of_which_one_is_in_memory(device):
+    logits, labels = tokens(2, 400, 2**15)  # 100 MiB, in chunks of 32 MiB
+    with strict(device) as ledger:
+        batch = on(logits.movedim(1, -1)).movedim(-1, 1), on(labels)
+        calibrator = metrics.Calibrator(ignore_index=-100).to(batch[0].device)
+        launches, held = ledger.launches, ledger.live_bytes
+        calibrator.update(*batch)
+        assert ledger.launches - launches <= 130
+        assert ledger.peak_bytes - held < 48 * MIB
+        scores = calibrator.calibration().summary.scores.cpu()
+    assert_alike(scores, calibrate(logits, labels, ignore_index=-100).summary.scores)
 
 
 @on_each_device
