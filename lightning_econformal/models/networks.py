@@ -4,6 +4,7 @@ import torch
 from torch import nn
 
 from lightning_econformal.models._classifier import Classifier
+from lightning_econformal.models._cpu_layers import use_cpu_layers
 
 
 class LeNet(Classifier):
@@ -72,6 +73,21 @@ class EfficientNetB0(Classifier):
         network.features[0][0].stride = (1, 1)
         # torchvision scales this layer by the class count, which for 10 classes gives huge logits.
         network.classifier[-1].reset_parameters()
+        _initialize_for_short_training(network)
+        use_cpu_layers(network)
         network = network.to(memory_format=torch.channels_last)
         super().__init__(network, lr, momentum, weight_decay)
         self.save_hyperparameters()
+
+
+def _initialize_for_short_training(efficientnet: nn.Module) -> None:
+    from torchvision.models.efficientnet import MBConv
+
+    for layer in efficientnet.modules():
+        if isinstance(layer, nn.Conv2d) and layer.groups > 1:
+            # torchvision's scale overlooks the groups, and leaves these weights far too small.
+            nn.init.kaiming_normal_(layer.weight, mode="fan_in")
+        elif isinstance(layer, MBConv) and layer.use_res_connect:
+            # Each residual block starts as the identity (Goyal et al., arXiv:1706.02677).
+            last_batch_norm = layer.block[-1][1]
+            nn.init.zeros_(last_batch_norm.weight)
