@@ -1,4 +1,4 @@
-# The paper's EfficientNet-B0 in 18 annealed epochs, for a CPU:
+# The paper's EfficientNet-B0 in 20 annealed epochs, for a CPU:
 # econformal fit --config configs/cifar10h_cpu.yaml
 # After an interruption, the same command goes on from the last whole epoch.
 seed_everything: 0
@@ -15,7 +15,7 @@ data:
     batch_size: 64
 trainer:
   accelerator: cpu
-  max_epochs: 18
+  max_epochs: 20
   default_root_dir: runs/cifar10h_cpu
   callbacks:
     - class_path: lightning.pytorch.callbacks.ModelCheckpoint
