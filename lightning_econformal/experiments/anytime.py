@@ -150,9 +150,8 @@ def _sequence(results: dict[str, list[Run]], labels: NDArray[Any], tops: NDArray
         ax.plot(batches, tops, "^", color=COLORS["rank_e"], ms=6, label="the model's top label")
         ax.plot(batches, labels, "*", color=LIMIT_COLOR, ms=4, label="the true label")
         ax.set(title=f"{name}, first run", xlabel="batch", ylabel="label (grey: in the set)")
-    figure.legend(
-        *axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=2, frameon=False
-    )
+        ax.set_ylim(top=1.2 * sets.shape[1])  # leaves room for the legend
+        ax.legend(loc="upper left", frameon=False)
     return figure
 
 

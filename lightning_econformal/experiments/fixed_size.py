@@ -5,6 +5,7 @@ from collections import defaultdict
 import numpy as np
 import torch
 from matplotlib.figure import Figure
+from matplotlib.ticker import EngFormatter
 from torch import Tensor
 
 from lightning_econformal._errors import InputError
@@ -100,6 +101,7 @@ def _histograms(done: Runs) -> Figure:
             xlabel=f"1 − {ALPHA_TILDE} (0.7 stands for 0.7 or less)",
             ylabel="test rows",
         )
+        ax.yaxis.set_major_formatter(EngFormatter(sep=""))  # 40000 would run into the axis's label
         ax.legend(frameon=False, loc="upper left")
     return figure
 
