@@ -104,6 +104,11 @@ def working_bytes(outputs: Tensor, batch_bytes: int) -> int:
     return 2**26 if outputs.is_cpu else max(2**27, 2 * batch_bytes)
 
 
+def trains_on_cpu(values: Tensor) -> bool:
+    """Return whether a CPU will compute the gradient of these values."""
+    return values.requires_grad and values.is_cpu
+
+
 def score_dtype(values: Tensor) -> torch.dtype:
     """Return the dtype for the scores of these outputs, which is never narrower than float32."""
     return torch.float64 if values.dtype == torch.float64 else torch.float32

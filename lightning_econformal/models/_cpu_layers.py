@@ -6,6 +6,8 @@ Each is torch's own layer on an accelerator, and wherever no gradient is needed.
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, linear, pad
 
+from lightning_econformal.functional.tensors import trains_on_cpu
+
 
 class DepthwiseConv2d(nn.Conv2d):
     """A convolution that does its own padding on a feature map that is smaller than its kernel.
@@ -15,7 +17,7 @@ class DepthwiseConv2d(nn.Conv2d):
 
     def forward(self, maps: Tensor) -> Tensor:
         side = max(maps.shape[2:])
-        if not _trains_on_cpu(maps) or side >= self.kernel_size[0]:
+        if not trains_on_cpu(maps) or side >= self.kernel_size[0]:
             return super().forward(maps)
         radius = self.kernel_size[0] // 2
         # Weights that lie further from the centre than the map is wide meet only zeros.
@@ -29,7 +31,7 @@ class PointwiseConv2d(nn.Conv2d):
     """A 1 × 1 convolution as a matrix product, which needs no reordering of its weights."""
 
     def forward(self, maps: Tensor) -> Tensor:
-        if not _trains_on_cpu(maps):
+        if not trains_on_cpu(maps):
             return super().forward(maps)
         channels_last = maps.permute(0, 2, 3, 1)
         return linear(channels_last, self.weight.flatten(1), self.bias).permute(0, 3, 1, 2)
@@ -43,7 +45,7 @@ class GlobalAveragePool(nn.AdaptiveAvgPool2d):
     """
 
     def forward(self, maps: Tensor) -> Tensor:
-        if not _trains_on_cpu(maps):
+        if not trains_on_cpu(maps):
             return super().forward(maps)
         return avg_pool2d(maps, maps.shape[2:])
 
@@ -76,7 +78,3 @@ def _with_weights_of(layer: nn.Conv2d, kind: type[nn.Conv2d]) -> nn.Conv2d:
     replacement.weight = layer.weight
     replacement.bias = layer.bias
     return replacement
-
-
-def _trains_on_cpu(maps: Tensor) -> bool:
-    return maps.requires_grad and maps.is_cpu
