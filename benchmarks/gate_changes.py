@@ -33,6 +33,18 @@ def a_rare_class_is_lost(sample, rng):
     return logits
 
 
+def a_class_loses_half_of_its_accuracy(sample, rng):
+    """It is the rarest well-known class with 100 rows, so the overall accuracy hardly moves."""
+    if sample.truth.ndim > 1 or sample.groups is not None:
+        return None
+    logits, truth = sample.outputs.copy(), sample.truth
+    label = next(k for k in _well_known_classes(sample) if (truth == k).sum() >= 100)
+    own = logits[truth == label]
+    margins = own[:, label] - np.delete(own, label, 1).max(1)
+    logits[:, label] -= np.median(margins[margins > 0])
+    return logits
+
+
 def two_rare_classes_are_swapped(sample, rng):
     pair, logits = _well_known_classes(sample)[:2], sample.outputs.copy()
     logits[:, pair] = logits[:, pair[::-1]]
@@ -137,6 +149,7 @@ def the_first_step_is_as_bad_as_the_last(sample, rng):
 FAULTS = {
     "labels": [
         a_rare_class_is_lost,
+        a_class_loses_half_of_its_accuracy,
         two_rare_classes_are_swapped,
         a_tenth_of_the_rows_get_another_rows_outputs,
         one_stratum_gets_other_rows_outputs,

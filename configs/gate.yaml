@@ -18,7 +18,8 @@ part_error_tolerance: 0.25
 
 # And these are differences from it.
 accuracy_tolerance: 0.001
-class_accuracy_tolerance: 0.4
+# Unless you set this one, it is 0.4, and 0.25 where both reports are on the same rows.
+# class_accuracy_tolerance: 0.4
 stratum_accuracy_tolerance: 0.15
 accepted_tolerance: 0.02
 alpha_tilde_tolerance: 0.005

@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_econformal._claims import Claim
 from lightning_econformal._errors import EConformalWarning, InputError, StateError
 
 if TYPE_CHECKING:
@@ -26,6 +27,7 @@ __all__ = [
     "AnytimeCallback",
     "AnytimePredictor",
     "Calibration",
+    "Claim",
     "ConformalModel",
     "DriftAlarm",
     "EConformalCallback",

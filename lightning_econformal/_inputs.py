@@ -4,6 +4,7 @@
 """
 
 import hashlib
+import math
 from collections.abc import Mapping, Sequence
 from functools import lru_cache
 from numbers import Integral, Real
@@ -239,3 +240,19 @@ def check_weights_are_given(weights: object, expected: bool) -> None:
             "This calibration was made without `weights`, so it cannot use those of new rows. "
             "Calibrate with `weights`, or leave them out."
         )
+
+
+def outward_limits(limits: Sequence[float], float_bytes: int) -> tuple[float, float]:
+    """Return limits that floats of this size can hold, rounded so that a value on one is inside."""
+    low, high = limits
+    if float_bytes == 8:
+        return low, high
+    return -_float32_at_or_above(-low), _float32_at_or_above(high)
+
+
+def _float32_at_or_above(value: float) -> float:
+    """In plain Python, since torch.compile would trace NumPy's operations into its graph."""
+    if not value or math.isinf(value):
+        return value
+    spacing = 2.0 ** (math.frexp(value)[1] - 24)
+    return math.ceil(value / spacing) * spacing

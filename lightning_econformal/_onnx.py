@@ -49,6 +49,8 @@ def named_inputs(
         )
     parameters = inspect.signature(model.forward).parameters.values()
     names = [one.name for one in parameters if one.kind is one.POSITIONAL_OR_KEYWORD]
+    if taken := [name for name in names[: len(listed)] if name in extras]:
+        names = [f"input_{name}" if name in taken else name for name in names]
     if names and len(listed) == len(names) + len(extras):
         by_name |= dict(zip(extras, listed[len(names) :], strict=True))
         del listed[len(names) :]
@@ -73,17 +75,22 @@ def write_onnx(
     examples = tuple(torch.cat([v, v]) if len(v) == 1 else v for v in inputs.values())
     with torch.no_grad():
         outputs = list(flat(*examples))
+    names = [f"input_{name}" if name in outputs else name for name in inputs]
     with writing_onnx():
         program = torch.onnx.export(
             flat,
             examples,
-            input_names=list(inputs),
+            input_names=names,
             output_names=outputs,
             dynamic_shapes=(tuple({0: torch.export.Dim("batch")} for _ in examples),),
             dynamo=True,
             verbose=False,
         )
     assert program is not None
+    graph = program.model.graph
+    for value in (value for node in graph for value in node.outputs):
+        if value.name in (*names, *outputs) and value not in graph.outputs:  # such as "add"
+            value.name = f"{value.name}.inner"
     program.model.metadata_props.update({name: json.dumps(v) for name, v in metadata.items()})
     place = files.locate(path)
     if sum(values.nbytes for values in served.state_dict().values()) <= _LARGEST_SINGLE_FILE:

@@ -1,6 +1,6 @@
 """A model and its calibration as one module, fit for `torch.export`, `torch.compile` and ONNX."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
 import torch
@@ -8,7 +8,9 @@ from torch import Tensor, nn
 
 from lightning_econformal import _onnx
 from lightning_econformal._errors import InputError, StateError, warn
+from lightning_econformal._storage.codec import encode
 from lightning_econformal._storage.files import PathLike
+from lightning_econformal._storage.fingerprints import fingerprints
 from lightning_econformal._storage.staleness import FoundWeights, match_module
 from lightning_econformal._storage.weights import Weights, read_weights
 from lightning_econformal.calibration import Calibration, _reported
@@ -18,7 +20,7 @@ from lightning_econformal.calibration._sets import (
     shaped_like,
     usable_weights,
 )
-from lightning_econformal.calibration._warnings import too_few_examples
+from lightning_econformal.calibration._warnings import too_few_examples, warn_if_void
 from lightning_econformal.functional._examples import new_examples
 from lightning_econformal.functional._shift.arguments import is_valid, read_new_weights
 from lightning_econformal.functional._shift.thresholds import WeightedThresholds
@@ -26,7 +28,13 @@ from lightning_econformal.functional._tasks.base import FixedSizeParams
 from lightning_econformal.functional.fixed_size import Grid
 from lightning_econformal.functional.scores import NO_RANDOMIZED_ONNX
 from lightning_econformal.functional.settings import make_set_settings
+from lightning_econformal.functional.targets import flatten_outputs
 from lightning_econformal.functional.tensors import keeping_dtype, plain
+
+_CHANGED_SINCE_WRAPPED = (
+    "The model's weights have changed since this ConformalModel was made, so its calibration is "
+    "stale unless it was made for the new ones. Calibrate these weights, and wrap the model again."
+)
 
 
 def fixed_size_method(method: str) -> str:
@@ -78,6 +86,9 @@ class ConformalHead(nn.Module):
         self.num_classes = rules.num_classes
         self.columns = rules.columns
         self.outwards = rules.outwards
+        self.output_widths = rules.settings.task_rules.output_widths(
+            rules.num_classes or rules.columns, rules.settings
+        )
         self.confidence = rules.confidence
         self.sets = sets = make_set_settings(
             rules.settings,
@@ -132,6 +143,9 @@ class ConformalHead(nn.Module):
         valid = ~torch.stack(list(batch.scores.bad_rows.values())).any(dim=0).unsqueeze(1)
         if weights is not None:
             valid = valid & examples.for_rows(is_valid(weights)).unsqueeze(1)
+        task = self.settings.task_rules
+        if (are_probs := task.are_surely_probs(examples.outputs, self.settings)) is not None:
+            valid = valid & ~are_probs
         result = {"valid": valid}
         if self.accepting is not None and self.accept_threshold is not None:
             accepted = batch.accepted(self.accepting, self.accept_threshold.reshape(1, -1))
@@ -184,13 +198,14 @@ class ConformalModel(nn.Module):
     The keys are "sets", "e_values" (for classification), "valid" and, with `max_size`,
     "fixed_size_sets" and "alpha_tilde". A calibration with `max_error` adds "accepted". A graph
     cannot raise, so a row with bad outputs, such as NaN, is not accepted, and gets `valid=False`,
-    every label, e-values of 1 and an infinite α̃.
+    every label, e-values of 1 and an infinite α̃. So does a batch of probabilities, if logits
+    calibrated.
     If the calibration has strata, pass each row's in the call, as `strata=`, and likewise any
     `weights=`. A row whose weight is negative or NaN is not valid.
 
     Args:
-        model: returns the outputs that were calibrated, or an object with them as `.logits`.
-            It is put in evaluation mode.
+        model: returns the outputs that were calibrated, or an object with them as `.logits`, or a
+            tuple or a dict in which nothing else is shaped like them. It is put in evaluation mode.
         calibration: of this model. Pass `calibration.as_reported()` to serve the very sets that
             its report measured.
         alpha: the level of "sets".
@@ -234,11 +249,19 @@ class ConformalModel(nn.Module):
         self.model = model
         self.class_names = calibration.class_names
         self.class_axis = class_axis
+        self._calibration_facts = {
+            "checkpoint": calibration.checkpoint,
+            "weights_id": calibration.weights_id,
+        }
+        self._wrapped_weights = fingerprints(weights.tensors)[0] if check_weights else None
+        self.register_load_state_dict_post_hook(_after_loading)  # type: ignore[no-untyped-call]
         choices = calibration.fill_in(
             alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
         )
         self.head = ConformalHead(calibration, **choices)
         sets = self.head.sets
+        self.claim = calibration.claim.for_method(sets.method)
+        warn_if_void(calibration.rules)
         if shortfall := too_few_examples(calibration.rules, sets.alpha, sets.method):
             warn(shortfall)
         if weights.tensors:
@@ -257,24 +280,48 @@ class ConformalModel(nn.Module):
             kwargs["strata"], strata = strata, None
         if not self.head.has_row_weights and weights is not None:
             kwargs["weights"], weights = weights, None
-        outputs = self.model(*args, **kwargs)
-        preds = outputs if isinstance(outputs, Tensor) else outputs.logits
-        preds = preds if self.class_axis == 1 else preds.movedim(self.class_axis, 1)
-        result: dict[str, Tensor] = self.head(preds, strata, weights)
+        result: dict[str, Tensor] = self.head(self._outputs(*args, **kwargs), strata, weights)
         return result
+
+    def _outputs(self, *args: Any, **kwargs: Any) -> Tensor:
+        """Run the model, and return the outputs that were calibrated, with the classes second."""
+        returned = self.model(*args, **kwargs)
+        preds = returned if isinstance(returned, Tensor) else getattr(returned, "logits", None)
+        if preds is None:
+            preds = _only_fitting(returned, self.head.output_widths, self.class_axis)
+        return preds if self.class_axis == 1 else preds.movedim(self.class_axis, 1)
+
+    def follow_loaded_weights(self) -> None:
+        """Take the present weights for the calibrated ones. This is for the package's own use."""
+        loaded = fingerprints(read_weights(self.model).tensors)[0]
+        if self._wrapped_weights not in (None, loaded):
+            self._wrapped_weights = loaded
+            self._calibration_facts = dict.fromkeys(self._calibration_facts)
+
+    def _check_unchanged(self) -> None:
+        if self._wrapped_weights in (None, fingerprints(read_weights(self.model).tensors)[0]):
+            return
+        if self._calibration_facts["weights_id"] is not None:
+            raise StateError(_CHANGED_SINCE_WRAPPED)
+        warn(_CHANGED_SINCE_WRAPPED)  # only the user knows which weights made its scores
 
     def to_onnx(self, path: PathLike, example_inputs: Any) -> None:
         """Write an ONNX model for any batch size. Its outputs are named as the dict's keys are.
 
         Its inputs are named as the arguments of the model's `forward`. A calibration with strata
-        adds the int64 input "strata", and one with `weights` the float32 input "weights". The class
-        names and the level are in the file's metadata.
+        adds the int64 input "strata", and one with `weights` the float32 input "weights". An
+        argument that has the name of an output gets the prefix "input_". The metadata holds the
+        class names, the level, the `claim`, and the `checkpoint` and `weights_id` that it is for.
 
         Args:
             path: the `.onnx` file.
             example_inputs: a batch for the model: a tensor, or a tuple or a dict of tensors. Each
                 has its rows on the first axis.
+
+        Raises:
+            StateError: if the model's weights have changed since this module was made.
         """
+        self._check_unchanged()
         if self.head.settings.score.describe().get("randomized"):
             raise InputError(NO_RANDOMIZED_ONNX)
         extras = {} if self.head.strata is None else {"strata": torch.int64}
@@ -282,9 +329,47 @@ class ConformalModel(nn.Module):
         inputs = _onnx.named_inputs(self.model, example_inputs, extras)
         sets = self.head.sets
         metadata = {"alpha": sets.alpha, "method": sets.method, "class_names": self.class_names}
+        metadata |= {"claim": encode(self.claim), **self._calibration_facts}
         if sets.method == "pac":
             metadata["confidence"] = self.head.confidence
+        self._check_example(*inputs, extras)
         _onnx.write_onnx(self, *inputs, metadata, path)
+
+    def _check_example(
+        self, inputs: Mapping[str, Tensor], positional: int, extras: Mapping[str, object]
+    ) -> None:
+        """Raise or warn if the model gives probabilities where logits calibrated."""
+        by_name = {k: v for k, v in list(inputs.items())[positional:] if k not in extras}
+        with torch.no_grad():
+            preds = plain(self._outputs(*list(inputs.values())[:positional], **by_name))
+        settings = self.head.settings
+        settings.task_rules.check_input_kind(flatten_outputs(preds), settings)
+
+
+def _after_loading(served: ConformalModel, incompatible: Any) -> None:
+    """A whole state dict brings the thresholds of its own weights."""
+    if not any(key.endswith("head.threshold") for key in incompatible.missing_keys):
+        served.follow_loaded_weights()
+
+
+def _only_fitting(returned: Any, widths: set[int], class_axis: int) -> Tensor:
+    """Return the one tensor in a tuple or a dict that is shaped as the calibrated outputs were."""
+    parts = returned.values() if isinstance(returned, Mapping) else returned
+    parts = parts if isinstance(returned, (Mapping, list, tuple)) else ()
+    floats = [one for one in parts if isinstance(one, Tensor) and one.is_floating_point()]
+    fitting = [
+        one
+        for one in floats
+        if one.ndim and (one.shape[class_axis] if one.ndim > 1 else 1) in widths
+    ]
+    if len(fitting) != 1:
+        shapes = ", ".join(str(tuple(one.shape)) for one in floats) or "none"
+        raise InputError(
+            f"The model returned a {type(returned).__name__} in which {len(fitting)} tensors could "
+            f"be the calibrated outputs, which had {max(widths)} column(s). Its float tensors are "
+            f"shaped {shapes}. Wrap it in a module that returns just those outputs."
+        )
+    return fitting[0]
 
 
 def _check_weights(calibration: Calibration, weights: Weights) -> None:

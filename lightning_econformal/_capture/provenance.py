@@ -7,7 +7,9 @@ from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
+import torch
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 
 from lightning_econformal._capture import meaning, operations
 from lightning_econformal._capture.operations import LAYOUT, Effect
@@ -152,6 +154,8 @@ class Provenance:
         self._module = module
         self._weight_names: dict[int, str] = {}
         self._known: dict[int, tuple[weakref.ref[Tensor], History]] = {}
+        # `as_subclass` gives a new tensor unseen. It is known by the memory that it shares.
+        self._by_memory: dict[object, History] = {}
         self._numbers = itertools.count()
 
     def knows(self, tensor: Tensor) -> bool:
@@ -161,16 +165,21 @@ class Provenance:
         if isinstance(tensor, nn.Parameter):  # a weak reference would keep it from being swapped
             return Traced(tensor, History(weight=self._name_of(tensor)))
         if not self.knows(tensor):
-            self.note(tensor, self._outside())
+            self.note(tensor, self._by_memory.get(_memory_of(tensor)) or self._outside())
         return Traced(tensor, self._known[id(tensor)][1])
 
     def note(self, tensor: Tensor, history: History) -> None:
         key = id(tensor)
         known = self._known
         known[key] = weakref.ref(tensor, lambda _: known.pop(key, None)), history
+        if history.layer and (memory := _memory_of(tensor)) is not None:
+            if memory not in self._by_memory:  # another tensor may get this memory once it is free
+                weakref.finalize(tensor.untyped_storage(), self._by_memory.pop, memory, None)
+            self._by_memory[memory] = replace(history, link=None, factor=None, moved=None)
 
     def forget(self) -> None:
         self._known.clear()
+        self._by_memory.clear()
 
     def note_unseen_call(self, name: str, given: list[Tensor], made: list[Tensor]) -> None:
         """Record the results of a network whose operations cannot be traced, as in TorchScript."""
@@ -326,6 +335,18 @@ class Provenance:
         return History(
             origins, loose, None, latest.layer, lineage, sampled, compared, features=latest.features
         )
+
+
+def _memory_of(tensor: Tensor) -> object:
+    """Return what two tensors share if they are the same view of the same values, or None."""
+    is_wrapper = type(tensor).__torch_dispatch__ is not Tensor.__torch_dispatch__
+    if is_wrapper or is_lazy(tensor) or tensor.layout != torch.strided or tensor.is_nested:
+        return None
+    try:
+        storage = id(tensor.untyped_storage())
+    except (RuntimeError, NotImplementedError):  # as inside `vmap`
+        return None
+    return storage, tensor.storage_offset(), tensor.shape, tensor.stride(), tensor.dtype
 
 
 def tensor_arguments(args: Iterable[Any], kwargs: Mapping[str, Any]) -> list[Tensor]:

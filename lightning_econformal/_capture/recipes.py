@@ -12,6 +12,7 @@ from lightning_econformal._capture.losses import Comparison
 from lightning_econformal._capture.operations import LAYOUT, Effect, Move
 from lightning_econformal._capture.provenance import Traced
 from lightning_econformal._capture.step import BATCH, FORWARD, RETURNED, Address, Step
+from lightning_econformal._capture.structure import spell
 from lightning_econformal._capture.types import Captured, OutputSpec, Signature
 
 _ACTIVATIONS = {
@@ -116,8 +117,13 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
     layout = layouts.layout_of(comparison, stages, spec.target_kind)
     classes_last = layout is not None and layout.axis == -1 and stages[-1].tensor.ndim > 2
     from_forward = outputs_at is not None and outputs_at.root == FORWARD
+    is_as_given = all(stage.effect in LAYOUT for stage in truth[:-1])
+    in_batch = target_at if target_at and target_at.root == BATCH and is_as_given else None
     signature = Signature(
-        lineage_of(comparison.outputs, comparison.family), from_forward, classes_last
+        lineage_of(comparison.outputs, comparison.family),
+        from_forward,
+        classes_last,
+        None if in_batch is None else spell(in_batch.path),
     )
     skip_label = comparison.ignore_index if comparison.family != "values" else None
     if skip_label == spec.ignore_index or (comparison.axis and not layouts.has_labels(comparison)):

@@ -228,10 +228,24 @@ def _refuse_other_task(
         made = comparison.outputs.history
         is_unusable = sources is None or bool(sources & (made.origins | made.loose_origins))
         is_scored = sources is not None and bool(comparison.target.history.sources & sources)
-        if is_unusable or (is_scored and comparison.priority > Priority.ARITHMETIC):
+        # A model's one output for each row is what its loss says, whatever else the batch holds.
+        is_only_output = comparison.priority == Priority.LOSS and _is_only_output(comparison, step)
+        if (
+            is_unusable
+            or is_only_output
+            or (is_scored and comparison.priority > Priority.ARITHMETIC)
+        ):
             task = "regression" if comparison.family == "values" else "classification"
             raise InputError(
                 f"The step scores its outputs with {comparison.name}, which is for {task}, but the "
                 f"callback has task={spec.task!r}. Pass task={task!r}, or an `extract` that "
                 "returns other outputs."
             )
+
+
+def _is_only_output(comparison: Comparison, step: Step) -> bool:
+    """Return whether a comparison took all that the last layer gave, one value for each row."""
+    whole = comparison.outputs.root
+    is_last = comparison.outputs.history.layer == step.provenance.layers
+    is_named = conventions.named_target(step, conventions.LABEL_KEYS) is not None
+    return is_last and not is_named and whole.ndim > 0 and whole.numel() == len(whole)

@@ -7,6 +7,7 @@ from types import FrameType
 from typing import Any
 
 from torch import Tensor, nn
+from torch.nn.parameter import is_lazy
 from torch.overrides import TorchFunctionMode, _get_current_function_mode
 
 from lightning_econformal._capture import callers, fast_paths, operations
@@ -120,6 +121,8 @@ class OperationTracer(TorchFunctionMode):
     ) -> Any:
         kwargs = kwargs or {}
         if self._paused or self.error is not None:
+            return function(*args, **kwargs)
+        if args and is_lazy(args[0]):  # a lazy layer is giving a weight or a buffer its shape
             return function(*args, **kwargs)
         name, in_place = operations.name_of(function)
         written = tensor_arguments(args[:1], {}) if in_place else []

@@ -52,6 +52,14 @@ class EvaluatedBatch:
         return self._outcomes[1]
 
     @cached_property
+    def tallied(self) -> Tensor | None:
+        """Which rows a histogram counts, or None for all. It needs a uniform sample of them."""
+        is_extra, keep = self.examples.per_row.get("is_extra"), self.truth.keep
+        if is_extra is None:
+            return keep
+        return ~is_extra if keep is None else keep & ~is_extra
+
+    @cached_property
     def covered(self) -> Tensor:
         """The share of each row's truth that each method's set holds, (methods, rows)."""
         return self.truth.average(self.held)

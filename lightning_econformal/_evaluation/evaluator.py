@@ -1,7 +1,7 @@
 """Calibrate and evaluate in one pass over some loaders."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
@@ -48,6 +48,14 @@ class Outcome(NamedTuple):
     report: Report
     calibration: Calibration | None
     groups: Tensor | None = None
+
+    def weakened_by(self, reasons: Iterable[str], notes: Iterable[str] = ()) -> "Outcome":
+        """Add reasons to the report's claim, and hand all of those on to its calibration."""
+        claim = self.report.claim.weakened_by(reasons)
+        report = replace(self.report, claim=claim, notes=[*self.report.notes, *notes])
+        if self.calibration is not None:
+            self.calibration.rules = self.calibration.rules.weakened_by(claim.reasons)
+        return self._replace(report=report)
 
 
 @dataclass
@@ -204,8 +212,10 @@ class Evaluator(Intake):
             items = lazy.numbered.take(np.flatnonzero(calibrates))
             scoring, seed = self.settings.scoring, self.settings.split.seed
             sample, truth = with_bounded_positions(items, scoring, seed)
+            # `_hold` looks at every output of the batch, but a calibration loader holds nothing.
+            faults = truth.faults if self._splits else lazy.faults(scoring)
             for reported in [loader] if self._splits else self._evaluated or [loader]:
-                self._loaders[reported].evaluation.note_faults(truth.faults)
+                self._loaders[reported].evaluation.note_faults(faults)
             self._use(state, lazy.gather(sample))
         if loader != self._source:
             self._hold(loader, lazy, np.flatnonzero(~calibrates))
@@ -322,7 +332,9 @@ class Evaluator(Intake):
         found += notes.about(report, state, means, groups, expects_rows=bool(self._evaluated))
         if any(map(_value_checks.looks_like_probs, faults)):
             found.append(_value_checks.LOOKS_LIKE_PROBS)
-        return Outcome(replace(report, notes=list(dict.fromkeys(found))), calibration, groups)
+        outcome = Outcome(replace(report, notes=list(dict.fromkeys(found))), calibration, groups)
+        # What is found in the rows of a test is no fault of the calibration that it was given.
+        return outcome if calibrator is None else outcome.weakened_by([])
 
 
 def _has_groups_on_device(examples: Examples) -> bool:

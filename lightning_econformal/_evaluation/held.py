@@ -1,6 +1,6 @@
 """Hold a random sample of some examples, which shrinks until it fits in a limit."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 
 import numpy as np
 
@@ -9,14 +9,17 @@ from lightning_econformal._evaluation.forecast import Volume
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._lazy import LazyExamples
-from lightning_econformal.functional._sampling import sample_positions
+from lightning_econformal.functional._sampling import sample_positions, sample_with_every_class
+from lightning_econformal.functional._value_checks import InputFaults
 from lightning_econformal.functional.settings import ScoreSettings
 
 # The share of the limit that one chunk's buffer may take. A run has up to three in use.
 BUFFER_SHARE = 1 / 16
-FEWEST_POSITIONS = 16
+FEWEST_POSITIONS, _POSITIONS_FOR_SIZES = 16, 4
 _STEP = 0.8
 _ALL_POSITIONS = 2**40
+# A sample has a position for each class and this many more. A vocabulary has too many for that.
+_UNIFORM_POSITIONS, _MOST_CLASSES = 32, 256
 
 
 class HeldExamples:
@@ -26,8 +29,9 @@ class HeldExamples:
     calibration is not touched, and keeps its guarantee.
 
     Args:
-        fewest_positions: how few positions of each item are kept before items are dropped.
-        whole_groups: whether a group's items are kept or dropped together.
+        note_faults: takes the value checks of the rows that a sample may leave out.
+        for_sizes: whether the sample serves only the sets' sizes. It may then keep very few
+            positions of an item, lose its small classes, and hold a part of a group.
 
     Attributes:
         capacity: the bytes of examples that fit in the limit, beside the buffers.
@@ -41,15 +45,18 @@ class HeldExamples:
         limit: float,
         settings: ScoreSettings,
         seed: int,
+        note_faults: Callable[[InputFaults], None] | None = None,
         *,
-        fewest_positions: int = FEWEST_POSITIONS,
-        whole_groups: bool = True,
+        for_sizes: bool = False,
     ) -> None:
         self.capacity = limit * (1 - 3 * BUFFER_SHARE)
         self._settings = settings
         self._seed = seed
-        self._fewest_positions = fewest_positions
-        self._whole_groups = whole_groups
+        self._note_faults = note_faults
+        self._for_sizes = for_sizes
+        self._fewest_positions = _POSITIONS_FOR_SIZES if for_sizes else FEWEST_POSITIONS
+        # The number of classes, if the sample keeps each one that an item has.
+        self._kept_classes: int | None = None
         self._chunker = Chunker(limit * BUFFER_SHARE, lasting=True)
         self._chunks: list[Examples] = []
         self._bytes = 0.0
@@ -74,6 +81,25 @@ class HeldExamples:
             self._chunks += self._chunker.flush()
             self._shrink()
 
+    def expect_outputs(self, width: int) -> None:
+        """Learn how many outputs a row has, and so how few positions keep every class."""
+        settings = self._settings
+        classes = settings.task_rules.num_classes(width)
+        if self._for_sizes or not classes:
+            return
+        if settings.has_several_labels:
+            if settings.class_conditional:  # a sample could lose a class, so whole items go
+                self._fewest_positions = _ALL_POSITIONS
+        elif settings.class_conditional or classes <= _MOST_CLASSES:
+            self._kept_classes = classes
+            self._fewest_positions = classes + _UNIFORM_POSITIONS
+
+    @property
+    def may_lose_classes(self) -> bool:
+        """Whether an item's few positions of a class can all be left out."""
+        has_classes = self._settings.task_rules.has_classes
+        return self.had_positions and has_classes and self._kept_classes is None
+
     def prepare_for(self, volume: Volume | None, enough_positions: float = np.inf) -> None:
         """Shrink the sample at once, and not again and again as the examples come.
 
@@ -81,7 +107,7 @@ class HeldExamples:
             volume: a low estimate of all the examples, if there is one.
             enough_positions: so many of each item are enough, even if more would fit.
         """
-        while int(self.most_positions * _STEP) >= enough_positions:
+        while int(self.most_positions * _STEP) >= max(enough_positions, self._fewest_positions):
             self.most_positions = int(self.most_positions * _STEP)
         while volume is not None:
             positions = min(volume.positions, self.most_positions)
@@ -95,15 +121,21 @@ class HeldExamples:
         """Return a copy of those rows of the chosen items that are in the sample."""
         lazy = examples if isinstance(examples, LazyExamples) else LazyExamples.of(examples)
         numbered = lazy.numbered
+        if self._note_faults is not None:
+            self._note_faults(lazy.faults(self._settings))
         chosen = np.arange(len(numbered.ids)) if chosen is None else chosen
-        groups = numbered.per_item.get("groups") if self._whole_groups else None
+        groups = numbered.per_item.get("groups") if not self._for_sizes else None
         owners = groups if isinstance(groups, np.ndarray) else numbered.ids
         keys = _draws.keys(owners[chosen], self._seed, _draws.Purpose.HELD)
         kept = numbered.take(chosen[keys < int(self.share * 2**62)])
         if len(kept.ids) and kept.positions > self.most_positions:
             self.had_positions = True
             truth = kept.truth(self._settings)
-            kept, _ = sample_positions(kept, truth, self.most_positions, self._seed)
+            most, seed = self.most_positions, self._seed
+            if self._kept_classes is None:
+                kept, _ = sample_positions(kept, truth, most, seed)
+            else:
+                kept = sample_with_every_class(kept, truth, most, seed, self._kept_classes)
         return lazy.gather(kept)
 
     def _pinned(self) -> float:

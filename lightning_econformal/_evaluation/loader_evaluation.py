@@ -141,6 +141,7 @@ def blank_report(
         levels=list(state.tight.levels),
         by_cell_only=state.by_cell_only,
         confidence=state.confidence if sets.method == "pac" else None,
+        claim=state.claim,
     )
 
 
@@ -150,6 +151,30 @@ def failed_report(settings: EvaluationSettings, epoch: int, failure: str) -> Rep
     methods = [fields.MethodResult(name, 0.0, math.nan, math.nan, []) for name in settings.methods]
     unit = settings.scoring.unit
     return Report(setup, "val", epoch, 0, 0, methods, diverged=True, unit=unit, failure=failure)
+
+
+def is_made_with(report: Report, settings: EvaluationSettings) -> bool:
+    """Return whether a report's sets are those that these settings would give."""
+    sets, scoring, limit = settings.sets, settings.scoring, settings.accepting
+    fixed, accepted = report.fixed_size, report.accepted
+    found = (
+        report.setup,
+        report.stratum_conditional,
+        report.unit == "group",
+        report.levels,
+        report.confidence or settings.confidence,
+        fixed and (fixed.method, fixed.max_size, tuple(fixed.grid or ())),
+        accepted and (accepted.max_error, accepted.confidence, accepted.error_by),
+    )
+    return found == (
+        _compared_settings(sets, scoring, report.setup.num_classes),
+        scoring.stratum_conditional,
+        scoring.unit == "group",
+        list(settings.tight.levels),
+        settings.confidence,
+        sets.max_size and (sets.fixed_size_method, sets.max_size, sets.grid or ()),
+        limit and (limit.max_error, limit.confidence, limit.error_by),
+    )
 
 
 def _compared_settings(

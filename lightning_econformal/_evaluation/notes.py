@@ -37,6 +37,8 @@ def sampled(waiting: WaitingExamples) -> str | None:
             f"sample: {rows or 'each example'}. The coverage and the other figures are from "
             f"{others}."
         )
+    if (waiting.brief or waiting.rows).may_lose_classes:
+        figures += " The figures by class lean towards the examples that have much of that class."
     exceed = "were expected to exceed" if waiting.would_have_fitted else "exceed"
     return (
         f"The evaluation rows {exceed} `max_held_mb`, so {figures} The calibration is whole, and "

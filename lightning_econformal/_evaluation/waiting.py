@@ -32,7 +32,6 @@ _MANY_CLASSES = 64
 # The sample for the sizes takes this share of the limit, or more to reach the wanted rows.
 _SIZES_SHARE = 1 / 8
 _WANTED_SIZE_ROWS, _FEWEST_SIZE_ROWS = 512, 128
-_POSITIONS_FOR_SIZES = 4
 # A sampled row also holds its position and its weight, which matter beside a brief row.
 _BRIEF_SHARE = 0.7
 
@@ -61,7 +60,7 @@ class WaitingExamples:
         self._settings = settings
         self._splits = splits
         self._note_faults = note_faults
-        self.rows = HeldExamples(limit, settings.scoring, settings.split.seed)
+        self.rows = HeldExamples(limit, settings.scoring, settings.split.seed, note_faults)
         self.brief: HeldExamples | None = None
         self.is_over_limit = False
         self._capacity = self.rows.capacity
@@ -81,6 +80,7 @@ class WaitingExamples:
         batch = volume_of(examples)
         width = examples.numbered.width if isinstance(examples, LazyExamples) else examples.width
         self._row_form = width, batch.row_bytes
+        self.rows.expect_outputs(width)
         self._offered_bytes += batch.item_bytes * (batch.items if chosen is None else len(chosen))
         if not self.is_over_limit:
             expected = None if forecast is None else self._waiting_part(forecast)
@@ -103,15 +103,12 @@ class WaitingExamples:
         wanted = _WANTED_SIZE_ROWS * self._row_form[1]
         for_sizes = min(max(self._limit * _SIZES_SHARE, wanted), self._limit / 2)
         earlier = self.rows
-        self.rows = HeldExamples(
-            for_sizes,
-            scoring,
-            split.seed,
-            fewest_positions=_POSITIONS_FOR_SIZES,
-            whole_groups=False,
-        )
+        self.rows = HeldExamples(for_sizes, scoring, split.seed, for_sizes=True)
         self.rows.prepare_for(expected, enough)
-        self.brief = HeldExamples((self._limit - for_sizes) * _BRIEF_SHARE, scoring, split.seed)
+        self.brief = HeldExamples(
+            (self._limit - for_sizes) * _BRIEF_SHARE, scoring, split.seed, self._note_faults
+        )
+        self.brief.expect_outputs(self._row_form[0])
         self.brief.prepare_for(None, enough)
         for chunk in earlier.release():
             self._add_brief(chunk, None)

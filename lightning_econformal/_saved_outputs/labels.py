@@ -175,7 +175,10 @@ def _refuse_cells(choice: Choice, bad: NDArray[np.bool_], problem: str) -> None:
 
 def _check_labels(truth: Choice, labels: NDArray[Any], classes: int, skipped: int | None) -> None:
     unknown = (labels != skipped) & ((labels < 0) | (labels >= classes))
-    problem = f"is no label in 0..{classes - 1}. If it marks rows to skip, pass --ignore-index"
+    problem = (
+        f"is no label in 0..{classes - 1}. If it marks rows to skip, which then have no guarantee, "
+        "pass --ignore-index"
+    )
     _refuse_cells(truth, unknown, problem)
 
 

@@ -3,18 +3,26 @@
 import pickle
 import re
 from collections.abc import Mapping
+from pathlib import Path
 from typing import Any
 
 import torch
 from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
 from lightning_econformal._errors import InputError, StateError, warn
-from lightning_econformal._storage.files import PathLike, check_format, is_folder, local_file
+from lightning_econformal._storage.files import (
+    PathLike,
+    check_format,
+    is_folder,
+    local_file,
+    locate,
+)
 from lightning_econformal._storage.staleness import match_checkpoint
 from lightning_econformal._storage.state_file import reading
+from lightning_econformal._storage.upgrades import calibration_in
 from lightning_econformal._storage.weights import stored_layout
 
-FORMAT, VERSION = "checkpoint state", 4
+FORMAT, VERSION = "checkpoint state", 5
 # A lazy layer that never ran is saved as an empty parameter of its own class.
 _LAZY_WEIGHTS: list[Any] = [UninitializedParameter, UninitializedBuffer]
 RECALIBRATE = (
@@ -23,17 +31,18 @@ RECALIBRATE = (
 )
 
 
-def load_torch_file(path: PathLike, shown_as: object = None) -> Any:
-    """`torch.load` for tensors and plain values only."""
+def load_torch_file(path: PathLike, shown_as: object = None, *, lazily: bool = False) -> Any:
+    """`torch.load` for tensors and plain values only. `lazily` reads a tensor when it is used."""
     if is_folder(path):
         raise InputError(
             f"{path} is a folder, as a sharded checkpoint of FSDP or DeepSpeed is. Merge it into "
             "one file first, or load the calibration.safetensors of the callback's `dirpath`."
         )
     name = shown_as or path
+    lazily = lazily and isinstance(locate(path), Path)  # a download is removed once it is read
     try:
         with local_file(path) as file, torch.serialization.safe_globals(_LAZY_WEIGHTS):
-            return torch.load(file, map_location="cpu", weights_only=True)
+            return torch.load(file, map_location="cpu", weights_only=True, mmap=lazily)
     except InputError:
         raise
     except pickle.UnpicklingError as error:
@@ -72,7 +81,7 @@ def read_calibration_state(path: PathLike, name: str | None) -> Mapping[str, Any
         )
     with reading(path):
         by_name = {state["name"]: state for state in callback_states(checkpoint, path)}
-        states = {key: state["calibration"] for key, state in by_name.items()}
+        states = {key: calibration_in(state) for key, state in by_name.items()}
         if not states:
             raise InputError(f"{path} holds no calibration. {RECALIBRATE}")
         first = next(iter(states))

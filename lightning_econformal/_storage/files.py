@@ -67,6 +67,16 @@ def is_folder(path: PathLike) -> bool:
     return bool(filesystem.isdir(name))
 
 
+def subfolders(folder: PathLike) -> list[Path | str]:
+    if not is_folder(folder):
+        return []
+    if isinstance(place := locate(folder), Path):
+        return sorted(path for path in place.iterdir() if path.is_dir())
+    filesystem, name = _remote(place)
+    entries = (one for one in filesystem.ls(name, detail=True) if one["type"] == "directory")
+    return [inside(place, PurePosixPath(one["name"]).name) for one in entries]
+
+
 @contextmanager
 def local_file(path: PathLike, limit: float = float("inf"), remedy: str = "") -> Iterator[Path]:
     """The file itself, or a copy of it from its URL, once its size is known to be allowed."""

@@ -1,5 +1,6 @@
 """Fingerprints that tie a calibration to the weights that it was made with."""
 
+import hashlib
 from collections.abc import Iterable, Mapping
 from typing import Any, NamedTuple
 
@@ -110,6 +111,11 @@ class _BlockSums:
         self._waiting_words = 0
         if blocks:
             self._sums.append(weighted_sums(blocks, self._multipliers))
+
+
+def weights_id(fingerprint: Fingerprint) -> str:
+    """Return a short name for a fingerprint, by which two files show that they belong together."""
+    return hashlib.sha256(repr(tuple(fingerprint)).encode()).hexdigest()[:16]
 
 
 def is_sharded(module: nn.Module) -> bool:

@@ -6,6 +6,9 @@ These functions take plain mappings and import no torch, since `econformal check
 from collections.abc import Mapping
 from typing import Any
 
+# From the note that release 0.4.0 left on a calibration of training rows.
+_TRAINING_ROWS = "are in the training data too"
+
 
 def upgrade_calibration(stored: Mapping[str, Any]) -> dict[str, Any]:
     """Return a stored calibration in the current form, with the behaviour that it was made under.
@@ -26,9 +29,24 @@ def upgrade_calibration(stored: Mapping[str, Any]) -> dict[str, Any]:
     if "confidence" not in stored:  # it was kept only beside a `max_error`
         acceptance = stored.get("acceptance")
         upgraded["confidence"] = acceptance["limit"]["confidence"] if acceptance else 0.9
+    upgraded.setdefault("claim", _claim_with([]))
     is_old = upgraded["first_version"] == 1
     has_votes = upgraded["settings"]["target_type"] == "votes"
     return upgraded | {"outwards": not is_old, "pooled_votes": not (is_old and has_votes)}
+
+
+def _claim_with(reasons: list[str]) -> dict[str, Any]:
+    """Return a stored claim of which only the reasons count. The settings give the rest."""
+    return {"about": "row", "within": [], "holds_overall": True, "reasons": reasons, "standing": ""}
+
+
+def calibration_in(state: Mapping[str, Any]) -> dict[str, Any]:
+    """Return a checkpoint's calibration. Up to version 4, its caveats lay beside it."""
+    caveat = state.get("caveat") or ""
+    reasons = ["unconfirmed"] if state.get("unconfirmed") else []
+    if caveat:
+        reasons.append("training_rows" if _TRAINING_ROWS in caveat else "chose_weights")
+    return {"claim": _claim_with(reasons), **state["calibration"]}
 
 
 def settings_asked_for(stored: Mapping[str, Any], asked: Mapping[str, Any]) -> dict[str, Any]:
@@ -54,6 +72,8 @@ def upgrade_report(document: dict[str, Any], version: int) -> dict[str, Any]:
     if version < 4 and isinstance(document.get("notes"), list):
         chose = any("also chose the checkpoint" in str(note) for note in document["notes"])
         document = document | {"calibration_chose_weights": chose}
+    if version == 4 and _TRAINING_ROWS in str(document.get("notes")):  # a test report lost the flag
+        document = document | {"calibrated_on_training_rows": True}
     return document
 
 

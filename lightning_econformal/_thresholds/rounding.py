@@ -47,6 +47,15 @@ def widened(thresholds: Floats, rule: Rule) -> Floats:
     return np.where(is_moved, values + margin, thresholds)
 
 
+def narrowed(thresholds: Floats | float, rule: Rule) -> Floats:
+    """Undo `widened` and go as far again, so that the calibration keeps each label under these."""
+    given = np.atleast_2d(thresholds)
+    finite = np.where(np.isfinite(given), given, 0)
+    # The margin is taken at the widened threshold, so a third one allows for the difference.
+    inner: Floats = given - 3 * (widened(finite, rule) - finite)
+    return inner
+
+
 def stricter(log_odds: float, rule: Rule) -> float:
     """Move log odds for accepting, so that no row is accepted that the calibration refuses."""
     if not np.isfinite(log_odds):

@@ -3,15 +3,17 @@
 import hashlib
 import json
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any
 
+from lightning_econformal._claims import Claim, make_claim, reasons_among
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal._storage.codec import decode, encode
 from lightning_econformal._storage.text import read_text
 
-_FORMAT, _VERSION = "thresholds", 1
+_FORMAT, _VERSION = "thresholds", 2
+_SINCE_2 = {"since": 2}
 _MAX_BYTES = 256 * files.MIB
 # A row for each stratum and a last one for any other, or a single row if there are no strata.
 # It has an entry for each class or real column that has a threshold of its own, or else one.
@@ -65,7 +67,7 @@ class Rule:
     """A label is in a row's set if its score is at most its entry of `thresholds`.
 
     Attributes:
-        guarantee: the coverage that is guaranteed.
+        guarantee: the coverage that `claim` is about. It is 0 if that is void.
         score: the score's name, and `score_parameters` its numbers.
         limits: the lowest and highest value of a real target, at which intervals are cut off.
         per_variable: whether outputs (N, steps, variables) have a threshold for each entry.
@@ -78,6 +80,8 @@ class Rule:
         accept_above: the log odds that a top label must pass to be accepted.
         accept_by_class: in its place, the log odds for each class. By "predicted_class" a top label
             must pass its own. By "true_class" every other label must be under its own.
+        checkpoint: the path of the checkpoint that these are for, and `weights_id` a hash of its
+            weights, where those are known.
     """
 
     task: str
@@ -106,6 +110,9 @@ class Rule:
     accept_above: float | None
     accept_by_class: list[float] | None
     fixed_size: FixedSizeRule | None
+    claim: Claim | None = field(default=None, metadata=_SINCE_2)
+    checkpoint: str | None = field(default=None, metadata=_SINCE_2)
+    weights_id: str | None = field(default=None, metadata=_SINCE_2)
 
     @property
     def has_independent_labels(self) -> bool:
@@ -144,13 +151,30 @@ def read_rule(path: files.PathLike) -> Rule:
         raise InputError(
             f"{path} is damaged or was edited: its values do not match their checksum."
         )
-    del values["format"], values["version"]
+    del values["format"]
+    version = values.pop("version")
     try:
-        rule: Rule = decode(Rule, values, "thresholds")
+        rule: Rule = decode(Rule, values, "thresholds", version=version)
         _check_tables(rule)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}.") from error
-    return rule
+    return rule if rule.claim else replace(rule, claim=_implied_claim(rule))
+
+
+def _implied_claim(rule: Rule) -> Claim:
+    """Return what a version 1 file shows of its claim. It did not record the rows' history."""
+    has_cells = len(rule.thresholds[0]) > 1
+    has_many_labels = bool(rule.sequential) or rule.has_independent_labels
+    by_class = has_cells and bool(rule.num_classes) and rule.effective_rows is None
+    return make_claim(
+        unit="position" if rule.sequential is None else "example",
+        sequential=bool(rule.sequential),
+        by_class=by_class,
+        by_column=has_cells and not rule.num_classes,
+        by_stratum=rule.strata is not None,
+        holds_overall=not (by_class and has_many_labels),
+        reasons=reasons_among(shift_weights=rule.effective_rows),
+    )
 
 
 def _check_tables(rule: Rule) -> None:

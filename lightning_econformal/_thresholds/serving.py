@@ -7,9 +7,17 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal import _inputs
+from lightning_econformal._claims import Claim
 from lightning_econformal._errors import InputError, StateError, check_number, warn
 from lightning_econformal._storage import files
-from lightning_econformal._thresholds import accepting, classes, fixed_size, values, weighted
+from lightning_econformal._thresholds import (
+    accepting,
+    classes,
+    fixed_size,
+    rounding,
+    values,
+    weighted,
+)
 from lightning_econformal._thresholds.rule import Rule, read_rule, write_rule
 
 THRESHOLDS_FILE = "thresholds.json"
@@ -86,6 +94,22 @@ class Thresholds:
         return self.rule.method
 
     @property
+    def claim(self) -> Claim:
+        """Whether the coverage is guaranteed, approximate or void, why, and what it is about."""
+        assert self.rule.claim is not None
+        return self.rule.claim
+
+    @property
+    def checkpoint(self) -> str | None:
+        """The path of the checkpoint that these thresholds are for, if that is known."""
+        return self.rule.checkpoint
+
+    @property
+    def weights_id(self) -> str | None:
+        """A hash of the weights that they are for. An ONNX file of those weights has it too."""
+        return self.rule.weights_id
+
+    @property
     def num_classes(self) -> int:
         """K, or 0 for regression."""
         return self.rule.num_classes
@@ -106,9 +130,10 @@ class Thresholds:
         return self.rule.max_error
 
     def __repr__(self) -> str:
+        caveat = f"; {self.claim.standing}, as {self.claim.cause}" if self.claim.reasons else ""
         return (
             f"Thresholds(alpha={self.alpha:g}, method={self.method!r}, score={self.rule.score!r}, "
-            f"num_classes={self.num_classes})"
+            f"num_classes={self.num_classes}{caveat})"
         )
 
     def save(self, path: files.PathLike) -> None:
@@ -117,14 +142,16 @@ class Thresholds:
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Thresholds":
-        """Read a thresholds file, or the one in a report folder.
+        """Read a thresholds file, or the one in a report folder. It warns if its claim is void.
 
         Raises:
             InputError: if the file is missing, damaged or edited, or is from a newer release.
         """
-        return cls(
-            read_rule(files.inside(path, THRESHOLDS_FILE) if files.is_folder(path) else path)
-        )
+        file = files.inside(path, THRESHOLDS_FILE) if files.is_folder(path) else path
+        loaded = cls(read_rule(file))
+        if loaded.claim.is_void:
+            warn(str(loaded.claim.caveat))
+        return loaded
 
     def predict(
         self, preds: Any, *, strata: Any = None, validate_args: bool = True, weights: Any = None
@@ -153,7 +180,9 @@ class Thresholds:
             return batch.result(ends, (-np.inf, np.inf))
         sets = classes.sets(batch.outputs, thresholds, rule)
         if rule.keep_top:
-            sets = classes.with_top_label(sets, batch.outputs, rule)
+            # A label that only the margin for rounding lets in may be out of the calibration's set.
+            surely_in = classes.sets(batch.outputs, rounding.narrowed(thresholds, rule), rule)
+            sets |= classes.with_top_label(surely_in, batch.outputs, rule)
         return batch.result(sets, True)
 
     def labels(

@@ -36,7 +36,10 @@ class Predictions(NamedTuple):
         if side != "both":
             ends[..., int(side == "lower")] = np.inf if side == "lower" else -np.inf
         outwards: NDArray[Any] = np.nextafter(ends, np.array([-np.inf, np.inf], ends.dtype))
-        return outwards if rule.limits is None else outwards.clip(*map(kind, rule.limits))
+        if rule.limits is not None:
+            limits = _inputs.outward_limits(rule.limits, margin.itemsize)
+            outwards = outwards.clip(*map(kind, limits))
+        return outwards
 
 
 def as_values(outputs: NDArray[Any], rule: Rule) -> NDArray[Any]:

@@ -1,6 +1,7 @@
 """`Calibration`, the object that users keep, save and serve."""
 
 import copy
+import os
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import torch
 from torch import Tensor
 
 from lightning_econformal import _inputs
+from lightning_econformal._claims import Claim
 from lightning_econformal._errors import InputError, StateError, check_choice, check_number, warn
 from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
-from lightning_econformal._storage.fingerprints import Fingerprint
+from lightning_econformal._storage.fingerprints import Fingerprint, weights_id
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal._storage.weights import WeightLayout, stored_layout
 from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
@@ -30,7 +32,7 @@ from lightning_econformal.functional._shift.arguments import is_valid, read_new_
 from lightning_econformal.functional._tasks.base import NEEDS_VALUES
 from lightning_econformal.functional.fixed_size import check_fixed_size_method
 from lightning_econformal.functional.scores import Score, ScoreLike
-from lightning_econformal.functional.settings import ScoreSettings, make_set_settings
+from lightning_econformal.functional.settings import ScoreSettings, SetSettings, make_set_settings
 from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.tensors import as_tensor, to_host
 
@@ -51,6 +53,8 @@ class Calibration:
 
     Attributes:
         weight_layout: the names of the weights behind the fingerprint, for the package's own use.
+        checkpoint: the path of the checkpoint that it is for, if it is from one or from a folder
+            `best`, and otherwise None.
         class_names: those of its report, in the order of the outputs' columns, or None.
         reported: the `alpha`, `method` and other choices of its report, or None if it had none.
         follows_report: whether omitted arguments take those choices, as after `as_reported`.
@@ -77,6 +81,7 @@ class Calibration:
         self.rules = summary
         self.fingerprint = fingerprint
         self.weight_layout: WeightLayout | None = None
+        self.checkpoint: str | None = None
         self.class_names: list[str] | None = None
         self.reported: _reported.Reported | None = None
         self.follows_report = False
@@ -87,6 +92,16 @@ class Calibration:
     def n(self) -> int:
         """The number of calibration examples."""
         return int(self.rules.examples)
+
+    @property
+    def claim(self) -> Claim:
+        """Whether the coverage is guaranteed, approximate or void, why, and what it is about."""
+        return self.rules.claim
+
+    @property
+    def weights_id(self) -> str | None:
+        """A hash of the weights that the callback calibrated, or None if it is tied to none."""
+        return None if self.fingerprint is None else weights_id(self.fingerprint)
 
     @property
     def summary(self) -> CalibrationScores:
@@ -129,18 +144,11 @@ class Calibration:
         if self.rules.acceptance is not None:
             described |= self.rules.acceptance.rule.arguments()
         choices = ", ".join(f"{name}={value!r}" for name, value in described.items())
-        caveat = ""
-        if not self.rules.pooled_votes:
-            caveat = "; from version 1, so 'e' is approximate unless the annotators are alike"
-        elif self.rules.by_cell_only:
-            caveat = "; guaranteed in each cell, and not overall"
-        elif self.rules.settings.unit == "position":
-            caveat = "; approximate on tokens or pixels"
+        caveat = "" if self.claim.holds_overall else "; in each cell, and not overall"
         if self.rules.weighted is not None:
-            caveat += (
-                f"; weighted, effective_n={self.effective_n:.0f}: exact for true weights, and "
-                "approximate for estimated ones"
-            )
+            caveat += f"; weighted, effective_n={self.effective_n:.0f}"
+        if self.claim.reasons:
+            caveat += f"; {self.claim.standing}, as {self.claim.cause}"
         return (
             f"Calibration(n={self.n}, num_classes={self.num_classes}, score={self.score}, "
             f"{choices}{caveat})"
@@ -188,8 +196,8 @@ class Calibration:
         example can lie in several of those, it does not hold over all of them together.
         Under a known shift it is exact for true weights, and approximate for estimated ones.
         By "pac" it holds for this very calibration, with probability `confidence`.
-        With unit="position" it is only approximate. A version 1 file that may have filled in
-        missing votes guarantees 1 − 2α by the methods that use ranks.
+        `claim` says whether it is only approximate. If that is void, this is 0. A version 1 file
+        that may have filled in missing votes guarantees 1 − 2α by the methods that use ranks.
         """
         return self.rules.guarantee(alpha, method)
 
@@ -361,7 +369,8 @@ class Calibration:
             choices["max_size"] = self.rules.tight.max_size or "auto"
         sets = make_set_settings(self.rules.settings, **choices)
         self._check_level(sets.alpha, sets.method, validate=True)
-        reduced = _reduce.reduce(self.rules, sets, self.class_names)
+        _warnings.warn_if_void(self.rules)
+        reduced = self._reduced(sets)
         if message := _warnings.crowded_thresholds(self.rules, reduced.rule):
             warn(message)
         return reduced
@@ -441,7 +450,7 @@ class Calibration:
                 grid=reported.grid if reported and is_own else None,
                 keep_top=keep_top,
             )
-            found[THRESHOLDS_FILE] = _reduce.reduce(self.rules, sets, self.class_names)
+            found[THRESHOLDS_FILE] = self._reduced(sets)
         return found
 
     def to_state(self) -> dict[str, Any]:
@@ -453,6 +462,7 @@ class Calibration:
             "reported": reported,
             "class_names": self.class_names,
             "weight_layout": layout,
+            "checkpoint": self.checkpoint,
         }
 
     @classmethod
@@ -464,6 +474,7 @@ class Calibration:
         calibration = cls(rules, fingerprint=fingerprint)
         with reading(source):
             calibration.class_names = state.get("class_names")
+            calibration.checkpoint = state.get("checkpoint")
             calibration.weight_layout = stored_layout(state)
             if state.get("reported") is not None:
                 calibration.reported = _reported.Reported(**state["reported"])
@@ -493,7 +504,11 @@ class Calibration:
             name: which callback's, if there were several: the middle part of its logged keys.
             score: the custom score function, if one was used.
         """
-        return cls.from_state(read_calibration_state(path, name), score, path)
+        state = {**read_calibration_state(path, name), "checkpoint": os.fspath(path)}
+        return cls.from_state(state, score, path)
+
+    def _reduced(self, sets: SetSettings) -> Thresholds:
+        return _reduce.reduce(self.rules, sets, self.class_names, self.checkpoint, self.weights_id)
 
     def _read(
         self,
@@ -511,6 +526,7 @@ class Calibration:
         examples = new_examples(preds, state.settings, values, ids, usable_weights(weights))
         batch = state.apply(examples, keep_top)
         if validate:
+            _warnings.warn_if_void(state)
             batch.scored.check_now()
             if weights is not None and not is_valid(weights).all():
                 raise InputError(_inputs.bad_weights("weights"))

@@ -33,7 +33,13 @@ def why_not_thresholds(settings: ScoreSettings) -> str | None:
     return None
 
 
-def reduce(state: CalibrationState, sets: SetSettings, class_names: list[str] | None) -> Thresholds:
+def reduce(
+    state: CalibrationState,
+    sets: SetSettings,
+    class_names: list[str] | None,
+    checkpoint: str | None,
+    weights_id: str | None,
+) -> Thresholds:
     settings, summary = state.settings, state.on(HOST)
     if (cause := why_not_thresholds(settings)) is not None:
         raise InputError(f"This calibration has no thresholds, as {cause}. Serve the calibration.")
@@ -73,6 +79,9 @@ def reduce(state: CalibrationState, sets: SetSettings, class_names: list[str] | 
         accept_above=None,
         accept_by_class=None,
         fixed_size=None if state.weighted else _fixed_size_rule(state, sets),
+        claim=state.claim.for_method(sets.method),
+        checkpoint=checkpoint,
+        weights_id=weights_id,
     )
     if state.acceptance is not None:
         log_odds = [rounding.stricter(v, rule) for v in state.accept_thresholds(HOST)[0].tolist()]

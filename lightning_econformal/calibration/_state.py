@@ -7,6 +7,7 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
+from lightning_econformal._claims import Claim, make_claim, reasons_among
 from lightning_econformal._errors import InputError
 from lightning_econformal._inputs import not_with_weights
 from lightning_econformal.calibration._sets import CalibratedBatch
@@ -41,6 +42,7 @@ class CalibrationState:
         acceptance: which top labels may be used unchecked, if `max_error` was given.
         confidence: the chance that the sets of method "pac" cover 1 − α.
         weighted: under a known shift, the scores from which all sets are made.
+        reasons: what was seen to weaken the guarantee, beside what the settings show.
         device: where `compact` puts the scores, if that is not where they were pooled.
         host_summary: a copy of `summary` on the host, from which thresholds cost no launches.
     """
@@ -57,6 +59,7 @@ class CalibrationState:
     acceptance: Acceptance | None = None
     confidence: float = _binomial.DEFAULT_CONFIDENCE
     weighted: WeightedScores | None = None
+    reasons: tuple[str, ...] = ()
     device: torch.device | None = None
     host_summary: CalibrationScores | None = field(default=None, repr=False, compare=False)
     _cache: dict[object, Any] = field(default_factory=dict, init=False, repr=False, compare=False)
@@ -124,6 +127,32 @@ class CalibrationState:
         return bool((per_example != int(self.examples)).any())
 
     @property
+    def claim(self) -> Claim:
+        """What may be said of the coverage. This waits for the device, unless it is `compact`."""
+        return self.cached("claim", self._make_claim)
+
+    def _make_claim(self) -> Claim:
+        settings = self.settings
+        unit = settings.unit
+        if unit == "position" and not self.sequential and self.first_version > 1:
+            unit = "example"  # outputs without positions have a row for each example
+        own = reasons_among(unpooled_votes=not self.pooled_votes, shift_weights=self.weighted)
+        return make_claim(
+            unit=unit,
+            sequential=self.sequential,
+            by_class=settings.class_conditional,
+            by_column=self.columns > 1 and not settings.task_rules.has_classes,
+            by_stratum=settings.stratum_conditional,
+            holds_overall=not self.by_cell_only,
+            reasons=[*self.reasons, *own],
+        )
+
+    def weakened_by(self, reasons: Sequence[str]) -> "CalibrationState":
+        """Return the state with these reasons in its claim."""
+        new = [name for name in reasons if name not in self.claim.reasons]
+        return replace(self, reasons=(*self.reasons, *new)) if new else self
+
+    @property
     def has_many_labels(self) -> bool:
         """Whether an example can have several true labels or values in one cell."""
         is_spread = self.sequential or self.settings.unit == "group"
@@ -138,6 +167,8 @@ class CalibrationState:
 
     def guarantee(self, alpha: float, method: str) -> float:
         """Return the coverage that sets at level `alpha` are guaranteed."""
+        if self.claim.is_void:
+            return 0.0
         may_have_filled_votes = not self.pooled_votes and self.settings.ignore_index is not None
         if may_have_filled_votes and method != "e":
             return max(float(1 - 2 * levels.exact_alpha(alpha)), 0.0)

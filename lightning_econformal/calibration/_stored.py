@@ -4,10 +4,13 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from lightning_econformal._storage.files import check_format
+from lightning_econformal._claims import Claim
+from lightning_econformal._storage.codec import decode, encode
+from lightning_econformal._storage.files import PathLike, check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
-from lightning_econformal._storage.state_file import reading
+from lightning_econformal._storage.state_file import load_state, reading
 from lightning_econformal._storage.upgrades import upgrade_calibration
+from lightning_econformal._storage.weights import WeightLayout, stored_layout
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.functional._acceptance import restore_acceptance
 from lightning_econformal.functional._shift.scores import WeightedScores
@@ -16,7 +19,8 @@ from lightning_econformal.functional.settings import ScoreSettings, TightSetting
 from lightning_econformal.functional.summary import CalibrationScores
 from lightning_econformal.functional.tensors import HOST
 
-FORMAT, VERSION = "calibration", 4
+FORMAT, VERSION = "calibration", 5
+CalibratedWeights = tuple[Fingerprint | None, WeightLayout | None]
 
 
 def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) -> dict[str, Any]:
@@ -32,6 +36,7 @@ def calibration_state(state: CalibrationState, fingerprint: Fingerprint | None) 
         "sequential": state.sequential,
         "acceptance": state.acceptance and state.acceptance.describe(),
         "confidence": state.confidence,
+        "claim": encode(state.claim),
         "fingerprint": None if fingerprint is None else list(fingerprint),
         **state.on(HOST).tensors(),
         **(state.weighted.describe() if state.weighted else {}),
@@ -59,5 +64,14 @@ def restore_calibration(
             restore_acceptance(stored["acceptance"]) if stored.get("acceptance") else None,
             stored["confidence"],
             WeightedScores.restore(stored),
+            tuple(decode(Claim, stored["claim"], "claim").reasons),
         )
         return state, None if stored["fingerprint"] is None else tuple(stored["fingerprint"])
+
+
+def stored_weights(path: PathLike) -> CalibratedWeights:
+    """Return the weights that a calibration's file is for. Its score need not be at hand."""
+    stored = load_state(path, FORMAT, VERSION)
+    with reading(path):
+        fingerprint = stored["fingerprint"]
+        return None if fingerprint is None else tuple(fingerprint), stored_layout(stored)

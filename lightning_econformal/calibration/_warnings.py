@@ -49,6 +49,12 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
     return f"Every {result}: alpha={alpha:g} needs at least {needs}, but n = {n}.{hint}"
 
 
+def warn_if_void(state: CalibrationState) -> None:
+    """Warn once that nothing is guaranteed. This does not wait for the device to find out."""
+    if state.reasons and state.claim.is_void:
+        state.cached("warned of the claim", lambda: warn(str(state.claim.caveat)))
+
+
 def accepts_nothing(state: CalibrationState) -> str | None:
     """Return a message if the calibration's `max_error` keeps all rows or classes unaccepted."""
     acceptance = state.acceptance

@@ -100,6 +100,8 @@ class CalibrationStore:
             self.history.recall(fingerprint_of(module))
         if (stored := self.history.current) is None:
             raise StateError(MISSING)
+        if trainer.predicting and (claim := stored.calibration.claim).is_void:  # it has no report
+            notes.append(str(claim.caveat))
         if stored.precision != trainer.precision:
             notes.append(
                 f"The calibration was made at precision {stored.precision}, but this run is at "
@@ -138,24 +140,27 @@ class CalibrationStore:
         signature: Signature,
         caveat: str | None,
         ranks: Ranks,
-    ) -> None:
-        """Store a validation's calibration with its fingerprint. Every rank must call this."""
+    ) -> dict[int, Outcome]:
+        """Store a validation's calibration with its fingerprint. Every rank must call this.
+
+        Returns the outcomes, with what an earlier validation knew of the same rows.
+        """
         found = self._weights_of_first_rank(ranks)
         for outcome in outcomes.values():
             if outcome.calibration is not None:
                 outcome.calibration.fingerprint = None if found is None else found.forms[0]
                 outcome.calibration.weight_layout = None if found is None else found.layout
+        outcomes = dict(outcomes)
         first = next(iter(outcomes.values()), None)
         if first is None or first.calibration is None:
             self.history.put(None)
-            return
+            return outcomes
         stored = StoredCalibration(
             first.calibration,
             signature,
             str(trainer.precision),
             caveat,
             first.groups,
-            first.report.unconfirmed,
             row_marks_of(first.report) if caveat or trainer.state.fn != "fit" else [],
         )
         if trainer.state.fn != "fit" and (found is None or self.history.recall(found)):
@@ -163,7 +168,10 @@ class CalibrationStore:
             earlier = self.history.current
             if earlier is not None and earlier.caveat and earlier.has_rows_of(stored):
                 stored = replace(stored, caveat=earlier.caveat)
+                lasting = {"training_rows", "chose_weights"} & {*earlier.calibration.claim.reasons}
+                outcomes[min(outcomes)] = first.weakened_by(lasting)
         self.history.put(stored)
+        return outcomes
 
     def _weights_of_first_rank(self, ranks: Ranks) -> FoundWeights | None:
         """Return the same weights on every rank. A rank that had no batch has none of its own."""
@@ -174,13 +182,12 @@ class CalibrationStore:
         forms = [tuple(form) for form in shared[0]]
         return FoundWeights(forms, WeightLayout(*shared[1]), [], False, set())
 
-    def with_selection_note(self, report: Report) -> Report:
+    def with_caveat(self, report: Report) -> Report:
         """Note if the calibration rows also chose the weights. That is too common to warn of."""
         caveat = self.history.current.caveat if self.history.current else None
-        is_new = caveat is not None and caveat not in report.notes
-        if not is_new:
+        if caveat is None or caveat in report.notes:
             return report
-        return replace(report, notes=[*report.notes, str(caveat)], calibration_chose_weights=True)
+        return replace(report, notes=[*report.notes, caveat])
 
     def end_epoch(self) -> None:
         self._in_use = None

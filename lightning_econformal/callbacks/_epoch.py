@@ -1,6 +1,7 @@
 """One validation or test epoch of `EConformalCallback`, from its batches to its reports."""
 
 import re
+from collections import defaultdict
 from dataclasses import asdict, dataclass, replace
 from typing import Any
 
@@ -14,6 +15,7 @@ from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
 from lightning_econformal.callbacks._shown_inputs import ShownInputs
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration
+from lightning_econformal.callbacks._unrepresentative import MERGED_GROUPS, GroupNumbering
 from lightning_econformal.functional._examples import check_ids
 
 _MORE_ROWS = (
@@ -82,6 +84,7 @@ class EvaluationEpoch:
         self._inputs = ShownInputs(loaders, ranks) if shows_inputs else None
         self._sources: dict[int, str] = {}
         self._unconfirmed: set[int] = set()
+        self._numbering: defaultdict[int, GroupNumbering] = defaultdict(GroupNumbering)
 
     def add(self, found: CapturedBatch) -> None:
         captured = found.captured
@@ -96,6 +99,8 @@ class EvaluationEpoch:
         groups = found.id_field(self._fields.groups, "groups") if by_group else None
         strata = found.id_field(self._fields.strata, "strata", self.evaluator.stratum_names)
         examples = found.lazy_examples(scoring, groups, strata)
+        if groups is not None:
+            self._numbering[found.loader].add(groups)
         if found.loader not in self._sources:
             self._sources[found.loader] = captured.source
             check_ids(scoring, groups, strata)
@@ -118,19 +123,23 @@ class EvaluationEpoch:
     def finish(self, stage: str, epoch: int | None, notes: list[str]) -> dict[int, Outcome]:
         """Return each loader's outcome, with `notes` added. Every rank must call this."""
         notes = [*notes]
+        merged = [loader for loader, ids in self._numbering.items() if ids.starts_again()]
         own = [
             list(self._sources.items()),
             asdict(self.signature),
             self.evaluator.notes,
             sorted(self._unconfirmed),
+            merged,
         ]
-        for sources, signature, own_notes, doubted in reversed(self.evaluator.ranks.share(own)):
+        by_rank = self.evaluator.ranks.share(own)
+        merged = [loader for *_, loaders in by_rank for loader in loaders]
+        for sources, signature, own_notes, doubted, _ in reversed(by_rank):
             self._sources |= dict(sources)
             self.signature = Signature(**signature) if sources else self.signature
             self._unconfirmed.update(doubted)
             notes = [*own_notes, *notes]
         doubts_all = self._given is None and self._calibration_loader in self._unconfirmed
-        if self._given is not None and self._given.unconfirmed:
+        if self._given is not None and "unconfirmed" in self._given.calibration.claim.reasons:
             doubts_all = True
             if not self._unconfirmed:
                 notes.append(_CALIBRATION_UNCONFIRMED)
@@ -140,6 +149,9 @@ class EvaluationEpoch:
             source = self._sources.get(loader, "")
             unconfirmed = doubts_all or loader in self._unconfirmed
             report = replace(outcome.report, source=source, unconfirmed=unconfirmed)
+            if loader in merged or (self._given is None and self._calibration_loader in merged):
+                claim = report.claim.weakened_by(["merged_groups"])
+                report = replace(report, claim=claim, notes=[*report.notes, MERGED_GROUPS])
             outcomes[loader] = outcome._replace(report=report)
             if self._inputs is not None:
                 outcomes[loader] = self._inputs.with_pictures(loader, outcomes[loader])

@@ -12,8 +12,13 @@ from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._errors import EConformalWarning, warn
-from lightning_econformal._storage.files import PathLike
-from lightning_econformal.callbacks._best import BestCheckpoint, monitoring_saver
+from lightning_econformal._storage.files import PathLike, is_folder
+from lightning_econformal.callbacks._best import (
+    BestCheckpoint,
+    has_calibrated_weights,
+    has_saved_weights,
+    monitoring_saver,
+)
 from lightning_econformal.callbacks._dashboards import Dashboard, View, dashboards_of
 from lightning_econformal.callbacks._folder import Attachments, ReportFolder, draw_page
 from lightning_econformal.callbacks._history import FitHistory
@@ -29,6 +34,12 @@ _NO_BEST_REPORT = (
 _THROWN_AWAY = "The sets are neither returned nor written. Pass `dirpath`, or predict=False."
 _NOT_VALIDATED = "It was saved after training had gone on from the last validation."
 _OF_ANOTHER_RUN = "The fit was resumed with another best checkpoint than that folder was on."
+_OF_OTHER_CHOICES = "The fit was resumed with other arguments of the callback."
+_INTERRUPTED = "The fit was stopped before that folder was written."
+_OF_OTHER_WEIGHTS = (
+    "The checkpoint holds other weights than were validated, as it does if a callback such as "
+    "ModelPruning changes them before the save."
+)
 
 
 class ReportFolderCallback(ReportingCallback):
@@ -77,10 +88,19 @@ class ReportFolderCallback(ReportingCallback):
         resumed_with = self._best.start(trainer)
         if resumed_with and self._keeps_best(trainer):
             with self._warning_if_unwritable(trainer):
-                named = self._folder.checkpoint_of_best()
-                # A run's folder may have been moved, so only the files' names are compared.
-                if named is not None and PurePath(named).name != PurePath(resumed_with).name:
-                    self._withdraw_best(trainer, resumed_with, _OF_ANOTHER_RUN)
+                if cause := self._why_best_is_stale(trainer, resumed_with):
+                    self._withdraw_best(trainer, resumed_with, cause)
+
+    def on_train_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._update_best(trainer, may_wait=True)
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
+    ) -> None:
+        """Empty the best folder before its checkpoint is replaced, in case the fit is killed."""
+        if self._keeps_best(trainer) and self._best.look(trainer):
+            with self._warning_if_unwritable(trainer):
+                self._folder.withdraw_best()
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any, **__: Any) -> None:
         self._update_best(trainer, may_wait=False)
@@ -190,7 +210,9 @@ class ReportFolderCallback(ReportingCallback):
         if not dashboard.takes_models:
             return
         if monitoring_saver(trainer) is None:
-            self._folder.keep_best(self._reports if self._has_validated_in_this_fit else {}, None)
+            last = getattr(trainer.checkpoint_callback, "best_model_path", "")
+            fits = self._has_validated_in_this_fit and self._was_validated(trainer, last)
+            self._folder.keep_best(self._reports if fits else {}, None)
         with tempfile.TemporaryDirectory() as folder:
             if self._folder.copy_best_into(Path(folder)):
                 dashboard.upload(Path(folder))
@@ -254,21 +276,50 @@ class ReportFolderCallback(ReportingCallback):
             return
         self._best.waiting = None
         self._history.choose(latest=self._best.is_validated)
-        reports = self._history.added_to(self._reports) if self._best.is_validated else {}
-        self._folder.keep_best(reports, checkpoint)
+        cause = None if self._best.is_validated else _NOT_VALIDATED
+        if cause is None and not self._was_validated(trainer, checkpoint):
+            cause = _OF_OTHER_WEIGHTS
+        self._folder.keep_best({} if cause else self._history.added_to(self._reports), checkpoint)
         if not self._keeps_best(trainer):
             return
         with self._warning_if_unwritable(trainer):
-            if not self._best.is_validated:
-                self._withdraw_best(trainer, checkpoint, _NOT_VALIDATED)
+            if cause:
+                self._withdraw_best(trainer, checkpoint, cause)
                 return
             try:
+                self._folder.withdraw_best()  # so that a kill leaves no mix of old and new files
                 written = self._folder.write_best()
             except Exception:
                 self._folder.withdraw_best()  # it is on a checkpoint that may be gone by now
                 raise
             for folder, report in written.items():
                 self._draw(partial(draw_page, report, folder))
+
+    def _was_validated(self, trainer: Trainer, checkpoint: str) -> bool:
+        """Return whether a new checkpoint holds the weights of the latest report."""
+        weights = self._folder.latest_weights()
+        if weights[0] is None or not trainer.is_global_zero:
+            return True
+        fits = has_saved_weights(checkpoint, weights, trainer.global_step) if checkpoint else None
+        return has_calibrated_weights(trainer.lightning_module, weights) if fits is None else fits
+
+    def _why_best_is_stale(self, trainer: Trainer, checkpoint: str) -> str | None:
+        """Return why the best folder of a resumed fit is not that of its best checkpoint."""
+        if (report := self._folder.report_of_best()) is None:
+            return _INTERRUPTED if is_folder(self._folder.best) else None
+        # A run's folder may have been moved, so only the files' names are compared.
+        if PurePath(report.checkpoint or checkpoint).name != PurePath(checkpoint).name:
+            return _OF_ANOTHER_RUN
+        if not report.diverged and not self._has_own_choices(report):
+            return _OF_OTHER_CHOICES
+        fits = has_saved_weights(checkpoint, self._folder.weights_of_best(), None)
+        if fits is None:  # only a save of the weights alone can have passed `on_save_checkpoint` by
+            fits = not monitoring_saver(trainer).save_weights_only
+        return None if fits else _INTERRUPTED
+
+    def _has_own_choices(self, report: Report) -> bool:
+        """Return whether an earlier run's report was made with this callback's arguments."""
+        return report.setup.alpha == self._alpha
 
     def _withdraw_best(self, trainer: Trainer, checkpoint: str, cause: str) -> None:
         self._folder.withdraw_best()

@@ -1,5 +1,6 @@
 """Write the latest report into the callback's `dirpath`."""
 
+import copy
 import html
 from collections.abc import Mapping
 from dataclasses import replace
@@ -7,11 +8,15 @@ from pathlib import Path
 
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
+from lightning_econformal.calibration import Calibration
+from lightning_econformal.calibration._stored import CalibratedWeights, stored_weights
 from lightning_econformal.callbacks._shared_state import SharedCallbackState
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import (
+    CALIBRATION_FILE,
     FolderContents,
     Saveable,
+    files_of,
     withdraw_results,
     write_page,
     write_results,
@@ -62,7 +67,20 @@ class ReportFolder:
     def keep_best(self, reports: Mapping[int, Report], checkpoint: str | None) -> None:
         """Keep the latest reports and their files, as those of a new best checkpoint."""
         named = {loader: replace(one, checkpoint=checkpoint) for loader, one in reports.items()}
-        self._best_contents = named, self._attachments
+        attachments = {i: _for_checkpoint(self._attachments[i], one) for i, one in named.items()}
+        self._best_contents = named, attachments
+
+    def latest_weights(self) -> CalibratedWeights:
+        """Return the weights that the latest report's calibration is for, if it has one."""
+        found = next(iter(self._attachments.values()), {}).get(CALIBRATION_FILE)
+        if not isinstance(found, Calibration):
+            return None, None
+        return found.fingerprint, found.weight_layout
+
+    def weights_of_best(self) -> CalibratedWeights:
+        """Return the weights that the calibration in the subfolder `best` is for, if it has one."""
+        file = files.inside(self.best, CALIBRATION_FILE)
+        return stored_weights(file) if files.is_file(file) else (None, None)
 
     def write_best(self) -> dict[files.PathLike, Report]:
         """As `write_results`, for the reports on the best checkpoint."""
@@ -74,21 +92,28 @@ class ReportFolder:
         if self._best_contents is not None:
             for place, report in _write(*self._best_contents, folder).items():
                 draw_page(report, place)
-        elif self.place is not None and self.checkpoint_of_best() is not None:
+        elif self.place is not None and self.report_of_best() is not None:
             files.copy_folder(self.best, folder)  # the best is from before the fit was resumed
         return any(folder.iterdir())
 
-    def checkpoint_of_best(self) -> str | None:
-        """Return the checkpoint that the subfolder `best` is on, or None if it has no report."""
+    def report_of_best(self) -> Report | None:
         try:
-            return Report.load(self.best).checkpoint
+            return Report.load(self.best)
         except InputError:
             return None
 
     def withdraw_best(self) -> None:
-        others = (_subfolder(self.best, loader) for loader in self._attachments)
-        for folder in (self.best, *others):
+        for folder in (*files.subfolders(self.best), self.best):
             withdraw_results(folder)
+
+
+def _for_checkpoint(attachments: Attachments, report: Report) -> Attachments:
+    """Return a report's files, with the name of its checkpoint in those that are served."""
+    calibration = copy.copy(attachments.get(CALIBRATION_FILE))
+    if not isinstance(calibration, Calibration):
+        return attachments
+    calibration.checkpoint = report.checkpoint
+    return files_of(calibration, report)
 
 
 def _write(

@@ -39,7 +39,7 @@ def conformal_scalars(
             "worst_class_coverage": classes.coverage(classes.worst_first()[0])
             if classes
             else math.nan,
-            "class_coverage_gap": classes.gap(report.guarantee) if classes else math.nan,
+            "class_coverage_gap": classes.gap(report.nominal_coverage) if classes else math.nan,
         }
     if settings.accepting is not None:
         values["accepted"] = report.accepted.share if report.accepted else math.nan

@@ -13,6 +13,7 @@ from lightning_econformal._capture import Field
 from lightning_econformal._distributed import Ranks
 from lightning_econformal._inputs import INPUT_KIND_ROWS
 from lightning_econformal._online import OnlinePredictor
+from lightning_econformal._storage.codec import encode
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration, _warnings
@@ -32,7 +33,7 @@ class Predictions:
     """Keeps each batch's sets on the host, as Lightning keeps the step's outputs."""
 
     def __init__(self, alpha: float, method: str, max_size: float | None) -> None:
-        self._header = {"alpha": alpha, "method": method, "max_size": max_size}
+        self._header: dict[str, Any] = {"alpha": alpha, "method": method, "max_size": max_size}
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
         self._returned: list[list[Any]] = []
 
@@ -74,6 +75,7 @@ class SplitPredictions(Predictions):
 
     def __init__(self, calibration: Calibration, sets: SetSettings, strata: Field | None) -> None:
         super().__init__(sets.alpha, sets.method, sets.max_size)
+        self._header["claim"] = encode(calibration.claim.for_method(sets.method))
         self._state = calibration.rules
         self._sets = sets
         self._strata = strata if self._state.settings.stratum_conditional else None

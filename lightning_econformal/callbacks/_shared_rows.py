@@ -56,6 +56,14 @@ def shared_rows_notes(
     return notes
 
 
+def repeated_rows(loader: Any) -> int:
+    """Return how many of a loader's rows can be seen to be copies of its others."""
+    stores = _rows_of(_drawn_by([loader])).values()
+    # All the rows of an expanded tensor start at one place, though they stand for many.
+    counts = ((len(rows), len(np.unique(rows))) for rows in stores)
+    return sum(total - distinct for total, distinct in counts if distinct > 1)
+
+
 def _note(own: Rows, trained: Rows, name: str) -> str | None:
     total = sum(map(len, own.values()))
     shared = sum(

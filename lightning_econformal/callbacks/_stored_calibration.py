@@ -15,7 +15,7 @@ from lightning_econformal._storage.files import MIB, check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
 from lightning_econformal._storage.staleness import FoundWeights, Match, match_module
 from lightning_econformal._storage.state_file import reading
-from lightning_econformal._storage.upgrades import settings_asked_for
+from lightning_econformal._storage.upgrades import calibration_in, settings_asked_for
 from lightning_econformal._storage.weights import stored_layout
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.functional.scores import is_per_variable
@@ -46,9 +46,8 @@ class StoredCalibration:
     """A calibration, with how its outputs were made.
 
     Attributes:
-        caveat: a note that the calibration rows also chose the weights, if they may have.
+        caveat: a note that the rows also trained or chose the weights, for later reports too.
         groups: with unit="group", the ids of the groups that calibrated.
-        unconfirmed: whether it is in doubt that the step's outputs were read correctly.
         row_marks: a count and a mean score of all the validated rows, whichever calibrated.
     """
 
@@ -57,7 +56,6 @@ class StoredCalibration:
     precision: str
     caveat: str | None = None
     groups: Tensor | None = None
-    unconfirmed: bool = False
     row_marks: list[list[float]] = field(default_factory=list)
 
     def match(self, found: FoundWeights) -> Match:
@@ -91,7 +89,6 @@ class StoredCalibration:
             "precision": self.precision,
             "caveat": self.caveat,
             "groups": self.groups,
-            "unconfirmed": self.unconfirmed,
             "row_marks": self.row_marks,
             "calibration": self.calibration.to_state(),
         }
@@ -101,7 +98,7 @@ class StoredCalibration:
         source = "The checkpoint's calibration"
         check_format(state, FORMAT, VERSION, source)
         with reading(source):
-            calibration = Calibration.from_state(state["calibration"], settings.score, source)
+            calibration = Calibration.from_state(calibration_in(state), settings.score, source)
             if not serves(state, settings):
                 raise InputError(
                     f"{source} was made with {calibration.rules.settings.describe()}, "
@@ -119,7 +116,6 @@ class StoredCalibration:
                 state["precision"],
                 state.get("caveat"),
                 state.get("groups"),
-                state.get("unconfirmed", False),
                 state.get("row_marks", []),
             )
 

@@ -1,7 +1,8 @@
 """The callback that calibrates, evaluates and predicts."""
 
 import weakref
-from collections.abc import Callable, Sequence
+from collections import ChainMap
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from pathlib import Path
@@ -9,10 +10,10 @@ from typing import Any, Literal
 
 from lightning.pytorch import LightningModule, Trainer
 
-from lightning_econformal._capture import Extract, check_field
+from lightning_econformal._capture import Extract, Signature, check_field
 from lightning_econformal._errors import check_choice, check_whole
 from lightning_econformal._evaluation.evaluator import Outcome
-from lightning_econformal._evaluation.loader_evaluation import failed_report
+from lightning_econformal._evaluation.loader_evaluation import failed_report, is_made_with
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._storage.checkpoints import callback_states
 from lightning_econformal.calibration import Calibration
@@ -27,6 +28,7 @@ from lightning_econformal.callbacks._reporting import stage_of
 from lightning_econformal.callbacks._shared_rows import remember_training_rows, shared_rows_notes
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._stored_calibration import StoredCalibration, serves
+from lightning_econformal.callbacks._unrepresentative import Findings, cut_short, resampling
 from lightning_econformal.functional._acceptance import NOTHING_ACCEPTED, check_has_limit
 from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
 from lightning_econformal.functional._examples import check_ids
@@ -265,6 +267,7 @@ class EConformalCallback(ReportFolderCallback):
     def on_save_checkpoint(
         self, trainer: Trainer, pl_module: LightningModule, checkpoint: dict[str, Any]
     ) -> None:
+        super().on_save_checkpoint(trainer, pl_module, checkpoint)
         savers = trainer.checkpoint_callbacks
         self._store.history.note_best([getattr(saver, "best_model_path", "") for saver in savers])
 
@@ -325,18 +328,39 @@ class EConformalCallback(ReportFolderCallback):
         for note in notes:
             self._warn_and_note(trainer, note)
 
-    def _note_training_rows(self, trainer: Trainer) -> dict[int, str]:
-        """Return a note for each calibrating loader that holds rows of the training data."""
-        training = training_loaders(trainer)
-        notes = shared_rows_notes(trainer.lightning_module, training, self._loaders.all)
-        if self._calibration_loader is not None:  # the others are only evaluated
-            notes = {i: note for i, note in notes.items() if i == self._calibration_loader}
+    def _doubts_about_rows(
+        self, trainer: Trainer, outcomes: Mapping[int, Outcome]
+    ) -> dict[int, Findings]:
+        """Return what is wrong with each outcome's calibration rows. Every rank must call this."""
+        loaders = self._loaders
+        leaks = shared_rows_notes(trainer.lightning_module, training_loaders(trainer), loaders.all)
+        own = []
+        for loader, outcome in outcomes.items():
+            source = loader if self._calibration_loader is None else self._calibration_loader
+            found = {"training_rows": leaks[source]} if source in leaks else {}
+            found |= resampling(loaders.all[source])
+            found |= cut_short(loaders.all[source], loaders.batches[source], outcome.report)
+            own.append(found)
         # A rank sees only its own share of the rows, if a sampler deals them out.
-        by_rank = self._ranks.share(list(notes.items()))
-        return {loader: note for own in reversed(by_rank) for loader, note in own}
+        by_loader = zip(outcomes, *self._ranks.share(own), strict=True)
+        return {loader: dict(ChainMap(*by_rank)) for loader, *by_rank in by_loader}
 
-    def _calibrating_for(self, loader: int) -> int:
-        return loader if self._calibration_loader is None else self._calibration_loader
+    def _keep_calibration(
+        self, trainer: Trainer, outcomes: Mapping[int, Outcome], signature: Signature
+    ) -> dict[int, Outcome]:
+        """Settle what a validation's calibrations may claim, and store the first of them."""
+        doubts = self._doubts_about_rows(trainer, outcomes)
+        caveat = next(iter(doubts.values()), {}).get("training_rows")
+        chose = selection_note(trainer, self._calibration_loader, self._prefix(trainer))
+        reasons = ["chose_weights"] if chose and not caveat else []
+        outcomes = {
+            loader: outcome.weakened_by([*doubts[loader], *reasons], doubts[loader].values())
+            for loader, outcome in outcomes.items()
+        }
+        return self._store.keep(trainer, outcomes, signature, caveat or chose, self._ranks)
+
+    def _has_own_choices(self, report: Report) -> bool:
+        return is_made_with(report, self._settings)
 
     def _on_loader_started(self, loader: int | None) -> None:
         if self._epoch is not None:
@@ -366,16 +390,8 @@ class EConformalCallback(ReportFolderCallback):
         if trainer.sanity_checking:
             return
         if not trainer.testing:
-            leaks = self._note_training_rows(trainer)
-            outcomes = {
-                loader: _voided(outcome, leaks.get(self._calibrating_for(loader)))
-                for loader, outcome in outcomes.items()
-            }
-            caveat = leaks.get(self._calibrating_for(0))
-            prefix = self._prefix(trainer)
-            caveat = caveat or selection_note(trainer, self._calibration_loader, prefix)
-            self._store.keep(trainer, outcomes, self._epoch.signature, caveat, self._ranks)
-        reports = {i: self._store.with_selection_note(one.report) for i, one in outcomes.items()}
+            outcomes = self._keep_calibration(trainer, outcomes, self._epoch.signature)
+        reports = {i: self._store.with_caveat(one.report) for i, one in outcomes.items()}
         served = outcomes if self._needs_files(trainer) else {}
         attachments = {i: files_of(one.calibration, one.report) for i, one in served.items()}
         self._publish(trainer, reports, attachments)
@@ -410,12 +426,3 @@ class EConformalCallback(ReportFolderCallback):
     def _load_results(self, results: dict[str, Any]) -> None:
         super()._load_results(results)
         self._store.refill(results)
-
-
-def _voided(outcome: Outcome, note: str | None) -> Outcome:
-    """Return the outcome without its guarantee, if a note says that it calibrated on training."""
-    if note is None:
-        return outcome
-    notes = [*outcome.report.notes, note]
-    report = replace(outcome.report, notes=notes, calibrated_on_training_rows=True)
-    return outcome._replace(report=report)

@@ -74,6 +74,8 @@ def run(arguments: argparse.Namespace) -> int:
         stream.detach()  # which flushes it, and leaves the file open
     kind = "sets" if served.num_classes else "intervals"
     print(f"Wrote {table.rows:,} rows to {arguments.out}, with {kind} at {served.choices}.")
+    if served.claim.caveat:
+        print(served.claim.caveat)
     return 0
 
 

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
+from lightning_econformal._claims import Claim
 from lightning_econformal._errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
@@ -27,6 +28,7 @@ class Served(NamedTuple):
     inputs: str
     score: str
     strata: list[int] | None
+    claim: Claim
 
 
 def load_served(source: str, alpha: float | None, method: str | None, score: str | None) -> Served:
@@ -57,6 +59,9 @@ def _from_folder(folder: str, alpha: float | None, method: str | None, score: st
             "--calibration, or serve an OnlinePredictor."
         )
     calibration = Calibration.load(files.inside(folder, "calibration.safetensors"), score=score)
+    # Up to version 4, only the report knew what was wrong with the calibration rows.
+    if report.claim.is_void:
+        calibration.rules = calibration.rules.weakened_by(report.claim.reasons)
     level = report.setup.alpha if alpha is None else alpha
     return _of_calibration(calibration, level, method or report.setup.method)
 
@@ -75,6 +80,7 @@ def _of_thresholds(thresholds: Thresholds) -> Served:
         rule.inputs,
         rule.score,
         None if rule.strata is None else list(map(int, rule.strata)),
+        thresholds.claim,
     )
 
 
@@ -101,4 +107,5 @@ def _of_calibration(calibration: Calibration, alpha: float | None, method: str |
         calibration.inputs,
         calibration.score.name,
         None if strata is None else strata.tolist(),
+        calibration.claim.for_method(chosen),
     )

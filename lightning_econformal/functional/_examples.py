@@ -44,7 +44,7 @@ class Examples(NamedTuple):
             "target" is (rows, columns), as the user gave it. "scored_mask" marks the rows that
             the step scored, and "scored_points" single real targets. After positions were
             sampled, "position_index" holds each row's place in its item, and "position_weight"
-            how many positions the row stands for.
+            how many positions the row stands for. "is_extra" marks those outside a uniform sample.
         per_item: optional ids with an entry for each item: "groups" and "strata". New rows under
             a known shift also have their "weights" here.
         positions: the number of rows of each item.

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from lightning_econformal.functional._draws import Ids
 from lightning_econformal.functional._examples import Examples, make_examples
-from lightning_econformal.functional._pooling import MOST_POSITIONS
+from lightning_econformal.functional._pooling import MOST_POSITIONS, faults_of
+from lightning_econformal.functional._value_checks import InputFaults
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.tensors import plain
 
@@ -47,6 +48,10 @@ class LazyExamples(NamedTuple):
         return part._replace(
             outputs=outputs.reshape(-1, columns), model_columns=None if is_whole_row else part.width
         )
+
+    def faults(self, settings: ScoreSettings) -> InputFaults:
+        """Return the checks of every row's outputs and truth, before a sample leaves some out."""
+        return faults_of(self.by_item, self.numbered.truth(settings), settings)
 
     def flattened(self) -> Examples:
         """Return all the examples with their outputs."""

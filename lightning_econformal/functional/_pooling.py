@@ -15,7 +15,7 @@ from lightning_econformal.functional._ids import runs
 from lightning_econformal.functional._sampling import sample_positions
 from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
 from lightning_econformal.functional._tasks.truth import WeightedTruth
-from lightning_econformal.functional._value_checks import InputFaults
+from lightning_econformal.functional._value_checks import InputFaults, flagged
 from lightning_econformal.functional.settings import ScoreSettings
 from lightning_econformal.functional.summary import (
     CalibrationScores,
@@ -65,6 +65,7 @@ def score_items(
         outcomes = {} if accepting is None else {"outcomes": accepting.keep(batch, seed)}
         return _score_rows(batch, tight_size) | outcomes
 
+    whole = examples
     examples, truth = with_bounded_positions(examples, settings, seed)
     rows, columns = examples.outputs.shape
     step = max(chunk_values(examples.outputs) // columns, 1)
@@ -83,6 +84,8 @@ def score_items(
                 faults[name] = torch.maximum(found, faults.get(name, found))
             del batch  # or two chunks' scores would be in memory at once
         kept = join_items(pieces)
+    if examples.positions < whole.positions:
+        faults |= faults_of(whole.outputs, whole.truth(settings), settings)
     if examples.positions > 1:
         width = examples.positions * truth.points.shape[1]
         kept = {name: values.reshape(len(examples.ids), width) for name, values in kept.items()}
@@ -92,6 +95,16 @@ def score_items(
         if name == "strata" or settings.unit == "group":
             kept[name] = from_host(ids, examples.outputs.device)
     return kept, faults
+
+
+def faults_of(outputs: Tensor, truth: WeightedTruth, settings: ScoreSettings) -> InputFaults:
+    """Return the checks of (..., K) outputs and their truth, for rows that may never be scored."""
+    if on_host(outputs) and outputs.sum().isfinite():  # one quick pass settles the usual case
+        return truth.faults
+    is_bad = settings.task_rules.non_finite_rows(outputs).flatten()
+    return truth.faults | flagged(
+        "non_finite", is_bad if truth.keep is None else is_bad & truth.keep
+    )
 
 
 def with_bounded_positions(

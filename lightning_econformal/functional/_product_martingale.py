@@ -18,12 +18,13 @@ def log_martingale(scores: Tensor, totals: Tensor, counts: Tensor, bet: float = 
     """Return log M after each of T batches, shaped (T,), without reading a value on the host.
 
     M is the product of the factors 1 − λ + λE, where E = (n + 1) s / (total + s) is the e-value of
-    a batch's test score s. If the rows of each batch are exchangeable, the chance that M ever
-    reaches 1/α is at most α. The result is float64, or float32 on a device that has nothing wider.
+    a batch's test score s. If the rows of each batch are exchangeable given the earlier batches,
+    the chance that M ever reaches 1/α is at most α. So each batch needs calibration rows of its
+    own. The result is float64, or float32 on a device that has nothing wider.
 
     Args:
         scores: (T,) the score of each batch's test point. A negative one counts as 0.
-        totals: (T,) the sum of each batch's calibration scores.
+        totals: (T,) the sum of each batch's calibration scores, with each negative one as 0.
         counts: (T,) the number n of those scores. A batch with none leaves M as it is.
         bet: λ, the share of M that is staked on each batch. The paper stakes all of it.
 

@@ -9,7 +9,13 @@ from torch import Tensor
 from lightning_econformal.functional import _draws
 from lightning_econformal.functional._examples import Examples
 from lightning_econformal.functional._tasks.truth import WeightedTruth
-from lightning_econformal.functional.tensors import from_host, places_of_smallest, sum_by
+from lightning_econformal.functional.tensors import (
+    from_host,
+    places_of_smallest,
+    smallest_by,
+    sum_by,
+    widest_float,
+)
 
 # Random keys have this many bits, and a position's turn within its class is put above them.
 _KEY_BITS = 40
@@ -27,14 +33,54 @@ def sample_positions(
     if examples.positions <= most:
         return examples, truth
     keys = _position_keys(examples, seed)
-    keep = torch.ones_like(keys, dtype=torch.bool) if truth.keep is None else truth.keep
-    keep = keep.view_as(keys)
+    keep = _kept(keys, truth)
     classes = truth.points.view_as(keys) if num_classes > 1 else None
     if classes is not None:
         turns = _rank_within_class(keys, torch.where(keep, classes, -1))
         keys += turns.clamp_(max=_MOST_TURNS) << _KEY_BITS
     chosen = places_of_smallest(keys.masked_fill_(~keep, _draws.NEVER_DRAWN), most)
 
+    return _sampled(examples, truth, chosen, keep, classes, num_classes)
+
+
+def sample_with_every_class(
+    examples: Examples, truth: WeightedTruth, most: int, seed: int, num_classes: int
+) -> Examples:
+    """Return a uniform sample of positions, to which each class that it lacks adds one.
+
+    So a small object counts in its class as a large one does. The column "is_extra" marks the
+    positions that were added. `most` must be over `num_classes`.
+    """
+    keys = _position_keys(examples, seed)
+    keep = _kept(keys, truth)
+    classes = truth.points.view_as(keys)
+    keys.masked_fill_(~keep, _draws.NEVER_DRAWN)
+    is_first = keep & (keys == smallest_by(keys, classes, num_classes).gather(1, classes))
+    chosen = places_of_smallest(torch.where(is_first, -1, keys), most)
+    # In the order of their keys, any first few of them are a uniform sample too.
+    drawn_keys, order = keys.gather(1, chosen).sort(dim=1)
+    chosen = chosen.gather(1, order)
+    last_uniform = drawn_keys.masked_fill(is_first.gather(1, chosen), -1).amax(dim=1, keepdim=True)
+    sampled, _ = _sampled(examples, truth, chosen, keep, classes, num_classes)
+    is_extra = (drawn_keys > last_uniform).flatten()
+    return sampled._replace(per_row=sampled.per_row | {"is_extra": is_extra})
+
+
+def _kept(keys: Tensor, truth: WeightedTruth) -> Tensor:
+    return (
+        torch.ones_like(keys, dtype=torch.bool) if truth.keep is None else truth.keep.view_as(keys)
+    )
+
+
+def _sampled(
+    examples: Examples,
+    truth: WeightedTruth,
+    chosen: Tensor,
+    keep: Tensor,
+    classes: Tensor | None,
+    num_classes: int,
+) -> tuple[Examples, WeightedTruth]:
+    """Return the `chosen` positions, each weighted by how many of its class it stands for."""
     earlier_weights = examples.per_row.get("position_weight")
     masses = keep.float() if earlier_weights is None else keep * earlier_weights.view_as(keep)
     drawn = keep.gather(1, chosen).float()
@@ -43,14 +89,16 @@ def sample_positions(
     else:
         drawn_classes = classes.gather(1, chosen)
         drawn_by_class = sum_by(drawn, drawn_classes, num_classes).clamp(min=1)
-        weights = (sum_by(masses, classes, num_classes) / drawn_by_class).gather(1, drawn_classes)
+        # These count positions, so rounding undoes that of any earlier weights.
+        by_class = sum_by(masses.to(widest_float(masses.device)), classes, num_classes).round()
+        weights = (by_class.float() / drawn_by_class).gather(1, drawn_classes)
 
     first_rows = examples.positions * torch.arange(len(chosen), device=chosen.device)
     rows = (chosen + first_rows.unsqueeze(1)).flatten()
     sampled = examples.take_rows(rows)
     per_row = sampled.per_row | {"position_weight": weights.expand_as(chosen).flatten()}
     per_row.setdefault("position_index", chosen.flatten())
-    return sampled._replace(per_row=per_row, positions=most), truth.rows(rows)
+    return sampled._replace(per_row=per_row, positions=chosen.shape[1]), truth.rows(rows)
 
 
 def _position_keys(examples: Examples, seed: int) -> Tensor:

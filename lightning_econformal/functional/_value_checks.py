@@ -51,6 +51,7 @@ _LIMIT_FAULTS = {
         "limits, or correct the value."
     ),
 }
+_SKIPPED = "The guarantee then says nothing of such rows."
 LOOKS_LIKE_PROBS, NON_FINITE = _inputs.LOOKS_LIKE_PROBS, _inputs.NON_FINITE
 
 NAMES = (
@@ -142,9 +143,11 @@ def class_count_changed(earlier: int, now: int) -> InputError:
 def _check_labels(lowest: int, highest: int, num_classes: int) -> None:
     expected = f"Expected labels in 0..{num_classes - 1} for {num_classes} classes, but got"
     if lowest < 0:
-        raise InputError(f"{expected} {lowest}. To skip such rows, pass ignore_index={lowest}.")
+        raise InputError(
+            f"{expected} {lowest}. To skip such rows, pass ignore_index={lowest}. {_SKIPPED}"
+        )
     if highest >= num_classes > 0:
-        hint = "If it marks rows to skip, pass it as `ignore_index`."
+        hint = f"If it marks rows to skip, pass it as `ignore_index`. {_SKIPPED}"
         if highest == num_classes:
             hint = f"If the labels run 1..{num_classes}, subtract 1."
         elif num_classes == 2:

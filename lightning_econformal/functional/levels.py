@@ -172,8 +172,12 @@ def weighted_p_values(
     bag = (pick(summary.counts, cells) + own_weights).to(wide)
     if summary.weights is None:
         return (votes + last - first).to(wide) / (votes * bag)
-    running, tolerance = _running_weights(summary.weights)
-    at_or_above = own_weights + pick(running, last) - pick(running, first) - tolerance
+    # As shares of their own cells, so that a heavy cell does not swamp the digits of a light one.
+    masses = summary.counts.to(wide)
+    of_own_cell = pick(torch.cat([masses, masses.new_ones(1)]), own_cells)
+    running, tolerance = _running_weights(summary.weights / of_own_cell)
+    share = pick(running, last) - pick(running, first) - tolerance
+    at_or_above = own_weights + share * pick(masses, cells)
     return torch.where(bag == 0, 1, at_or_above / bag)
 
 

@@ -385,6 +385,14 @@ def sum_by(values: Tensor, bins: Tensor, length: int) -> Tensor:
     return sums if place == values.device else sums.to(values.device)
 
 
+def smallest_by(keys: Tensor, bins: Tensor, length: int) -> Tensor:
+    """Return the smallest of each row's keys in each bin, (rows, length). An empty bin's is 0."""
+    place = summing_device(keys.device)  # a device without float64 cannot reduce int64 either
+    empty = torch.zeros(len(keys), length, dtype=keys.dtype, device=place)
+    found = empty.scatter_reduce_(1, bins.to(place), keys.to(place), "amin", include_self=False)
+    return found.to(keys.device)
+
+
 def weighted_sums(blocks: Sequence[Tensor], multipliers: Tensor) -> Tensor:
     """Return Σ block[i] × multipliers[i] modulo 2^64 for each block of integers, as int64."""
     if on_host(multipliers):  # NumPy widens a few words at a time, so nothing leaves the cache

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from lightning_econformal.gate import _parts, statistics, verdicts
+from lightning_econformal.gate import _damage, _parts, statistics, verdicts
 from lightning_econformal.gate.differences import Differences
 from lightning_econformal.gate.evidence import Evidence, Measure
 from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE
@@ -45,6 +45,17 @@ class ModelComparison:
     @cached_property
     def strata(self) -> list[_parts.Part] | None:
         return _parts.strata_of(self.new, self.old)
+
+    @cached_property
+    def damaged_classes(self) -> list[_damage.Damage]:
+        parts = self.classes if self.has_classes else None
+        return _damage.damaged_classes(parts, self.new, self.differences) if parts else []
+
+    @property
+    def most_damaged_class(self) -> Figures | None:
+        """The figures of the class that lost most, if a reviewer should see that loss."""
+        large = (one for one in self.damaged_classes if one.loss > _damage.WORTH_NAMING)
+        return next((one.figures for one in large), None)
 
     @cached_property
     def loss_in_errors(self) -> float:
@@ -100,7 +111,12 @@ class ModelComparison:
         tests = self._part_tests(parts, tolerance, rules, level)
         if self.has_classes and tolerance is not None:
             tests += _parts.log_loss_tests(parts, self.new, self.old)
-        return _parts.worst_of(tests, level)
+        finding = _parts.worst_of(tests, level)
+        paired = [one.tested() for one in self.damaged_classes if one.is_paired]
+        is_default = type(tolerance) is type(Rules.class_accuracy_tolerance)
+        if is_default and paired and paired[0].is_far and finding and finding[0] == PASS:
+            return _parts.worst_of(paired[:1], level / len(parts))
+        return finding
 
     def worst_stratum(self, rules: Rules, level: float) -> Finding | None:
         tests = self._part_tests(self.strata or [], rules.stratum_accuracy_tolerance, rules, level)

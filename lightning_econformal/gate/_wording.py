@@ -76,8 +76,15 @@ def _is_local(name: str, findings: dict[str, Finding]) -> bool:
     return growth > 10 * (whole.candidate - whole.baseline) * part.baseline
 
 
-def headline(findings: dict[str, Finding], deciding: dict[str, Finding]) -> str:
-    """Return the verdict and its cause in one sentence. `deciding` are those that did not pass."""
+def headline(
+    findings: dict[str, Finding], deciding: dict[str, Finding], damage: Figures | None = None
+) -> str:
+    """Return the verdict and its cause in one sentence.
+
+    `deciding` are the findings that did not pass. `damage` is a class's loss that a pass must name.
+    """
+    if not deciding and damage is not None:
+        return f"Passes, but {_movement(damage)}, which is beyond chance."
     if not deciding:
         passed = (findings[name] for name in _PLAINEST if name in findings)
         figures = next((one.figures for one in passed if one[0] == PASS and one.figures), None)

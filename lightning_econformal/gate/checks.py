@@ -1,6 +1,7 @@
 """Choose the checks that the rules ask for, and share the false-alarm rate between them."""
 
 import math
+from dataclasses import replace
 from functools import partial
 
 from lightning_econformal._errors import InputError
@@ -118,7 +119,15 @@ def check(
     missed = (
         _could_have_missed(passed[0], findings[passed[0]], rules, unseen_share) if passed else ""
     )
-    return _result(findings, rules, comparison, missed)
+    return replace(_result(findings, rules, comparison, missed), caveat=_caveat(report, baseline))
+
+
+def _caveat(report: Report, baseline: Report | None) -> str:
+    """Return what a verdict does not show: that a guarantee is approximate, or a baseline void."""
+    sentences = [report.claim.for_method(report.setup.method).caveat]
+    if baseline is not None and baseline.claim.is_void:
+        sentences.append(f"The baseline's figures may mislead, as {baseline.claim.cause}.")
+    return " ".join(filter(None, sentences))
 
 
 def _before_any_test(report: Report, baseline: Report | None) -> dict[str, Finding] | None:
@@ -130,8 +139,8 @@ def _before_any_test(report: Report, baseline: Report | None) -> dict[str, Findi
         check_comparable(report, baseline)
     if report.diverged:
         return {"outputs": Finding(FAIL, "the model's outputs held NaN or infinity")}
-    if report.calibrated_on_training_rows:
-        return {"rows": Finding(FAIL, "the model was trained on some of the calibration rows")}
+    if report.claim.is_void:
+        return {"rows": Finding(FAIL, report.claim.cause)}
     if not report.evaluation_rows:
         return {"rows": Finding(UNSURE, "the report has no evaluation rows")}
     return None
@@ -171,12 +180,13 @@ def _result(
     if not made:
         raise InputError("The rules switch every check off that these reports allow.")
     deciding = {name: one for name, one in findings.items() if one[0] in (FAIL, UNSURE)}
+    damage = comparison.most_damaged_class if isinstance(comparison, ModelComparison) else None
     return GateResult(
         made,
         rules.false_alarm_rate,
         [verdict for verdict in found if verdict.status == NOT_MADE],
         could_have_missed,
-        headline=_wording.headline(findings, deciding),
+        headline=_wording.headline(findings, deciding, damage),
         where=where_it_got_worse(comparison, deciding) if comparison and deciding else [],
         compared=comparison.method if comparison else "",
     )
@@ -213,7 +223,7 @@ def _read(report: PathLike | Report) -> Report:
 def _coverage_check(evidence: Evidence, floor: float) -> Check:
     """Test just what is promised: the overall coverage, or else that of each class or stratum."""
     report = evidence.report
-    if not report.by_cell_only:
+    if report.claim.holds_overall:
         return partial(verdicts.coverage, evidence, floor)
     spans_strata = report.stratum_conditional and report.unit == "group"
     if evidence.classes is not None and not spans_strata:
@@ -231,7 +241,7 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
         exact["coverage"] = _coverage_check(evidence, report.guarantee - rules.coverage_tolerance)
     if rules.min_coverage is not None:
         exact["coverage limit"] = partial(verdicts.coverage, evidence, rules.min_coverage)
-    if rules.fit_tolerance is not None and report.by_cell_only:
+    if rules.fit_tolerance is not None and not report.claim.holds_overall:
         exact["calibration fit"] = verdicts.always(NOT_MADE, _BY_CELL)
     elif rules.fit_tolerance is not None:
         fit = evidence.measure(report.mean_e_value, report.mean_e_value_error)

@@ -57,6 +57,7 @@ class GateResult:
         headline: the verdict and its cause, in one sentence.
         where: if it did not pass, the parts that lost most and the rows to look at.
         compared: how the two models were compared, such as "paired on 5,000 examples".
+        caveat: why the report's guarantee is only approximate, or "" if it is exact.
 
     Examples:
         >>> GateResult([Verdict("coverage", "FAIL", "82% against a floor of 90%")], 0.05).exit_code
@@ -70,6 +71,7 @@ class GateResult:
     headline: str = ""
     where: list[Table] = field(default_factory=list)
     compared: str = ""
+    caveat: str = ""
 
     @property
     def exit_code(self) -> int:
@@ -86,7 +88,7 @@ class GateResult:
         return self.passed
 
     def __repr__(self) -> str:
-        blocks = [printable(self.headline)]
+        blocks = [printable(self.headline), self.caveat]
         if self.deciding:
             blocks.append(align(figure_rows(self.deciding), "  "))
         blocks += [f"{title}:\n{align(rows, '  ')}" for title, rows in self.tables()]
@@ -125,6 +127,8 @@ class GateResult:
     def markdown(self) -> str:
         """Return the result for a pull request. Checks that decided nothing are folded away."""
         blocks = [f"### {_escape(printable(self.headline or self.summary()))}"]
+        if self.caveat:
+            blocks.append(_escape(self.caveat))
         if self.deciding:
             blocks.append(_markdown_table(figure_rows(self.deciding)))
         for title, rows in self.tables():
@@ -153,6 +157,8 @@ class GateResult:
             if status != PASS:
                 ElementTree.SubElement(case, _JUNIT_TAGS[status], message=reason)
             ElementTree.SubElement(case, "system-out").text = reason
+        if self.caveat:
+            ElementTree.SubElement(suite, "system-out").text = self.caveat
         ElementTree.indent(root)
         return f'<?xml version="1.0" encoding="UTF-8"?>\n{ElementTree.tostring(root, "unicode")}\n'
 

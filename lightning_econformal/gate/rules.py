@@ -14,6 +14,10 @@ _ON = ("on", "true", "yes", "1")
 _MAX_BYTES = MIB // 16
 
 
+class _Default(float):
+    """A default that can be told from the same number in a user's rules."""
+
+
 def _rule(default: float | None, most: float, meaning: str) -> Any:
     return field(default=default, metadata={"most": most, "meaning": meaning})
 
@@ -50,7 +54,10 @@ class Rules:
         0.05, 1, "how far the worst stratum's coverage may be under the baseline's"
     )
     class_accuracy_tolerance: float | None = _rule(
-        0.4, 1, "how far any one class's accuracy may be under its own in the baseline"
+        _Default(0.4),
+        1,
+        "how far any one class's accuracy may be under its own in the baseline; if it is not set, "
+        "a loss of 0.25 on the same rows does not pass either",
     )
     stratum_accuracy_tolerance: float | None = _rule(
         0.15, 1, "how far any one stratum's accuracy may be under its own in the baseline"

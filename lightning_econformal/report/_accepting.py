@@ -68,16 +68,13 @@ def accepted_sentence(report: Results) -> str | None:
 
 
 def _standing(report: Results) -> str:
-    if report.calibrated_on_training_rows:
-        return "not guaranteed, as the model was trained on the calibration rows"
-    if report.time_order is not None:
-        return "not guaranteed, as these rows are in time order"
-    if report.drift is not None and report.drift.fired_at is not None:
-        return "not guaranteed, as the drift alarm fired: these rows are from another source"
-    if report.calibration_chose_weights:
-        return "only approximate, as the calibration rows also chose the checkpoint; see the note"
+    claim = report.claim.for_method("pac")
+    if claim.is_void or {"time_order", "drift"} & set(claim.reasons):
+        return f"not guaranteed, as {claim.cause}"
+    if set(claim.reasons) - {"unconfirmed"}:
+        return f"only approximate, as {claim.cause}"
     condition = "for independent rows from the same source as the calibration rows"
-    return f"guaranteed {condition}{f', and {UNCONFIRMED}' if report.unconfirmed else ''}"
+    return f"guaranteed {condition}{f', and {UNCONFIRMED}' if claim.reasons else ''}"
 
 
 def details(report: Results) -> list[str]:
@@ -85,6 +82,8 @@ def details(report: Results) -> list[str]:
     assert accepted is not None
     count = round(accepted.share * report.evaluation_rows)
     sentences = ["The guarantee is for a limit that you fix before you see the results."]
+    if report.claim.is_void:
+        sentences = []
     if accepted.share:
         sentences.insert(
             0,

@@ -1,10 +1,14 @@
 """What a report says first: how the sets did, and what to do next."""
 
+import math
+
 from lightning_econformal.report import _online
 from lightning_econformal.report._guarantees import examples_word, miss_sentence
 from lightning_econformal.report._numbers import coverage_interval, number, percent
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import Results
+
+_NEARLY_ALL = 0.98
 
 
 def observed_sentence(report: Results) -> str:
@@ -24,6 +28,12 @@ def observed_sentence(report: Results) -> str:
     )
 
 
+def leaves_nothing_out(report: Results) -> bool:
+    """Return whether nearly every set is full, or the intervals are infinite."""
+    sizes = report.strata.set_sizes if report.strata else [report.set_size]
+    return all(map(math.isinf, sizes)) or report.methods[0].size_rate(-1) >= _NEARLY_ALL
+
+
 def next_steps(report: Results) -> list[str]:
     """Return what a reader can do with this result."""
     if report.diverged or not report.evaluation_rows:
@@ -33,6 +43,10 @@ def next_steps(report: Results) -> list[str]:
         return [f"Get the {sets} of later rows from the OnlinePredictor's predict and observe."]
     if report.time_order is not None:
         return [f"Track the {sets} over time, with OnlineCallback or evaluate --delay."]
+    if report.claim.is_void:
+        return []
+    if leaves_nothing_out(report):
+        return [f"Such {sets} say nothing. Check the model's outputs, the method and alpha."]
     steps = [f"Get these {sets} for new outputs from calibration.as_reported().predict(outputs)."]
     if report.accepted is not None and report.accepted.share:
         steps.append("Mark the rows to use unchecked with calibration.accept(outputs).")

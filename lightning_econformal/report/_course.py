@@ -35,7 +35,7 @@ class Course(NamedTuple):
 
 
 def coverage_course(report: Results) -> Course | None:
-    target = report.guarantee if report.online is None else 1 - report.setup.alpha
+    target = report.nominal_coverage if report.online is None else 1 - report.setup.alpha
     title = f"The {words_of(report).coverage} in each validation"
     return _course(report.history, title, lambda entry: entry.coverage, percent, target)
 

@@ -90,7 +90,7 @@ class Evidence:
         if strata is None:
             return None
         ratio = report.calibration_rows / report.evaluation_rows
-        spread = report.guarantee * (1 - report.guarantee)
+        spread = report.nominal_coverage * (1 - report.nominal_coverage)
         calibrating: Sequence[float] = strata.calibration_rows or [
             rows * ratio for rows in strata.rows
         ]

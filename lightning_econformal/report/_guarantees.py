@@ -5,7 +5,12 @@ from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import AnytimeResults, Results
 
 UNCONFIRMED = "only if the step was read correctly, which is unconfirmed (see the note)"
-_MAY_HAVE_CHOSEN = "only if the calibration rows did not also choose the weights (see the note)"
+# These may not apply at all, so the guarantee is stated with them as its conditions.
+_CONDITIONS = {
+    "unconfirmed": UNCONFIRMED,
+    "chose_weights": "only if the calibration rows did not also choose the weights (see the note)",
+}
+_PART_OF_A_ROW = ", where each counts by the share of its labels that are left out"
 
 
 def examples_word(report: Results) -> str:
@@ -17,41 +22,52 @@ def examples_word(report: Results) -> str:
 
 
 def standing(report: Results, method: str) -> str:
-    """Return whether a method's coverage is "guaranteed" or "approximate"."""
-    averaged_votes = (
-        report.setup.target_type == "votes" and not report.pooled_votes and method == "e"
-    )
-    # Choosing the best of several epochs uses up the chance of failing that "pac" is allowed.
-    is_chosen = method == "pac" and report.calibration_chose_weights
-    is_approximate = report.unit == "position" or averaged_votes or is_chosen
-    return "approximate" if is_approximate else "guaranteed"
+    """Return whether a method's coverage is "guaranteed", "approximate" or "void"."""
+    return report.claim.for_method(method).standing
 
 
-def _claim(report: Results) -> str:
-    setup = report.setup
+def _promise(report: Results) -> str:
+    """Return what holds for a new example. It is worded as the proof weighs its labels."""
+    if not report.claim.holds_overall and "class" in report.claim.within:
+        return _promise_for_a_class(report)
     level = promised(report.guarantee)
     words = words_of(report)
     holder = words.prediction_set
-    truth = f"the {words.truth}" if setup.target_type == "labels" else "a random annotator's label"
-    many = report.unit == "group" or (report.sequential and report.unit != "position")
+    has_one_label = report.setup.target_type == "labels"
+    truth = f"the {words.truth}" if has_one_label else "a random annotator's label"
     parts = "positions" if report.sequential else "rows"
+    if words.is_recall and report.claim.about == "row":
+        return f"its set holds at least {level} of its true labels in expectation (the recall)"
     if words.is_recall:
-        subject = f"the sets of its {parts} hold" if many else "its set holds"
-        return f"{subject} at least {level} of its true labels in expectation (the recall)"
-    if many:
-        return f"the expected share of its {parts} whose {holder} holds {truth} is at least {level}"
-    return f"its {holder} holds {truth} with probability at least {level}"
+        return (
+            f"the mean recall of its {parts} that have a label is at least {level} in expectation"
+        )
+    if report.claim.about == "row":
+        return f"its {holder} holds {truth} with probability at least {level}"
+    return f"the expected share of its {parts} whose {holder} holds {truth} is at least {level}"
+
+
+def _promise_for_a_class(report: Results) -> str:
+    """By class, every example that has the class counts once, however little of it it has."""
+    level = promised(report.guarantee)
+    has_votes = report.setup.target_type != "labels"
+    if report.claim.about == "row":
+        given = "any annotator chose it, however few" if has_votes else "it is a true label"
+        return f"its set holds a class with probability at least {level}, given that {given}"
+    parts = "positions" if report.sequential else "rows"
+    counted = "votes for a class" if has_votes else f"{parts} of a class"
+    weighing = " (one with m true labels counts 1/m)" if words_of(report).is_recall else ""
+    return (
+        f"the sets hold at least {level} of its {counted}{weighing} in expectation, given that it "
+        "has any"
+    )
 
 
 def cells_word(report: Results) -> str:
     """Return what has a threshold of its own, such as "class and stratum", or ""."""
-    has_columns = report.by_cell_only and not words_of(report).has_classes and report.classes
-    conditional = {
-        "class": report.setup.class_conditional,
-        "column": has_columns,
-        "stratum": report.stratum_conditional,
-    }
-    return " and ".join(name for name, is_set in conditional.items() if is_set)
+    claim = report.claim
+    # Where the columns also hold together, a sentence of its own speaks of them.
+    return " and ".join(c for c in claim.within if c != "column" or not claim.holds_overall)
 
 
 def _scope(report: Results) -> str:
@@ -63,16 +79,11 @@ def guarantee_sentence(report: Results) -> str:
         return f"Nothing is guaranteed, as the validation could not be evaluated: {report.failure}"
     if report.diverged:
         return "Nothing is guaranteed: the model's outputs held NaN or infinity."
-    if report.calibrated_on_training_rows:
-        return "Nothing is guaranteed: the model was trained on some of the calibration rows."
+    if report.claim.is_void:
+        return f"Nothing is guaranteed: {report.claim.cause}."
     if report.online is not None:
         return _online_sentence(report)
     new = {"group": "group", "position": "position"}.get(report.unit or "", "example")
-    firmness = standing(report, report.setup.method)
-    doubts = [UNCONFIRMED] if report.unconfirmed else []
-    if report.calibration_chose_weights and firmness == "guaranteed":
-        doubts.append(_MAY_HAVE_CHOSEN)
-    opening = f"{firmness.capitalize()} {', and '.join(doubts)}".strip()
     calibrating = f"the {report.calibration_rows:,} calibration {examples_word(report)}"
     condition = f"a new {new} is exchangeable with {calibrating}"
     extent = "on average over examples and calibrations"
@@ -80,8 +91,20 @@ def guarantee_sentence(report: Results) -> str:
         condition = f"a new {new} and {calibrating} are independent draws from one source"
         each = " for each by itself" if _scope(report) else ""
         extent = f"for this very calibration, at {promised(report.confidence)} confidence{each}"
-    sentence = f"{opening}: if {condition}, {_claim(report)}{_scope(report)}, {extent}."
-    return " ".join([sentence, *_limits(report)])
+    sentence = f"{_opening(report)}: if {condition}, {_promise(report)}{_scope(report)}, {extent}."
+    claim = report.claim.for_method(report.setup.method)
+    caveat = [f"It is not exact, as {claim.cause}."] if sentence.startswith("Approximate") else []
+    return " ".join([sentence, *caveat, *_limits(report)])
+
+
+def _opening(report: Results) -> str:
+    claim = report.claim.for_method(report.setup.method)
+    # Choosing the best of several epochs uses up the chance of failing that "pac" is allowed.
+    is_spent = report.confidence is not None and "chose_weights" in claim.reasons
+    if is_spent or not set(claim.reasons) <= set(_CONDITIONS):
+        return "Approximate"
+    conditions = [words for name, words in _CONDITIONS.items() if name in claim.reasons]
+    return f"Guaranteed {', and '.join(conditions)}".strip()
 
 
 def _online_sentence(report: Results) -> str:
@@ -113,13 +136,9 @@ def time_order_sentence(report: Results) -> str:
 def _limits(report: Results) -> list[str]:
     setup = report.setup
     limits = []
-    if report.by_cell_only:
+    if not report.claim.holds_overall:
         limits.append(
             "The overall share is not guaranteed, since an example can lie in several of those."
-        )
-    if report.unit == "position":
-        limits.append(
-            "The positions of one sequence or image are not exchangeable, so coverage can be lower."
         )
     if report.unit is None:
         limits.append(
@@ -137,6 +156,10 @@ def _limits(report: Results) -> list[str]:
     return limits
 
 
+def _has_several_labels(report: Results) -> bool:
+    return words_of(report).is_recall or report.setup.target_type != "labels"
+
+
 def miss_sentence(report: Results) -> str | None:
     """Return what coverage counts, if a miss is more than one label that was left out."""
     setup = report.setup
@@ -145,8 +168,10 @@ def miss_sentence(report: Results) -> str | None:
             f"the share of a group's {'positions' if report.sequential else 'rows'} that "
             "are left out"
         )
+        missed += _PART_OF_A_ROW if _has_several_labels(report) else ""
     elif report.sequential and report.unit != "position":
         missed = "the share of an example's positions whose truth is left out"
+        missed += _PART_OF_A_ROW if _has_several_labels(report) else ""
     elif words_of(report).is_recall:
         missed = "the share of a row's true labels that are left out, 1 - recall"
     elif setup.target_type != "labels":
@@ -170,4 +195,4 @@ def anytime_promise(anytime: AnytimeResults) -> str:
         if anytime.drawn
         else ""
     )
-    return f"Guaranteed if each batch's rows are exchangeable: {claim}{drawn}."
+    return f"Guaranteed if each batch's rows are exchangeable, and are its own: {claim}{drawn}."

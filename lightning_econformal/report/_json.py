@@ -19,9 +19,10 @@ if TYPE_CHECKING:
     from lightning_econformal.calibration import Calibration
 
 REPORT_FILE = "report.json"
+CALIBRATION_FILE = "calibration.safetensors"
 PREDICTOR_FILE = "online.safetensors"
 _PAGE_FILE = "report.html"
-_FORMAT, _VERSION = "report", 4
+_FORMAT, _VERSION = "report", 5
 _MAX_BYTES = 64 * files.MIB
 _Kind = TypeVar("_Kind", bound=Results)
 
@@ -58,7 +59,7 @@ def write_results(folders: Mapping[PathLike, FolderContents]) -> None:
 
 def withdraw_results(folder: PathLike) -> None:
     """Leave nothing in a folder that the release check would pass, or that a service would load."""
-    for name in (REPORT_FILE, THRESHOLDS_FILE, _PAGE_FILE):
+    for name in (REPORT_FILE, THRESHOLDS_FILE, CALIBRATION_FILE, PREDICTOR_FILE, _PAGE_FILE):
         files.remove(files.inside(folder, name))
 
 

@@ -58,7 +58,7 @@ def _row(report: Results, point: CurvePoint, level: float, largest: float) -> Me
         promise = "keeps its approximate bound"
     if not keeps and level == report.setup.alpha:
         promise = "holds only if α was fixed in advance"
-    if report.calibrated_on_training_rows:
+    if report.claim.is_void:
         promise, keeps = "has no guarantee", False
     return MethodAtLevel(
         wording.METHOD_NAMES.get(point.method, printable(point.method)),

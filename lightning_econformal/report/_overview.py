@@ -9,6 +9,17 @@ from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import HistoryEntry, Results
 
 _PARTS_NAMED = 3
+# What to do about the reasons that can take the coverage far from its level. The first comes first.
+_REMEDIES = {
+    "sorted_rows": "Validate on all the rows, or on a random part of them",
+    "one_class": "Validate on all the rows, or on a random part of them",
+    "time_order": "Track these rows over time",
+    "training_rows": "Calibrate on rows that were not trained on",
+    "resampled_rows": "Validate on each row once",
+    "merged_groups": "Give each group an id of its own",
+    "unconfirmed": "Check that the right outputs were read",
+    "drift": "Calibrate again, on rows like these",
+}
 
 
 class Answer(NamedTuple):
@@ -79,19 +90,22 @@ def _coverage_headline(report: Results, found: _shortfalls.Shortfalls) -> tuple[
     if report.online is not None:
         is_low = report.coverage < 1 - 1.5 * report.setup.alpha
         return f"{observed}, for a target of {promised(1 - report.setup.alpha)}", is_low
-    figures = f"{observed} against {promised(report.guarantee)}"
+    figures = f"{observed} against {promised(report.nominal_coverage)}"
     if found.overall:
         return f"No: {figures}", True
-    has_drifted = report.drift is not None and report.drift.fired_at is not None
-    if report.calibrated_on_training_rows or report.time_order is not None or has_drifted:
+    claim = report.claim.for_method(report.setup.method)
+    if claim.is_void or set(claim.reasons) & set(_REMEDIES) - {"unconfirmed"}:
         return f"Not guaranteed: {figures}", True
-    if report.unconfirmed:
+    if "unconfirmed" in claim.reasons:
         return f"Unconfirmed: {figures}", True
-    if report.by_cell_only:
-        is_short = bool(found.classes or found.strata)
-        verdict = f"{'Not' if is_short else 'Yes,'} in each {_guarantees.cells_word(report)}"
+    yes = "Approximately" if claim.reasons else "Yes"
+    if not claim.holds_overall:
+        short = {"class": found.classes, "column": found.classes, "stratum": found.strata}
+        is_short = any(short[cells] for cells in claim.within)
+        verdict = f"{'Not' if is_short else f'{yes},'} in each {_guarantees.cells_word(report)}"
         return f"{verdict}: {observed} overall", is_short
-    return f"Yes{', within chance' if report.coverage < report.guarantee else ''}: {figures}", False
+    is_under = report.coverage < report.nominal_coverage
+    return f"{yes}{', within chance' if is_under else ''}: {figures}", False
 
 
 def _usefulness(report: Results) -> Answer:
@@ -183,14 +197,13 @@ def _next_steps(report: Results, found: _shortfalls.Shortfalls) -> Answer:
 def _next_headline(report: Results, found: _shortfalls.Shortfalls, has_advice: bool) -> str:
     if not has_figures(report):
         return "Mend the cause, and validate again"
-    if report.time_order is not None:
-        return "Track these rows over time"
-    if report.calibrated_on_training_rows:
-        return "Calibrate on rows that were not trained on"
-    if report.unconfirmed:
-        return "Check that the right outputs were read"
-    if found.overall or (report.drift is not None and report.drift.fired_at is not None):
-        return "Calibrate again, on rows like these"
+    for reason, remedy in _REMEDIES.items():
+        if reason in report.claim.reasons:
+            return remedy
+    if found.overall:
+        return _REMEDIES["drift"]
+    if _answer.leaves_nothing_out(report):
+        return f"Find out why the {words_of(report).prediction_set}s leave nothing out"
     if found.strata and not report.stratum_conditional:
         return "Calibrate each stratum, if each of them matters"
     if found.classes and words_of(report).has_classes and not report.setup.class_conditional:

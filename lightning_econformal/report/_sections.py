@@ -62,6 +62,8 @@ def _choice_sentences(report: Results) -> list[str]:
         "counts 1/α, the misses average at most 1. That is weaker than a coverage of 1 − α, which "
         "every method gives at an α that was fixed in advance."
     ]
+    if caveat := report.claim.for_method("tight_e").caveat:
+        sentences = [caveat] if report.claim.is_void else [*sentences, caveat]
     if report.unit is not None:  # a version 1 report measured every row
         sentences.append(
             f"Away from α = {report.setup.alpha:g}, the figures are observed on a sample of at "

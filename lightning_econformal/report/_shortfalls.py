@@ -30,9 +30,9 @@ class Shortfalls(NamedTuple):
 def find_shortfalls(report: Results) -> Shortfalls:
     if report.diverged or not report.evaluation_rows or report.online is not None:
         return Shortfalls(False, [], [])
-    evidence, floor = Evidence(report), report.guarantee
+    evidence, floor = Evidence(report), report.nominal_coverage
     rows, calibration_rows = evidence.coverage_rows
-    is_short = report.coverage < floor and not report.by_cell_only
+    is_short = report.coverage < floor and report.claim.holds_overall
     if is_short:
         chance = _statistics.coverage_p_value(report.coverage * rows, rows, calibration_rows, floor)
         is_short = chance < _FALSE_WARNING_RATE
@@ -56,20 +56,22 @@ def _short(parts: ClassResults | None, floor: float) -> list[int]:
 
 def chance_sentence(report: Results, found: Shortfalls) -> str | None:
     """Return a sentence if the coverage is under its guarantee by no more than chance."""
-    is_under = report.evaluation_rows and report.coverage < report.guarantee
-    if not is_under or found.overall or report.by_cell_only or report.online is not None:
+    is_under = report.evaluation_rows and report.coverage < report.nominal_coverage
+    if not is_under or found.overall or not report.claim.holds_overall or report.online is not None:
         return None
-    scatter = 200 * _statistics.coverage_error(*Evidence(report).coverage_rows, report.guarantee)
+    scatter = 200 * _statistics.coverage_error(
+        *Evidence(report).coverage_rows, report.nominal_coverage
+    )
     return (
-        f"The gap to {promised(report.guarantee)} is within chance: with this many examples, the "
-        f"observed coverage scatters by about {scatter:.2g} points either way."
+        f"The gap to {promised(report.nominal_coverage)} is within chance: with this many "
+        f"examples, the observed coverage scatters by about {scatter:.2g} points either way."
     )
 
 
 def other_methods_sentence(report: Results) -> str | None:
     """Return whether chance explains it, if one of the other methods is under its guarantee."""
     under = [one for one in report.methods[1:] if one.coverage < one.guarantee]
-    if not under or report.by_cell_only:
+    if not under or not report.claim.holds_overall:
         return None
     lowest, evidence = min(under, key=lambda one: one.coverage), Evidence(report)
     rows = max(round(report.effective_rows(report.methods.index(lowest)) / evidence.positions), 1)
@@ -88,8 +90,8 @@ def warnings_of(report: Results, found: Shortfalls) -> list[str]:
     warnings = [_DRIFT] if report.drift and report.drift.fired_at else []
     if found.overall:
         warnings.append(
-            f"The coverage of {percent(report.coverage)} is under {promised(report.guarantee)} "
-            f"beyond chance. {_CALIBRATE_AGAIN}"
+            f"The coverage of {percent(report.coverage)} is under "
+            f"{promised(report.nominal_coverage)} beyond chance. {_CALIBRATE_AGAIN}"
         )
     words = words_of(report)
     if found.classes and report.classes:
@@ -113,8 +115,9 @@ def _parts_warning(
     more = f" and {len(named) - _PARTS_NAMED:,} more" if len(named) > _PARTS_NAMED else ""
     plural = _PLURALS.get(kind, f"{kind}s")
     subject = f"One {kind} is" if len(named) == 1 else f"{len(named):,} {plural} are"
-    remedy = f"For a guarantee in each {kind}, pass {argument}=True."
+    gain = "threshold" if report.claim.is_void else "guarantee"
+    remedy = f"For a {gain} in each {kind}, pass {argument}=True."
     return (
-        f"{subject} covered under {promised(report.guarantee)} beyond chance: {listed}{more}. "
-        f"{remedy if argument else _CALIBRATE_AGAIN}"
+        f"{subject} covered under {promised(report.nominal_coverage)} beyond chance: "
+        f"{listed}{more}. {remedy if argument else _CALIBRATE_AGAIN}"
     )

@@ -1,13 +1,18 @@
 """The results of an evaluation, as plain numbers. docs/formats.md describes their JSON form."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+
+from lightning_econformal._claims import Claim, make_claim, reasons_among
 
 SHOWN_KINDS = ("miss", "largest", "typical")
 # Marks the format version that added a field. An older file gets the field's default.
 _SINCE_2 = {"since": 2}
 _SINCE_3 = {"since": 3}
 _SINCE_4 = {"since": 4}
+_SINCE_5 = {"since": 5}
+# Stands for the claim of an older or a hand-made report, until its other fields have given one.
+_NO_CLAIM = Claim("", [], True, [])
 
 
 @dataclass(frozen=True)
@@ -355,6 +360,13 @@ class OnlineResults:
     blocks: BlockResults | None = field(default=None, metadata=_SINCE_4)
 
 
+_FLAGS = {
+    "calibrated_on_training_rows": "training_rows",
+    "calibration_chose_weights": "chose_weights",
+    "unconfirmed": "unconfirmed",
+}
+
+
 @dataclass(frozen=True, repr=False)
 class Results:
     """Every figure is observed, except each method's `guarantee`. The fields that end in `_error`
@@ -372,6 +384,8 @@ class Results:
     `pictures` is empty unless the callback had `show_inputs=True`.
     `confidence` is that of method "pac", and None for the others.
     `calibration_chose_weights` is true if the calibration rows may also have chosen the checkpoint.
+    `claim` is the calibration's, with what this evaluation adds to it. Every sentence reads that
+    record. The flags above were released before it, and are kept in step with it.
     """
 
     setup: ComparedSettings
@@ -416,18 +430,61 @@ class Results:
     confidence: float | None = field(default=None, metadata=_SINCE_4)
     calibration_chose_weights: bool = field(default=False, metadata=_SINCE_4)
 
+    claim: Claim = field(default_factory=lambda: _NO_CLAIM, metadata=_SINCE_5)
+
+    def __post_init__(self) -> None:
+        claim = self._implied_claim() if self.claim is _NO_CLAIM else self.claim
+        found = reasons_among(
+            failed=self.diverged,
+            time_order=self.time_order,
+            drift=self.drift and self.drift.fired_at,
+            **{reason: getattr(self, flag) for flag, reason in _FLAGS.items()},
+        )
+        claim = claim.weakened_by(found)
+        derived: dict[str, object] = {flag: name in claim.reasons for flag, name in _FLAGS.items()}
+        if claim.is_void:
+            derived["methods"] = [replace(one, guarantee=0.0) for one in self.methods]
+        for name, value in (derived | {"claim": claim}).items():
+            object.__setattr__(self, name, value)
+
+    def _implied_claim(self) -> Claim:
+        if self.online is not None:
+            return Claim("time", [], True, [])
+        has_votes = self.setup.target_type == "votes"
+        return make_claim(
+            unit=self.unit,
+            sequential=self.sequential,
+            by_class=self.setup.class_conditional,
+            by_column=self.classes is not None and not self.setup.num_classes,
+            by_stratum=self.stratum_conditional,
+            holds_overall=not self.by_cell_only,
+            reasons=reasons_among(unpooled_votes=has_votes and not self.pooled_votes),
+        )
+
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)
 
     def effective_rows(self, index: int = 0) -> float:
-        """The single labels that would pin down a method's coverage as well as the examples do."""
-        return self.evaluation_rows / (
-            self.precision.variance_shares[index] if self.precision else 1
-        )
+        """The single labels that would pin down a method's coverage as well as the examples do.
+
+        A few examples may fail wholly, and a small sample often holds none of them. So one such
+        example is added to the variance.
+        """
+        share = self.precision.variance_shares[index] if self.precision else 1
+        coverage = self.methods[index].coverage
+        if share < 1 and 0 < coverage < 1:
+            odds = max(coverage, 1 - coverage) / min(coverage, 1 - coverage)
+            share = min(share + odds / self.evaluation_rows, 1)
+        return self.evaluation_rows / share
 
     @property
     def guarantee(self) -> float:
         return self.methods[0].guarantee
+
+    @property
+    def nominal_coverage(self) -> float:
+        """What the coverage is measured against: the guarantee, or 1 − α if that is void."""
+        return 1 - self.setup.alpha if self.claim.is_void else self.guarantee
 
     @property
     def coverage(self) -> float:

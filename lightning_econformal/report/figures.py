@@ -171,7 +171,7 @@ def _set_sizes(report: Results) -> Figure:
     areas = 8 + 110 * rows[used] / rows.max()
     color = COLORS[chosen.method]
     coverage.scatter(places[used], hits[used] / rows[used], areas, color=color, linewidths=0)
-    coverage.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
+    coverage.axhline(report.nominal_coverage, color=LIMIT_COLOR, linestyle="--", label="1 − α")
     coverage.set(
         xlabel="set size (a larger dot has more rows)", ylabel=f"coverage by {chosen.method}"
     )
@@ -267,7 +267,7 @@ def _by_class(report: Results) -> Figure:
     values = [report.classes.coverage(index) for index in range(len(report.classes.rows))]
     steps = not words_of(report).has_classes
     ax.plot(values, ".-" if steps else "o", color=COLORS[report.setup.method], markersize=5)
-    ax.axhline(report.guarantee, color=LIMIT_COLOR, linestyle="--", label="1 − α")
+    ax.axhline(report.nominal_coverage, color=LIMIT_COLOR, linestyle="--", label="1 − α")
     ax.set(
         xlabel="output column" if steps else "label's column",
         ylabel="coverage" if steps else "recall",

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+from lightning_econformal._claims import GUARANTEED
 from lightning_econformal.report import _terms
 from lightning_econformal.report._accepting import accepted_sentence
 from lightning_econformal.report._advice import advice, advice_on_sets, has_bounded_score
@@ -72,7 +73,7 @@ def fit_name(report: Results) -> str:
 
 def lead_term(report: Results) -> str | None:
     """Return the line that explains the guarantee's condition, if it has one."""
-    return None if report.diverged or report.online else _terms.EXCHANGEABLE
+    return None if report.claim.is_void or report.online else _terms.EXCHANGEABLE
 
 
 def title(report: Results) -> str:
@@ -86,18 +87,18 @@ def title(report: Results) -> str:
 def method_rows(report: Results) -> list[list[str]]:
     """Return the methods side by side, under a header row."""
     shapes = {"empty": 0, "single": 1, "full": -1} if words_of(report).has_classes else {}
-    promise = "approximate" if report.unit == "position" else "guaranteed"
-    if report.unconfirmed:
-        promise += " (unconfirmed)"
+    claim = report.claim.for_method(report.setup.method)
+    promise = "promised" if claim.is_void else claim.standing
+    if claim.reasons == ["unconfirmed"]:
+        promise = "guaranteed (unconfirmed)"
     rows = [["method", promise, "observed", "95% interval", f"mean {size_name(report)}", *shapes]]
-    scope = f" in each {cells_word(report)}" if report.by_cell_only else ""
+    scope = f" in each {cells_word(report)}" if not claim.holds_overall else ""
     for index, result in enumerate(report.methods):
-        is_void = report.diverged or report.calibrated_on_training_rows
         bound = ">=" if standing(report, result.method) == "guaranteed" else "about"
         rows.append(
             [
                 METHOD_NAMES.get(result.method, printable(result.method)),
-                "nothing" if is_void else f"{bound} {promised(result.guarantee)}{scope}",
+                "nothing" if claim.is_void else f"{bound} {promised(result.guarantee)}{scope}",
                 percent(result.coverage),
                 coverage_interval(result.coverage, report.effective_rows(index)),
                 number(result.set_size),
@@ -109,13 +110,16 @@ def method_rows(report: Results) -> list[list[str]]:
 
 def methods_sentence(report: Results) -> str:
     e_sets, classical = report.method("e"), report.method("p")
+    if report.claim.is_void:
+        return ""
     sentences = (
         [OVER_COVERAGE] if e_sets and classical and e_sets.set_size > classical.set_size else []
     )
     if report.confidence is not None:
         sentences.append(
-            f"pac holds for this very calibration, at {promised(report.confidence)} confidence. "
-            "The others hold on average over calibrations."
+            f"pac {'holds' if standing(report, 'pac') == GUARANTEED else 'aims to hold'} for this "
+            f"very calibration, at {promised(report.confidence)} confidence. The others are on "
+            "average over calibrations."
         )
     if report.method("tight_e") and report.levels:
         levels = ", ".join(f"{level:g}" for level in report.levels)
@@ -146,7 +150,9 @@ def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
         ">= 1" if value >= 1 else number(value) for value in (fixed.q05, fixed.median, fixed.q95)
     )
     ratio = f"observed; {'guaranteed' if firm else 'approximately'} at most 1 in expectation"
-    if report.by_cell_only:
+    if report.claim.is_void:
+        ratio = bound = "observed; it has no bound"
+    elif not report.claim.holds_overall:
         ratio = f"observed; its bound of 1 holds only within each {cells_word(report)}"
         bound = "observed; no bound on the overall coverage"
     implied = [Fact(f"1 - mean {level}", percent(max(1 - fixed.alpha_tilde, 0)), bound)]
@@ -186,7 +192,7 @@ def fit_sentence(report: Results) -> str:
             "Under a bounded score such as this one it can stay near 1 however badly the "
             "calibration fits, so go by the coverage."
         )
-    elif standing(report, "e") != "guaranteed" or report.by_cell_only:
+    elif standing(report, "e") != "guaranteed" or not report.claim.holds_overall:
         meaning = (
             "A value well above 1 suggests that the model does worse than it did in calibration."
         )
@@ -222,13 +228,13 @@ def classes_sentence(report: Results) -> str:
         return "Each column has a threshold of its own."
     scope = (
         ""
-        if report.setup.class_conditional
+        if report.setup.class_conditional or report.claim.is_void
         else "The guarantee is over all classes together, not for each one. "
     )
-    gap = number(100 * report.classes.gap(report.guarantee))
+    gap = number(100 * report.classes.gap(report.nominal_coverage))
     return (
         f"{scope}A class's observed coverage lies {gap} points from "
-        f"{promised(report.guarantee)}, on average."
+        f"{promised(report.nominal_coverage)}, on average."
     )
 
 
@@ -251,6 +257,8 @@ def stratum_rows(report: Results, count: int) -> list[list[str]]:
 def strata_sentence(report: Results) -> str:
     if report.stratum_conditional:
         return "Each stratum has a threshold of its own."
+    if report.claim.is_void:
+        return "All strata share their thresholds."
     return (
         "The guarantee is over all strata together. For one in each, pass stratum_conditional=True."
     )

@@ -236,7 +236,7 @@ def test_strata_may_be_text_and_a_new_one_gets_every_label():
         (lambda text: text[:200], "truncated"),
         (lambda text: "", "truncated"),
         (lambda text: text.replace('"alpha": 0.1', '"alpha": 0.2'), "checksum"),
-        (lambda text: text.replace('"version": 1', '"version": 2'), "newer"),
+        (lambda text: text.replace('"version": 2', '"version": 3'), "newer"),
         (lambda text: "[]", "not a lightning_econformal thresholds file"),
     ],
 )
@@ -250,7 +250,7 @@ def test_a_damaged_file_is_named(damage, cause):
 def test_the_file_is_small_and_survives_a_formatter():
     wanted = saved(calibrate(LOGITS, LABELS, class_names=NAMES)).predict(LOGITS)
     text = Path("thresholds.json").read_text("utf-8")
-    assert len(text) < 1000 and '"é"' in text
+    assert len(text) < 1100 and '"é"' in text
     rewritten = json.dumps(json.loads(text.replace(".0]", "]")), indent=4, sort_keys=True)
     Path("thresholds.json").write_text(rewritten, "utf-16")
     assert np.array_equal(Thresholds.load("thresholds.json").predict(LOGITS), wanted)

@@ -301,3 +301,38 @@ def test_the_page_of_a_regression_check_shows_the_sizes_against_alpha():
     assert main(["check", "new", "--baseline", "old", "--html", "check.html"]) == 1
     shown = Path("check.html").read_text("utf-8").partition("<details>")[0]
     assert "at each level α" in shown and shown.count("<img") == 2
+
+
+def with_a_damaged_class(points):
+    """Class 1 loses this much accuracy. Its probability stays, so that no other check sees it."""
+    logits, own = LOGITS.copy(), np.flatnonzero((LOGITS.argmax(1) == LABELS) & (LABELS == 1))[:400]
+    rows = own[: round(points * (LABELS == 1).sum())]
+    logits[rows, 2] = logits[rows, 1] + 0.01
+    return of_logits(logits)
+
+
+ONLY_CLASSES = {
+    "accuracy_tolerance": None,
+    "score_tolerance": None,
+    "set_size_tolerance": None,
+    "alpha_tilde_tolerance": None,
+}
+
+
+@pytest.mark.parametrize(
+    ("points", "tolerance", "code", "is_named"),
+    [
+        (0.06, {}, 0, False),
+        (0.15, {}, 0, True),
+        (0.27, {}, 3, True),
+        (0.36, {}, 1, True),
+        (0.36, {"class_accuracy_tolerance": 0.4}, 0, True),
+        (0.15, {"class_accuracy_tolerance": 0.02}, 1, True),
+    ],
+)
+def test_a_partly_damaged_class_is_named_and_past_25_points_stopped(
+    points, tolerance, code, is_named
+):
+    rules = Rules(**ONLY_CLASSES, **tolerance)
+    result = check(with_a_damaged_class(points), of_logits(LOGITS), rules=rules)
+    assert (result.exit_code, "the class 'a'" in result.headline) == (code, is_named)

@@ -26,7 +26,7 @@ LAYERS = [
     {"_thresholds"},
     {"_storage"},
     {"functional"},
-    {"_inputs"},
+    {"_inputs", "_claims"},
     {"_errors"},
 ]
 DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}

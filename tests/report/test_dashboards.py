@@ -194,7 +194,7 @@ def test_wandb_gets_tables_the_page_the_best_figures_and_one_upload(tmp_path):
         name: json.loads((files / last[f"val/conformal/{name}_table.path"]).read_text("utf-8"))
         for name in ("methods", "classes", "rows")
     }
-    assert tables["methods"]["data"][0] == ["p", ">= 90%", report.coverage, report.set_size]
+    assert tables["methods"]["data"][0] == ["p", "about 90%", report.coverage, report.set_size]
     assert sorted(row[0] for row in tables["classes"]["data"]) == sorted(NAMES)
     assert [row[1] for row in tables["rows"]["data"]] == [
         row.row for row in distinct_rows(report.shown)

@@ -55,7 +55,7 @@ def test_the_folder_holds_strict_json_the_calibration_and_the_page(written):
         "thresholds.json",
     ]
     document = json.loads((folder / "report.json").read_text(), parse_constant=pytest.fail)
-    assert (document["format"], document["version"]) == ("report", 4)
+    assert (document["format"], document["version"]) == ("report", 5)
     assert None in document["coverage_by_size"]
     assert plain(Report.load(folder)) == plain(report)
     assert Calibration.load(folder / "calibration.safetensors").n == report.calibration_rows
@@ -124,7 +124,7 @@ def test_figures_are_never_rounded_into_a_promise():
         (lambda text: text[:500], "truncated"),
         (lambda text: "[]", "not a lightning_econformal report"),
         (lambda text: "[" * 100_000, "not JSON"),
-        (lambda text: text.replace('"version": 4', '"version": 5'), "newer"),
+        (lambda text: text.replace('"version": 5', '"version": 6'), "newer"),
         (lambda text: text.replace('"stage"', '"phase"'), "report.phase is unknown"),
         (
             lambda text: text.replace('"alpha": 0.1', '"alpha": "0.1"', 1),

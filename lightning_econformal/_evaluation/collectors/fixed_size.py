@@ -44,7 +44,8 @@ class FixedSizeCollector(Collector):
         by_set = torch.stack([levels, (levels >= 1).to(levels.dtype)])
         by_row = by_set.squeeze(2) if levels.shape[1] == 1 else by_set.mean(dim=2)
         self._means.add(batch, torch.cat([truth.average(by_point), by_row, sizes.unsqueeze(0)]))
-        keep = None if truth.keep is None else truth.keep.unsqueeze(1).expand_as(levels).flatten()
+        tallied = batch.tallied
+        keep = None if tallied is None else tallied.unsqueeze(1).expand_as(levels).flatten()
         self._means.totals.add("counts", tally(level_bins(levels).flatten(), LEVEL_BINS + 1, keep))
 
     def finish(self, state: CalibrationState, ranks: Ranks) -> dict[str, Any]:

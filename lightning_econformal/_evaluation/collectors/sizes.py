@@ -13,7 +13,7 @@ from lightning_econformal.functional.tensors import sum_by, tally
 def count_sizes(batch: EvaluatedBatch, totals: Totals) -> None:
     """Count the sets of each size, whatever example they belong to."""
     length = batch.examples.num_columns(batch.state.settings) + 1
-    keep = batch.truth.keep
+    keep = batch.tallied
     sizes = batch.sizes.long()
     # Each method counts in a range of its own, so that one operation serves them all.
     offsets = torch.arange(0, len(sizes) * length, length, device=sizes.device).unsqueeze(1)

@@ -43,8 +43,7 @@ class ReportView(View):
         report = self._report
         if not has_figures(report):
             return {}
-        is_void = report.calibrated_on_training_rows
-        scalars = {} if is_void else {"chart/guarantee": report.guarantee}
+        scalars = {} if report.claim.is_void else {"chart/guarantee": report.guarantee}
         if report.online is not None:  # its rows are correlated, so they give no interval
             return scalars | {"chart/target": 1 - report.setup.alpha}
         low, high = coverage_bounds(report.coverage, report.effective_rows())

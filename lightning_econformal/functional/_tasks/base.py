@@ -261,6 +261,12 @@ class Task(ABC):
     def num_cells(self, columns: int, settings: Scoring) -> int:
         """Return how many thresholds each stratum has, given `num_columns`."""
 
+    def output_widths(self, columns: int, settings: Scoring) -> set[int]:
+        """Return how many outputs a row can have, given `num_columns`."""
+        if self.has_classes:  # one logit stands for two classes
+            return {1, 2} if columns == 2 else {columns}
+        return {2 if settings.score.paired_columns else columns}
+
     @abstractmethod
     def check_calibrated(self, outputs: Tensor, classes: int, cells: int, score: Score) -> None:
         """Raise unless (rows, K) outputs are shaped like those that calibrated."""
@@ -309,6 +315,14 @@ class Task(ABC):
     def input_kind_checks(self, outputs: Tensor, settings: Scoring) -> InputFaults:
         """Return whether outputs that are read as logits look like probabilities."""
         return {}
+
+    def are_surely_probs(self, outputs: Tensor, settings: Scoring) -> Tensor | None:
+        """Return whether what should be logits is beyond doubt a softmax. This can be exported."""
+        return None
+
+    def non_finite_rows(self, outputs: Tensor) -> Tensor:
+        """Return which rows of (..., K) outputs can have no set, without scoring them."""
+        return ~outputs.isfinite().all(dim=-1)
 
     def check_input_kind(self, outputs: Tensor, settings: Scoring) -> None:
         """Raise or warn at once if new outputs are not of the kind that calibrated."""

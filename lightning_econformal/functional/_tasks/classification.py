@@ -40,6 +40,7 @@ from lightning_econformal.functional.tensors import (
 
 # Added to the probability outside a fixed-size set, so that no one miss can weigh too much.
 _SMALLEST_OUTSIDE = 0.003
+_SOFTMAX_ROUNDING = 1e-5
 _LABELS_LISTED = 8
 # A new tensor of this many values is quicker to get than a view of reused memory.
 _FEW_VALUES = 4096
@@ -144,6 +145,21 @@ class Classification(Task):
         if independent:  # a constant output, as from a zeroed last layer, says nothing either way
             unlike = unlike | (rows == rows.narrow(0, 0, 1)).all()
         return {"like_probs": ~unlike, "unlike_probs": unlike}
+
+    def are_surely_probs(self, outputs: Tensor, settings: Scoring) -> Tensor | None:
+        if settings.inputs == "probs" or self.independent_labels or outputs.shape[1] == 1:
+            return None
+        distance = (outputs.sum(dim=1, dtype=score_dtype(outputs)) - 1).abs()
+        # A few rows of logits may sum to about 1 by chance, but hardly to its last digits.
+        are_many = torch.ones_like(distance).sum() >= _inputs.ROWS_TO_REFUSE
+        tolerance = torch.where(are_many, _inputs.SUM_TOLERANCE, _SOFTMAX_ROUNDING)
+        return ((distance <= tolerance) & (outputs.amin(dim=1) >= 0)).all()
+
+    def non_finite_rows(self, outputs: Tensor) -> Tensor:
+        highest = outputs.amax(dim=-1)
+        if outputs.shape[-1] == 1:
+            return highest.isnan()
+        return ~(highest < torch.inf) if self.independent_labels else ~highest.isfinite()
 
     def check_input_kind(self, outputs: Tensor, settings: Scoring) -> None:
         if settings.inputs == "probs" or not outputs.numel():

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._errors import InputError, check_number
-from lightning_econformal._inputs import check_column_count
+from lightning_econformal._inputs import check_column_count, outward_limits
 from lightning_econformal.functional._shapes import flatten_outputs
 from lightning_econformal.functional._tasks.base import (
     BatchScores,
@@ -166,6 +166,8 @@ class Residuals(BatchScores):
         self._outwards = outwards
         self._side = side_of(score)
         self._limits = limits_of(score)
+        if self._limits is not None:
+            self._outward_limits = outward_limits(self._limits, outputs.element_size())
         self._signed = isinstance(score, Quantile) or self._side != "both"
         if isinstance(score, Quantile):
             self.low, self.high = outputs.split(1, dim=1)
@@ -238,7 +240,7 @@ class Residuals(BatchScores):
             line = _whole_line(ends)
             ends = torch.where(line < 0 if self._side == "upper" else line > 0, line, ends)
         ends = next_towards(ends, _whole_line(ends)) if self._outwards else ends
-        return ends if self._limits is None else ends.clamp(*self._limits)
+        return ends if self._limits is None else ends.clamp(*self._outward_limits)
 
     def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
         half_gap = self.half_gap
