@@ -1,7 +1,7 @@
 """The checks of a report on rows in time order. They test the means of long blocks of rows."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property, partial
 from typing import Any
 
@@ -10,12 +10,11 @@ from numpy.typing import NDArray
 
 from lightning_econformal._errors import InputError
 from lightning_econformal.gate import _parts, statistics, verdicts
-from lightning_econformal.gate._model import SIGN_LEVEL, grown
+from lightning_econformal.gate._comparison import Comparison, Difference, grown
 from lightning_econformal.gate.evidence import Measure
 from lightning_econformal.gate.result import FAIL, NOT_MADE, PASS, UNSURE
 from lightning_econformal.gate.rules import Rules
 from lightning_econformal.gate.verdicts import Check, Figures, Finding, always
-from lightning_econformal.report._score_kinds import is_judged_by_interval_score
 from lightning_econformal.report._task_words import words_of
 from lightning_econformal.report.fields import BlockResults, Results
 from lightning_econformal.report.packing import FULL_SET, unpack_integers, unpack_sample
@@ -87,25 +86,19 @@ def _in_both(new: Any, old: Any) -> Floats:
     return kept
 
 
-def _compare(both: Floats, level: float, scale: float) -> tuple[float, float, float, str]:
+def _compare(both: Floats, level: float, scale: float) -> Difference:
     new, old = both
     error = _error_of_mean(new - scale * old, level)
     return float(new.mean()), float(old.mean()), error, f"paired in {len(new)} blocks of rows"
 
 
-def _grown(subject: str, both: Floats, tolerance: float, level: float) -> Finding:
-    if both.shape[1] < _FEWEST_BLOCKS:
-        return Finding(UNSURE, _TOO_SHORT)
-    return grown(subject, partial(_compare, both, level), tolerance, level)
-
-
-class OnlineComparison:
+class OnlineComparison(Comparison):
     """Two models' figures on the same rows in time order."""
 
     def __init__(self, new: Results, old: Results) -> None:
         assert new.online is not None and old.online is not None
+        super().__init__(new)
         self.new, self.old = new, old
-        self.has_classes = words_of(new).has_classes
         self._tracked = new.online, old.online
         now, then = new.online.blocks, old.online.blocks
         self.blocks: tuple[BlockResults, BlockResults] | None = (
@@ -157,23 +150,25 @@ class OnlineComparison:
         both = zip(new.part_names, map(_in_both, new.part_fits, old.part_fits), strict=True)
         return {name: fits for name, fits in both if fits.shape[1] >= _FEWEST_BLOCKS}
 
-    @property
-    def method(self) -> str:
-        """How the models are compared, in words."""
-        is_paired = self.blocks is not None and self.has_same_rows
-        return f"paired in {self.fits.shape[1]} blocks of rows" if is_paired else ""
-
-    @property
-    def seems_worse(self) -> bool:
-        """Whether the figure that a better model cannot worsen has got worse, or is not known."""
+    @cached_property
+    def classes(self) -> list[_parts.Part] | None:
         if self.blocks is None or not self.has_same_rows:
-            return True
-        both = self.scores if is_judged_by_interval_score(self.new.setup) else self.fits
-        if both.shape[1] < _FEWEST_BLOCKS:
-            return True
-        now, then, error, _ = _compare(both, SIGN_LEVEL, 1)
-        loss = then - now if self.has_classes else now - then
-        return loss > statistics.normal_margin(SIGN_LEVEL) * error
+            return None
+        named = enumerate(self.parts().items())
+        return [_parts.Part.of_blocks(index, name, fits) for index, (name, fits) in named]
+
+    def why_unknown(self, figure: str) -> str | None:
+        if not self.has_same_rows:
+            return _OTHER_ROWS
+        if self.blocks is None:
+            return _OLD_FORMAT
+        return _TOO_SHORT if self._by_figure(figure).shape[1] < _FEWEST_BLOCKS else None
+
+    def difference(self, figure: str, level: float, scale: float) -> Difference:
+        return _compare(self._by_figure(figure), level, scale)
+
+    def _by_figure(self, figure: str) -> Floats:
+        return self.fits if figure == "fit" else self.scores
 
     def checks(self, rules: Rules) -> dict[str, Check]:
         if self._tracked[0].delays != self._tracked[1].delays:
@@ -182,36 +177,43 @@ class OnlineComparison:
             )
         if not self.has_same_rows:
             return {"baseline": always(UNSURE, _OTHER_ROWS)}
-        wanted = self._of_classes(rules) if self.has_classes else self._of_values(rules)
-        checks: dict[str, Check] = {
-            name: partial(test, limit)
-            for name, (test, limit) in wanted.items()
-            if limit is not None
-        }
+        checks = self._wanted_checks(rules)
         if self.blocks is not None:
             return checks
         checks = dict.fromkeys(checks, always(NOT_MADE, _OLD_FORMAT))
         if rules.set_size_tolerance is not None:
             sizes = _in_both(*(one.time_sizes for one in self._tracked))
-            subject = f"the mean {words_of(self.new).size}"
-            checks["set size"] = partial(_grown, subject, sizes, rules.set_size_tolerance)
+            checks["set size"] = partial(self._old_size, sizes, rules.set_size_tolerance)
         return checks
 
-    def _of_classes(self, rules: Rules) -> dict[str, tuple[Any, float | None]]:
-        return {
-            "accuracy": (self._accuracy, rules.accuracy_tolerance),
-            "set size": (partial(self._score, "the mean set size"), rules.set_size_tolerance),
-            "worst class": (self._worst_part, rules.class_accuracy_tolerance),
-        }
+    def _wanted_checks(self, rules: Rules) -> dict[str, Check]:
+        def worst_part(_: float, level: float) -> Finding:
+            return self.worst_class(rules, level) or Finding(UNSURE, _TOO_SHORT)
 
-    def _of_values(self, rules: Rules) -> dict[str, tuple[Any, float | None]]:
-        has_parts = len(self._tracked[0].delays) > 1 or self._tracked[0].series > 1
-        has_parts = has_parts or bool(self.blocks and self.blocks[0].part_names)
-        return {
-            "error": (self._error, rules.error_tolerance),
-            "interval score": (self._interval_score, rules.score_tolerance),
-            "worst column": (self._worst_part, rules.part_error_tolerance if has_parts else None),
-        }
+        wanted: dict[str, tuple[Callable[[float, float], Finding], float | None]]
+        if self.has_classes:
+            size = partial(self.growth_of, "set size", "the mean set size")
+            wanted = {
+                "accuracy": (self.accuracy, rules.accuracy_tolerance),
+                "set size": (size, rules.set_size_tolerance),
+                "worst class": (worst_part, rules.class_accuracy_tolerance),
+            }
+        else:
+            has_parts = len(self._tracked[0].delays) > 1 or self._tracked[0].series > 1
+            has_parts = has_parts or bool(self.blocks and self.blocks[0].part_names)
+            wanted = {
+                "error": (self.error, rules.error_tolerance),
+                "interval score": (self.interval_score, rules.score_tolerance),
+                "worst column": (worst_part, rules.part_error_tolerance if has_parts else None),
+            }
+        return {name: partial(test, one) for name, (test, one) in wanted.items() if one is not None}
+
+    def _old_size(self, sizes: Floats, tolerance: float, level: float) -> Finding:
+        """Compare the sizes in the windows of a report that has no blocks."""
+        if sizes.shape[1] < _FEWEST_BLOCKS:
+            return Finding(UNSURE, _TOO_SHORT)
+        subject = f"the mean {words_of(self.new).size}"
+        return grown(subject, partial(_compare, sizes, level), tolerance, level)
 
     def _by_block(self, values: Floats, kept: NDArray[np.bool_]) -> Floats:
         blocks = self.pairs["blocks"][kept]
@@ -220,13 +222,7 @@ class OnlineComparison:
         means: Floats = sums[:, counts > 0] / counts[counts > 0]
         return means
 
-    def _error(self, tolerance: float, level: float) -> Finding:
-        return _grown("the mean absolute error", self.fits, tolerance, level)
-
-    def _score(self, subject: str, tolerance: float, level: float) -> Finding:
-        return _grown(subject, self.scores, tolerance, level)
-
-    def _interval_score(self, tolerance: float, level: float) -> Finding:
+    def interval_score(self, tolerance: float, level: float) -> Finding:
         """Infinite intervals have no score, so first see that there are not many more of them."""
         now, then = (one.full_rate for one in self._tracked)
         if now > then + 2 * _SLACK_IN_FULL_RATE:
@@ -235,33 +231,4 @@ class OnlineComparison:
             figures = Figures(subject, now, limit, then, is_share=True)
             reason = f"{subject} is {percent(now)}, against the baseline's {percent(then)}"
             return Finding(FAIL, reason, verdicts.BEYOND_CHANCE, figures=figures)
-        return self._score("the interval score", tolerance, level)
-
-    def _accuracy(self, tolerance: float, level: float) -> Finding:
-        if self.fits.shape[1] < _FEWEST_BLOCKS:
-            return Finding(UNSURE, _TOO_SHORT)
-        now, then, error, test = _compare(self.fits, level, 1)
-        floor = then - tolerance
-        comparison = f"{now:.2%} against a floor of {floor:.2%} (the baseline's {then:.2%}; {test})"
-        resolution = verdicts.COVERAGE_RESOLUTION
-        finding = verdicts.by_normal_test(comparison, floor - now, error, resolution, level)
-        figures = Figures("the accuracy", now, floor, then, True, True, floor - 2 * resolution)
-        return verdicts.with_figures(finding, figures)
-
-    def _worst_part(self, tolerance: float, level: float) -> Finding:
-        tests = []
-        for name, (new, old) in self.parts().items():
-            now, then = float(new.mean()), float(old.mean())
-            if self.has_classes:
-                excess = old - tolerance - new
-                figures = Figures(
-                    f"the accuracy of {name}", now, then - tolerance, then, True, True
-                )
-            else:
-                excess = new - (1 + tolerance) * old
-                limit = then * (1 + tolerance)
-                figures = Figures(f"the error of {name}", now, limit, then, far=2 * limit)
-            error = float(excess.std(ddof=1)) / math.sqrt(len(excess))
-            p_value = statistics.student_p_value(float(excess.mean()), error, len(excess) - 1)
-            tests.append(_parts.Tested(figures, p_value, figures.is_far))
-        return _parts.worst_of(tests, level) or Finding(UNSURE, _TOO_SHORT)
+        return super().interval_score(tolerance, level)

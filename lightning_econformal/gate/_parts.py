@@ -13,6 +13,7 @@ from lightning_econformal.gate.result import FAIL, PASS, UNSURE
 from lightning_econformal.gate.verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding, part_name
 from lightning_econformal.report._score_kinds import score_name
 from lightning_econformal.report._task_words import words_of
+from lightning_econformal.report.fields import Results
 from lightning_econformal.report.packing import unpack_sample
 from lightning_econformal.report.wording import number, percent
 
@@ -41,24 +42,53 @@ class Mean(NamedTuple):
 
 
 class Part(NamedTuple):
-    """A class, column or stratum of both reports.
+    """A class, column, step, series or stratum of both reports.
 
     Attributes:
         index: its place in the candidate's report.
         fit: the candidate's and the baseline's accuracy there, or their error.
         score: the same for the mean score of the truth, if it is known.
+        changes: on paired rows, how many became wrong and how many became right.
+        blocks: for rows in time order, both models' fit in each block, (2, blocks). The `rows` of
+            `fit` then count blocks.
     """
 
     index: int  # type: ignore[assignment]
     name: str
     fit: tuple[Mean, Mean]
     score: tuple[Mean, Mean] | None = None
+    changes: tuple[int, int] | None = None
+    blocks: NDArray[np.float64] | None = None
+
+    @classmethod
+    def of_blocks(cls, index: int, name: str, blocks: NDArray[np.float64]) -> "Part":
+        new, old = (Mean(float(side.mean()), len(side), float(side.var())) for side in blocks)
+        return cls(index, name, (new, old), blocks=blocks)
+
+    @property
+    def rows(self) -> float | None:
+        return self.fit[0].rows if self.blocks is None else None
+
+    def loss(self, is_accuracy: bool, scale: float = 1) -> tuple[float, float, float]:
+        """Return how much worse the candidate is than `scale` times the baseline.
+
+        The loss comes with its standard error, and with that error's degrees of freedom.
+        """
+        new, old = self.fit
+        degrees = min(new.rows, old.rows) - 1
+        if self.blocks is not None:
+            error = float((self.blocks[0] - scale * self.blocks[1]).std()) / math.sqrt(degrees)
+        else:
+            if is_accuracy:
+                new, old, degrees = new.as_share(), old.as_share(), math.inf
+            error = math.hypot(new.error, scale * old.error)
+        growth = new.value - scale * old.value
+        return -growth if is_accuracy else growth, error, degrees
 
     def loss_in_errors(self, is_accuracy: bool) -> float:
         """Return by how many standard errors the candidate is worse here."""
-        new, old = (side.as_share() if is_accuracy else side for side in self.fit)
-        loss = old.value - new.value if is_accuracy else new.value - old.value
-        return loss / (math.hypot(new.error, old.error) or math.ulp(0)) if loss else 0.0
+        loss, error, _ = self.loss(is_accuracy)
+        return loss / (error or math.ulp(0)) if loss else 0.0
 
 
 def _means(rows: Any, sums: Any, squares: Any, positions: float) -> list[Mean]:
@@ -97,7 +127,7 @@ def _by_class(side: Evidence) -> list[list[Mean]] | None:
     return [_means(sums[0], sums[1], sums[2], side.positions) for sums in (fit, score)]
 
 
-def classes_of(new: Evidence, old: Evidence) -> list[Part] | None:
+def classes_of(new: Evidence, old: Evidence, changes: NDArray[Any] | None) -> list[Part] | None:
     """Return the classes or columns with enough rows in both reports, or None if one has none."""
     now, then = _by_class(new), _by_class(old)
     if now is None or then is None or new.report.classes is None:
@@ -105,7 +135,13 @@ def classes_of(new: Evidence, old: Evidence) -> list[Part] | None:
     noun, names = words_of(new.report).column, new.report.classes.names
     fits, scores = (list(zip(now[kind], then[kind], strict=True)) for kind in (0, 1))
     return [
-        Part(index, part_name(noun, names, index), fit, scores[index])
+        Part(
+            index,
+            part_name(noun, names, index),
+            fit,
+            scores[index],
+            None if changes is None else tuple(changes[index]),
+        )
         for index, fit in enumerate(fits)
         if min(side.rows for side in fit) >= _FEWEST_ROWS
     ]
@@ -137,16 +173,15 @@ class Tested(NamedTuple):
 
 
 def accuracy_tests(
-    parts: list[Part], side: Evidence, tolerance: float, level: float, *, is_better: bool
+    parts: list[Part], report: Results, tolerance: float, level: float, *, is_better: bool
 ) -> Iterator[Tested]:
     """Test each part's accuracy. `is_better` says that the model is more accurate overall."""
-    quality = words_of(side.report).model_figure
+    quality = words_of(report).model_figure
     for part in parts:
         new, old = part.fit
-        now, then = new.as_share(), old.as_share()
-        error = math.hypot(now.error, then.error)
-        p_value = statistics.normal_p_value(then.value - tolerance - now.value, error)
-        is_real = statistics.normal_p_value(then.value - now.value, error) * len(parts) <= level
+        loss, error, degrees = part.loss(is_accuracy=True)
+        p_value = statistics.student_p_value(loss - tolerance, error, degrees)
+        is_real = statistics.student_p_value(loss, error, degrees) * len(parts) <= level
         sentence = None
         if not new.value and part.score is not None:
             change = f"{quality} {old.value:.0%} to 0%, on {new.rows:,.0f} rows"
@@ -158,7 +193,7 @@ def accuracy_tests(
             old.value,
             is_share=True,
             is_floor=True,
-            rows=new.rows,
+            rows=part.rows,
             part=part.index,
             sentence=sentence,
         )
@@ -167,13 +202,12 @@ def accuracy_tests(
         yield Tested(figures, p_value, is_real and (is_lost or old.value - new.value > tolerance))
 
 
-def log_loss_tests(parts: list[Part], new: Evidence, old: Evidence) -> Iterator[Tested]:
+def log_loss_tests(parts: list[Part], report: Results) -> Iterator[Tested]:
     """Test for a class that is lost though it was seldom the top label, as a second tag is."""
-    qualities = new.report.quality, old.report.quality
-    if score_name(new.report.setup) != "cross_entropy" or not (qualities[0] and qualities[1]):
-        return
-    scores = [part.score for part in parts if part.score is not None]
-    for part, (now, then) in zip(parts, scores, strict=True):
+    for part in parts if score_name(report.setup) == "cross_entropy" else ():
+        if part.score is None:
+            continue
+        now, then = part.score
         # A more confident model has a higher loss on the classes that it finds hard.
         limit = 2 * then.value + _MOST_LOG_LOSS_GROWTH
         error = math.hypot(now.error, 2 * then.error)
@@ -190,10 +224,9 @@ def error_tests(parts: list[Part], tolerance: float) -> Iterator[Tested]:
     for part in parts:
         new, old = part.fit
         limit, rows = old.value * (1 + tolerance), min(new.rows, old.rows)
-        error = math.hypot(new.error, old.error * (1 + tolerance))
-        p_value = statistics.student_p_value(new.value - limit, error, rows - 1)
+        p_value = statistics.student_p_value(*part.loss(is_accuracy=False, scale=1 + tolerance))
         figures = Figures(f"the error of {part.name}", new.value, limit, old.value)
-        figures = figures._replace(rows=new.rows, part=part.index)
+        figures = figures._replace(rows=part.rows, part=part.index)
         yield Tested(figures, p_value, new.value > limit * (1 + _FAR_IN_ERRORS / math.sqrt(rows)))
 
 

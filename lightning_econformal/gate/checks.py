@@ -21,7 +21,6 @@ from lightning_econformal.report.model import Report
 from lightning_econformal.report.packing import unpack_sample
 
 __all__ = ["Check", "Finding", "check"]
-Comparison = ModelComparison | OnlineComparison
 _FIT_RESOLUTION = 0.5
 # Each of these would show a much worse model. The plainest comes first.
 _OF_A_BASELINE = (
@@ -86,7 +85,7 @@ def check(
     baseline = None if baseline is None else _read(baseline)
     if (finding := _before_any_test(report, baseline)) is not None:
         return _result(finding, rules)
-    comparison: Comparison | None = None
+    comparison: ModelComparison | OnlineComparison | None = None
     if report.online is not None:
         checks = _online.own_checks(report, rules)
         if baseline is not None:
@@ -172,7 +171,7 @@ def _unless_indirect(name: str, finding: Finding, report: Report, rules: Rules) 
 def _result(
     findings: dict[str, Finding],
     rules: Rules,
-    comparison: Comparison | None = None,
+    comparison: ModelComparison | OnlineComparison | None = None,
     could_have_missed: str = "",
 ) -> GateResult:
     found = [_wording.as_verdict(name, finding) for name, finding in findings.items()]
@@ -180,7 +179,7 @@ def _result(
     if not made:
         raise InputError("The rules switch every check off that these reports allow.")
     deciding = {name: one for name, one in findings.items() if one[0] in (FAIL, UNSURE)}
-    damage = comparison.most_damaged_class if isinstance(comparison, ModelComparison) else None
+    damage = comparison.most_damaged_class if comparison else None
     return GateResult(
         made,
         rules.false_alarm_rate,

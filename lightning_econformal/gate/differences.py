@@ -46,6 +46,17 @@ class Differences:
         same = related or np.array_equal(score[0], score[1]) or self._labels_agree(here, there)
         return {"ids": ids, "fit": fit, "score": score, "places": here} if same else None
 
+    def changes_by_class(self) -> NDArray[np.intp] | None:
+        """Return each class's paired rows that became wrong and that became right, (K, 2)."""
+        labels = self._new.sample_labels
+        if self.pairs is None or labels is None or self._new.positions > 1:
+            return None
+        labels, (now, then) = labels[self.pairs["places"]], self.pairs["fit"]
+        classes = self._new.report.setup.num_classes
+        return np.stack(
+            [np.bincount(labels[rows], minlength=classes) for rows in (now < then, now > then)], 1
+        )
+
     def _labels_agree(self, here: NDArray[Any], there: NDArray[Any]) -> bool:
         """Return whether both samples have the same labels, in an order that chance cannot give."""
         labels = self._new.sample_labels, self._old.sample_labels
