@@ -10,8 +10,7 @@ from tqdm.auto import trange
 from benchmarks.common import load, machine, show
 from lightning_econformal import AnytimePredictor, calibrate
 from lightning_econformal import functional as F
-from lightning_econformal.experiments._common import Outputs
-from lightning_econformal.experiments.anytime import (
+from lightning_econformal.experiments._anytime import (
     ALPHA,
     BATCHES,
     Run,
@@ -20,6 +19,7 @@ from lightning_econformal.experiments.anytime import (
     summarize_runs,
     writers_of,
 )
+from lightning_econformal.experiments._common import Outputs
 
 RUNS, BATCH_ROWS = 1000, 128
 BUDGETS = {

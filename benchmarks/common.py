@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import torch
 
-from lightning_econformal.report.table import align
+from lightning_econformal.report._text.table import align
 
 
 def data_file(name):

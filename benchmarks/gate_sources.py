@@ -6,10 +6,10 @@ import numpy as np
 import torch
 
 from benchmarks.common import data_file, load
-from lightning_econformal._evaluation import online
 from lightning_econformal._evaluation.arrays import evaluate_arrays
+from lightning_econformal._evaluation.online import backtest as online
 from lightning_econformal._evaluation.settings import make_evaluation_settings
-from lightning_econformal.functional.settings import make_settings
+from lightning_econformal._scoring.settings import make_settings
 
 SCORING = ("task", "ignore_index", "unit", "class_conditional", "stratum_conditional")
 SCORING += ("target_type", "side")

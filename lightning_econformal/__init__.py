@@ -3,12 +3,10 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from lightning_econformal._claims import Claim
-from lightning_econformal._errors import EConformalWarning, InputError, StateError
+from lightning_econformal._core.claims import Claim
+from lightning_econformal._core.errors import EConformalWarning, InputError, StateError
 
 if TYPE_CHECKING:
-    from lightning_econformal._online import OnlinePredictor
-    from lightning_econformal._thresholds import Thresholds
     from lightning_econformal.anytime import AnytimePredictor
     from lightning_econformal.calibration import Calibration, calibrate
     from lightning_econformal.callbacks import (
@@ -19,9 +17,11 @@ if TYPE_CHECKING:
     )
     from lightning_econformal.drift import DriftAlarm
     from lightning_econformal.gate import check
+    from lightning_econformal.online import OnlinePredictor
     from lightning_econformal.report import Report
-    from lightning_econformal.report._images import plot_examples
-    from lightning_econformal.serving import ConformalModel
+    from lightning_econformal.report._page.images import plot_examples
+    from lightning_econformal.serving._model import ConformalModel
+    from lightning_econformal.serving._thresholds import Thresholds
 
 __all__ = [
     "AnytimeCallback",
@@ -49,17 +49,17 @@ _HOMES = {
     "AnytimeCallback": "callbacks",
     "AnytimePredictor": "anytime",
     "Calibration": "calibration",
-    "ConformalModel": "serving",
+    "ConformalModel": "serving._model",
     "DriftAlarm": "drift",
     "EConformalCallback": "callbacks",
     "OnlineCallback": "callbacks",
-    "OnlinePredictor": "_online",
+    "OnlinePredictor": "online",
     "OutputWriter": "callbacks",
     "Report": "report",
-    "Thresholds": "_thresholds",
+    "Thresholds": "serving._thresholds",
     "calibrate": "calibration",
     "check": "gate",
-    "plot_examples": "report._images",
+    "plot_examples": "report._page.images",
 }
 
 

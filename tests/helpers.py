@@ -7,7 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
-from lightning_econformal.report.codec import encode
+from lightning_econformal._storage.codec import encode
 from tests.conftest import ROOT
 
 QUIET = {

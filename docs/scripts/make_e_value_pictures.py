@@ -9,7 +9,7 @@ from make_gallery import coverage_and_size
 
 from lightning_econformal import AnytimePredictor, calibrate
 from lightning_econformal.data import ambiguous_rows
-from lightning_econformal.report.figures import COLORS, new_figure
+from lightning_econformal.report._page.figures import COLORS, new_figure
 
 DOCS = Path(__file__).resolve().parents[1]
 DATA = Path(os.environ.get("ECONFORMAL_DATA", "data"))

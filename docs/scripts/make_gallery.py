@@ -13,7 +13,7 @@ import numpy as np
 from starlette.testclient import TestClient
 
 from lightning_econformal import Report, plot_examples
-from lightning_econformal.report.figures import COLORS, new_figure, report_figures
+from lightning_econformal.report._page.figures import COLORS, new_figure, report_figures
 
 DOCS = Path(__file__).resolve().parents[1]
 EXAMPLES = DOCS.parent / "examples"

@@ -8,7 +8,7 @@ from pathlib import Path
 import torch
 
 from lightning_econformal.cli import main
-from lightning_econformal.report.figures import new_figure
+from lightning_econformal.report._page.figures import new_figure
 
 DOCS = Path(__file__).resolve().parents[1]
 

@@ -5,10 +5,10 @@ chooses among the comparisons, and `finder` decides which batches must be traced
 knows of conformal prediction.
 """
 
-from lightning_econformal._capture.errors import NoTargetError
-from lightning_econformal._capture.fallback import SECOND_PASS
+from lightning_econformal._capture._reading.errors import NoTargetError
+from lightning_econformal._capture._reading.fallback import SECOND_PASS
+from lightning_econformal._capture._tracing.module_calls import ModuleCallRecorder
 from lightning_econformal._capture.finder import OutputFinder, check_extract
-from lightning_econformal._capture.module_calls import ModuleCallRecorder
 from lightning_econformal._capture.structure import Field, check_field
 from lightning_econformal._capture.types import Captured, Extract, OutputSpec, Signature
 

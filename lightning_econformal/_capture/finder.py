@@ -9,16 +9,20 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture import conventions, doubts, fallback, recipes, shifts
-from lightning_econformal._capture.errors import cannot_tell
-from lightning_econformal._capture.matching import match_prediction, match_test, refuse_placeholders
-from lightning_econformal._capture.module_calls import ModuleCallRecorder
-from lightning_econformal._capture.one_hot import OneHotReader
-from lightning_econformal._capture.recipes import Located, Recipe
-from lightning_econformal._capture.step import BATCH, Step
+from lightning_econformal._capture._reading import conventions, doubts, fallback, recipes, shifts
+from lightning_econformal._capture._reading.errors import cannot_tell
+from lightning_econformal._capture._reading.matching import (
+    match_prediction,
+    match_test,
+    refuse_placeholders,
+)
+from lightning_econformal._capture._reading.one_hot import OneHotReader
+from lightning_econformal._capture._reading.recipes import Located, Recipe
+from lightning_econformal._capture._tracing.module_calls import ModuleCallRecorder
+from lightning_econformal._capture._tracing.step import BATCH, Step
 from lightning_econformal._capture.structure import spell
 from lightning_econformal._capture.types import Captured, Extract, OutputSpec
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 
 _CHANGED = (
     "The step scores other outputs or targets in some batches than in others, and a few batches "

@@ -8,7 +8,7 @@ from typing import Any
 
 from torch import Tensor, nn
 
-from lightning_econformal._errors import InputError, as_plain
+from lightning_econformal._core.errors import InputError, as_plain
 
 Field = str | int | Callable[[Any], Any]
 _DEEPEST, _LONGEST = 4, 64

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ids import read_ids
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import as_tensor
 from lightning_econformal._evaluation.evaluator import Evaluator, Outcome
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.examples import check_ids, item_slices, make_examples
+from lightning_econformal._scoring.targets import check_shapes
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.functional._examples import check_ids, item_slices, make_examples
-from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional.targets import check_shapes
-from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.metrics import Martingale
 
 

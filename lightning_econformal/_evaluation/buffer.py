@@ -5,15 +5,10 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._examples import Examples, concat
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import (
-    allocate,
-    cached_rows,
-    chunk_values,
-    working_bytes,
-)
+from lightning_econformal._core.draws import Ids
+from lightning_econformal._core.tensors import allocate, cached_rows, chunk_values, working_bytes
+from lightning_econformal._scoring.examples import Examples, concat
+from lightning_econformal._scoring.settings import ScoreSettings
 
 # What evaluating a row takes, as measured on the tests' stand-in accelerator: several float64
 # statistics for each true point, and copies of the outputs. Scores that sort make more copies.

@@ -6,8 +6,8 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.examples import Examples
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._examples import Examples
 
 # Sets are also made at the threshold moved this many standard errors down and up. Their
 # difference shows how much a result owes to the draw of the calibration examples.

@@ -10,8 +10,10 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError, NonFiniteError
+from lightning_econformal._core import draws
+from lightning_econformal._core.draws import Ids
+from lightning_econformal._core.errors import InputError, NonFiniteError
+from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._evaluation import notes
 from lightning_econformal._evaluation.buffer import Chunker, cut_between_items, rows_at_once
 from lightning_econformal._evaluation.forecast import VolumeForecast
@@ -20,13 +22,12 @@ from lightning_econformal._evaluation.intake import Intake
 from lightning_econformal._evaluation.loader_evaluation import LoaderEvaluation, blank_report
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.waiting import WaitingExamples, volume_of
+from lightning_econformal._scoring import value_checks
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.lazy_examples import LazyExamples
+from lightning_econformal._scoring.pooling import join_column, with_bounded_positions
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._reported import Reported
-from lightning_econformal.functional import _draws, _value_checks
-from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._lazy import LazyExamples
-from lightning_econformal.functional._pooling import join_column, with_bounded_positions
 from lightning_econformal.metrics import Calibrator
 from lightning_econformal.report import Report
 
@@ -240,8 +241,8 @@ class Evaluator(Intake):
         owners = examples.per_item.get("groups")
         assert not isinstance(owners, Tensor)
         if owners is None:
-            owners, _ = _draws.row_and_position(examples.ids)
-        return _draws.calibrates(owners, self.settings.split.seed, self.settings.split.fraction)
+            owners, _ = draws.row_and_position(examples.ids)
+        return draws.calibrates(owners, self.settings.split.seed, self.settings.split.fraction)
 
     def _use(self, state: LoaderState, chunk: Examples) -> None:
         """Evaluate a chunk if its calibration is known, and otherwise calibrate on it."""
@@ -315,9 +316,9 @@ class Evaluator(Intake):
         try:
             if calibrator is not None:
                 faults.append(calibrator.check())
-            _value_checks.raise_faults(faults[0], state.num_classes)
+            value_checks.raise_faults(faults[0], state.num_classes)
         except NonFiniteError:
-            return Outcome(replace(blank, diverged=True, notes=[_value_checks.NON_FINITE]), None)
+            return Outcome(replace(blank, diverged=True, notes=[value_checks.NON_FINITE]), None)
         groups = self._given_groups
         if calibrator is not None:
             calibration = Calibration(state)
@@ -330,8 +331,8 @@ class Evaluator(Intake):
         found = [*self.notes, *report.notes, *filter(None, [sampled])]
         means = evaluation.headline.means
         found += notes.about(report, state, means, groups, expects_rows=bool(self._evaluated))
-        if any(map(_value_checks.looks_like_probs, faults)):
-            found.append(_value_checks.LOOKS_LIKE_PROBS)
+        if any(map(value_checks.looks_like_probs, faults)):
+            found.append(value_checks.LOOKS_LIKE_PROBS)
         outcome = Outcome(replace(report, notes=list(dict.fromkeys(found))), calibration, groups)
         # What is found in the rows of a test is no fault of the calibration that it was given.
         return outcome if calibrator is None else outcome.weakened_by([])

@@ -12,10 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import from_host, on_host, sum_by
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
-from lightning_econformal.functional._averages import as_means, class_sums, item_sums, merge_equal
-from lightning_econformal.functional.tensors import from_host, on_host, sum_by
+from lightning_econformal._scoring.averages import as_means, class_sums, item_sums, merge_equal
 
 # A float64 sum differs in its last bits with the order of its terms. These bits are kept.
 _STABLE_BITS = 36

@@ -4,14 +4,14 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from lightning_econformal._core import draws
 from lightning_econformal._evaluation.buffer import Chunker
 from lightning_econformal._evaluation.forecast import Volume
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._lazy import LazyExamples
-from lightning_econformal.functional._sampling import sample_positions, sample_with_every_class
-from lightning_econformal.functional._value_checks import InputFaults
-from lightning_econformal.functional.settings import ScoreSettings
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.lazy_examples import LazyExamples
+from lightning_econformal._scoring.sampling import sample_positions, sample_with_every_class
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.value_checks import InputFaults
 
 # The share of the limit that one chunk's buffer may take. A run has up to three in use.
 BUFFER_SHARE = 1 / 16
@@ -68,7 +68,7 @@ class HeldExamples:
     def sampled(self) -> bool:
         return self.share < 1 or self.most_positions < _ALL_POSITIONS
 
-    def add(self, examples: Examples | LazyExamples, chosen: _draws.Ids | None = None) -> None:
+    def add(self, examples: Examples | LazyExamples, chosen: draws.Ids | None = None) -> None:
         if self.sampled or isinstance(examples, LazyExamples):
             examples = self.sample(examples, chosen)
             chosen = None
@@ -117,7 +117,7 @@ class HeldExamples:
         self._chunks += self._chunker.flush()
         self._resample()
 
-    def sample(self, examples: Examples | LazyExamples, chosen: _draws.Ids | None) -> Examples:
+    def sample(self, examples: Examples | LazyExamples, chosen: draws.Ids | None) -> Examples:
         """Return a copy of those rows of the chosen items that are in the sample."""
         lazy = examples if isinstance(examples, LazyExamples) else LazyExamples.of(examples)
         numbered = lazy.numbered
@@ -126,7 +126,7 @@ class HeldExamples:
         chosen = np.arange(len(numbered.ids)) if chosen is None else chosen
         groups = numbered.per_item.get("groups") if not self._for_sizes else None
         owners = groups if isinstance(groups, np.ndarray) else numbered.ids
-        keys = _draws.keys(owners[chosen], self._seed, _draws.Purpose.HELD)
+        keys = draws.keys(owners[chosen], self._seed, draws.Purpose.HELD)
         kept = numbered.take(chosen[keys < int(self.share * 2**62)])
         if len(kept.ids) and kept.positions > self.most_positions:
             self.had_positions = True
@@ -147,7 +147,7 @@ class HeldExamples:
     def first(self) -> Examples | None:
         return self._chunks[0] if len(self.ids()) else None
 
-    def ids(self) -> _draws.Ids:
+    def ids(self) -> draws.Ids:
         self._chunks += self._chunker.flush()
         return np.concatenate([np.zeros(0, np.int64), *(chunk.ids for chunk in self._chunks)])
 

@@ -7,9 +7,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._evaluation.buffer import Chunker
-from lightning_econformal.functional._examples import Examples
+from lightning_econformal._scoring.examples import Examples
 
 _COPIES = (
     "Every rank saw the same rows, so only those of rank 0 are used. "

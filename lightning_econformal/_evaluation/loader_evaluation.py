@@ -8,18 +8,18 @@ from functools import reduce
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._evaluation.buffer import cut_between_items, cut_within_item, rows_at_once
 from lightning_econformal._evaluation.collectors import make_collectors
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal._evaluation.waiting import WaitingExamples
+from lightning_econformal._scoring import value_checks
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.settings import ScoreSettings, SetSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _value_checks
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional.settings import ScoreSettings, SetSettings
-from lightning_econformal.report import Report, fields
+from lightning_econformal.report import Report, _fields
 
 
 class LoaderEvaluation:
@@ -66,10 +66,10 @@ class LoaderEvaluation:
                     for take in takers:
                         take(batch)
 
-    def note_faults(self, faults: _value_checks.InputFaults) -> None:
+    def note_faults(self, faults: value_checks.InputFaults) -> None:
         """Keep value checks, to be raised when the epoch ends."""
         if faults:
-            vector = _value_checks.as_vector(faults, next(iter(faults.values())).device)
+            vector = value_checks.as_vector(faults, next(iter(faults.values())).device)
             self._faults = vector if self._faults is None else torch.maximum(self._faults, vector)
 
     def _batches(
@@ -97,7 +97,7 @@ class LoaderEvaluation:
         """Return the value checks of all ranks' examples. Every rank must call this."""
         parts = ranks.gather({} if self._faults is None else {"faults": self._faults})
         vectors = [part["faults"] for part in parts if part] or [torch.zeros(0)]
-        return _value_checks.read_vector(reduce(torch.maximum, vectors))
+        return value_checks.read_vector(reduce(torch.maximum, vectors))
 
     def fill_report(self, blank: Report, state: CalibrationState, ranks: Ranks) -> Report:
         """Return `blank` with every collector's fields. Every rank must call this."""
@@ -123,7 +123,7 @@ def blank_report(
     scoring = state.settings
     setup = _compared_settings(sets, scoring, state.num_classes)
     methods = [
-        fields.MethodResult(method, state.guarantee(sets.alpha, method), math.nan, math.nan, [])
+        _fields.MethodResult(method, state.guarantee(sets.alpha, method), math.nan, math.nan, [])
         for method in settings.methods
     ]
     sequential = sequential or state.sequential
@@ -148,7 +148,7 @@ def blank_report(
 def failed_report(settings: EvaluationSettings, epoch: int, failure: str) -> Report:
     """Return the report of a validation that could not be evaluated. It fails any gate."""
     setup = _compared_settings(settings.sets, settings.scoring, 0)
-    methods = [fields.MethodResult(name, 0.0, math.nan, math.nan, []) for name in settings.methods]
+    methods = [_fields.MethodResult(name, 0.0, math.nan, math.nan, []) for name in settings.methods]
     unit = settings.scoring.unit
     return Report(setup, "val", epoch, 0, 0, methods, diverged=True, unit=unit, failure=failure)
 
@@ -179,8 +179,8 @@ def is_made_with(report: Report, settings: EvaluationSettings) -> bool:
 
 def _compared_settings(
     sets: SetSettings, scoring: ScoreSettings, num_classes: int
-) -> fields.ComparedSettings:
-    return fields.ComparedSettings(
+) -> _fields.ComparedSettings:
+    return _fields.ComparedSettings(
         alpha=sets.alpha,
         method=sets.method,
         score=str(scoring.score),

@@ -3,17 +3,17 @@
 import torch
 from torch import Tensor
 
+from lightning_econformal._core.inputs import unseen_strata
+from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.held import HeldExamples
 from lightning_econformal._evaluation.waiting import WaitingExamples
-from lightning_econformal._inputs import unseen_strata
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import (
     accepts_nothing,
     other_unit,
     too_few_examples,
 )
-from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import Report
 
 TIME_ORDER = (

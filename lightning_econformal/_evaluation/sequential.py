@@ -6,21 +6,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import NonFiniteError
+from lightning_econformal._core import draws
+from lightning_econformal._core.errors import NonFiniteError
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation.buffer import cut_between_items, rows_at_once
 from lightning_econformal._evaluation.intake import Intake
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.value_checks import LOOKS_LIKE_PROBS, looks_like_probs
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.drift._martingale import TestMartingale
 from lightning_econformal.drift._scores import row_scores
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._value_checks import LOOKS_LIKE_PROBS, looks_like_probs
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.metrics import Martingale
 from lightning_econformal.report import AnytimeReport
-from lightning_econformal.report.fields import DriftResults
+from lightning_econformal.report._fields import DriftResults
 
 NO_DRIFT_PATH = (
     "The drift alarm is left out: it needs one score for each calibration example, and this "
@@ -114,7 +114,7 @@ def drift_path(
     reference = summary.scores[: int(summary.cell_lengths().sum()), 0]
     scores = row_scores(preds, target, settings, reference.dtype)
     if not in_order:
-        scores = scores[_draws.keys(np.arange(len(scores)), seed, _draws.Purpose.SAMPLE).argsort()]
+        scores = scores[draws.keys(np.arange(len(scores)), seed, draws.Purpose.SAMPLE).argsort()]
     rows = np.flatnonzero(~np.isnan(scores)) + 1
     if not len(rows):
         return None

@@ -4,19 +4,19 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
-from lightning_econformal._errors import check_number, check_whole
-from lightning_econformal._inputs import list_class_names
-from lightning_econformal._storage.files import MIB
-from lightning_econformal.functional._acceptance import AcceptanceRule, make_acceptance_rule
-from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
-from lightning_econformal.functional.levels import DEFAULT_LEVELS
-from lightning_econformal.functional.settings import (
+from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
+from lightning_econformal._core.errors import check_number, check_whole
+from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._scoring.acceptance import AcceptanceRule, make_acceptance_rule
+from lightning_econformal._scoring.settings import (
     ScoreSettings,
     SetSettings,
     TightSettings,
     make_set_settings,
     make_tight_settings,
 )
+from lightning_econformal._storage.files import MIB
+from lightning_econformal.functional._levels import DEFAULT_LEVELS
 
 ClassNames = Sequence[str] | Mapping[int, str] | Mapping[str, int] | Mapping[str, str]
 

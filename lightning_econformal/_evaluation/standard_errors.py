@@ -5,14 +5,18 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation.example_means import Means, Moments
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.settings import SetSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.fixed_size import top_set_misses
-from lightning_econformal.functional.settings import SetSettings
-from lightning_econformal.functional.summary import CalibrationScores, relative_error, stratum_index
-from lightning_econformal.functional.tensors import HOST
-from lightning_econformal.report.fields import Precision
+from lightning_econformal.functional._fixed_size import top_set_misses
+from lightning_econformal.functional._summary import (
+    CalibrationScores,
+    relative_error,
+    stratum_index,
+)
+from lightning_econformal.report._fields import Precision
 
 # By class, the number of examples in each class varies too, which moving a threshold leaves out.
 _BY_CLASS_ALLOWANCE = 1.35

@@ -13,17 +13,17 @@ from collections.abc import Callable
 
 import torch
 
+from lightning_econformal._core.draws import Ids
+from lightning_econformal._core.tensors import chunk_values
 from lightning_econformal._evaluation.buffer import Chunker
 from lightning_econformal._evaluation.forecast import Volume
 from lightning_econformal._evaluation.held import BUFFER_SHARE, HeldExamples
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._lazy import LazyExamples
-from lightning_econformal.functional._pooling import MOST_POSITIONS
-from lightning_econformal.functional._scored_batch import score_batch
-from lightning_econformal.functional._value_checks import InputFaults
-from lightning_econformal.functional.tensors import chunk_values
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.lazy_examples import LazyExamples
+from lightning_econformal._scoring.pooling import MOST_POSITIONS
+from lightning_econformal._scoring.scored_batch import score_batch
+from lightning_econformal._scoring.value_checks import InputFaults
 
 # With five times the calibration's positions, the variance of the coverage grows by a fifth at
 # most, and so its standard error by less than a tenth.

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 from torch.nn.parameter import UninitializedBuffer, UninitializedParameter
 
-from lightning_econformal._errors import InputError, StateError, warn
+from lightning_econformal._core.errors import InputError, StateError, warn
 from lightning_econformal._storage.files import (
     PathLike,
     check_format,

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from functools import cache
 from typing import Any, get_args, get_origin, get_type_hints
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 
 # Strict JSON has no NaN or infinity.
 _SPECIAL_FLOATS: dict[str | None, float] = {None: math.nan, "inf": math.inf, "-inf": -math.inf}

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 
 PathLike = str | os.PathLike[str]
 MIB = 2**20

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor, nn
 
-from lightning_econformal.functional.tensors import weighted_sums
+from lightning_econformal._core.tensors import weighted_sums
 
 _BLOCK = 2**20
 _BLOCK_FACTOR = 1000003

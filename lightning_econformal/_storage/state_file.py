@@ -11,7 +11,7 @@ import safetensors
 import safetensors.torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage.files import (
     PathLike,
     check_format,

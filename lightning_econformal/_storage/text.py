@@ -5,7 +5,7 @@ import re
 import unicodedata
 from typing import IO
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage.files import PathLike, read_limited
 
 _MARKS = (

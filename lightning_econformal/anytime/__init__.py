@@ -1,5 +1,5 @@
 """Batch anytime-valid prediction."""
 
-from lightning_econformal.anytime.predictor import AnytimePredictor
+from lightning_econformal.anytime._predictor import AnytimePredictor
 
 __all__ = ["AnytimePredictor"]

@@ -7,8 +7,27 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, check_whole, warn
-from lightning_econformal._inputs import list_class_names
+from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
+from lightning_econformal._core.errors import InputError, check_whole, warn
+from lightning_econformal._core.ids import read_ids
+from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._core.tensors import HOST, as_tensor, to_host
+from lightning_econformal._scoring.acceptance import make_acceptance_rule
+from lightning_econformal._scoring.examples import check_ids, item_slices, make_examples
+from lightning_econformal._scoring.pooling import (
+    join_items,
+    may_have_many_gaps,
+    score_items,
+    without_gaps,
+)
+from lightning_econformal._scoring.settings import make_settings, make_tight_settings
+from lightning_econformal._scoring.shift.arguments import (
+    check_combination,
+    read_calibration_weights,
+)
+from lightning_econformal._scoring.shift.scores import weigh_scores
+from lightning_econformal._scoring.targets import check_shapes
+from lightning_econformal._scoring.value_checks import check_now
 from lightning_econformal.calibration._calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import (
@@ -17,27 +36,8 @@ from lightning_econformal.calibration._warnings import (
     shares_thresholds_among_variables,
     uneven_variables,
 )
-from lightning_econformal.functional._acceptance import make_acceptance_rule
-from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
-from lightning_econformal.functional._examples import check_ids, item_slices, make_examples
-from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._pooling import (
-    join_items,
-    may_have_many_gaps,
-    score_items,
-    without_gaps,
-)
-from lightning_econformal.functional._shift.arguments import (
-    check_combination,
-    read_calibration_weights,
-)
-from lightning_econformal.functional._shift.scores import weigh_scores
-from lightning_econformal.functional._value_checks import check_now
-from lightning_econformal.functional.levels import DEFAULT_LEVELS
-from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import make_settings, make_tight_settings
-from lightning_econformal.functional.targets import check_shapes
-from lightning_econformal.functional.tensors import HOST, as_tensor, to_host
+from lightning_econformal.functional._levels import DEFAULT_LEVELS
+from lightning_econformal.functional._scores import ScoreLike
 
 _ROWS_COMPARED = 512
 

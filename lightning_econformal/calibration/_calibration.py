@@ -8,16 +8,25 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_econformal import _inputs
-from lightning_econformal._claims import Claim
-from lightning_econformal._errors import InputError, StateError, check_choice, check_number, warn
+from lightning_econformal._core import inputs as _inputs
+from lightning_econformal._core.claims import Claim
+from lightning_econformal._core.errors import (
+    InputError,
+    StateError,
+    check_choice,
+    check_number,
+    warn,
+)
+from lightning_econformal._core.tensors import as_tensor, to_host
+from lightning_econformal._scoring.examples import new_examples
+from lightning_econformal._scoring.settings import ScoreSettings, SetSettings, make_set_settings
+from lightning_econformal._scoring.shift.arguments import is_valid, read_new_weights
+from lightning_econformal._scoring.tasks.base import NEEDS_VALUES
 from lightning_econformal._storage.checkpoints import read_calibration_state
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.fingerprints import Fingerprint, weights_id
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal._storage.weights import WeightLayout, stored_layout
-from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
-from lightning_econformal._thresholds.classes import named_sets
 from lightning_econformal.calibration import _reduce, _reported, _stored, _warnings
 from lightning_econformal.calibration._sets import (
     CalibratedBatch,
@@ -26,15 +35,12 @@ from lightning_econformal.calibration._sets import (
     usable_weights,
 )
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import levels
-from lightning_econformal.functional._examples import new_examples
-from lightning_econformal.functional._shift.arguments import is_valid, read_new_weights
-from lightning_econformal.functional._tasks.base import NEEDS_VALUES
-from lightning_econformal.functional.fixed_size import check_fixed_size_method
-from lightning_econformal.functional.scores import Score, ScoreLike
-from lightning_econformal.functional.settings import ScoreSettings, SetSettings, make_set_settings
-from lightning_econformal.functional.summary import CalibrationScores
-from lightning_econformal.functional.tensors import as_tensor, to_host
+from lightning_econformal.functional import _levels
+from lightning_econformal.functional._fixed_size import check_fixed_size_method
+from lightning_econformal.functional._scores import Score, ScoreLike
+from lightning_econformal.functional._summary import CalibrationScores
+from lightning_econformal.serving._thresholds import THRESHOLDS_FILE, Thresholds
+from lightning_econformal.serving._thresholds.classes import named_sets
 
 
 class Calibration:
@@ -265,12 +271,12 @@ class Calibration:
                 self.rules.weighted_thresholds(0.1, "e", preds.device)
             )
             summary = self.rules.weighted.summary.to(preds.device)
-            found = levels.weighted_p_values(batch.candidate_scores(), summary, cells, own)
+            found = _levels.weighted_p_values(batch.candidate_scores(), summary, cells, own)
             return shaped_like(found, preds, self.rules.settings)
         summary = self.rules.on(preds.device)
         cells = batch.for_rows(torch.arange(len(summary.counts), device=preds.device))
         return shaped_like(
-            levels.p_values(batch.candidate_scores(), summary, cells), preds, self.rules.settings
+            _levels.p_values(batch.candidate_scores(), summary, cells), preds, self.rules.settings
         )
 
     def predict(
@@ -562,10 +568,10 @@ class Calibration:
         """Return a checked level, and warn once if its sets are of no use."""
         if type(alpha) is float and (alpha, method) in self._checked_levels:
             return alpha
-        check_choice("method", method, levels.ALL_METHODS)
+        check_choice("method", method, _levels.ALL_METHODS)
         if not validate:
             return check_number("alpha", alpha, 0, 1)
-        level = levels.check_alpha(alpha)
+        level = _levels.check_alpha(alpha)
         if (level, method) not in self._checked_levels:
             shortfall = _warnings.too_few_examples(self.rules, level, method)
             # One warning names the rows that each of these methods needs.

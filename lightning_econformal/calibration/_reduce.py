@@ -6,14 +6,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
-from lightning_econformal._inputs import not_with_weights
-from lightning_econformal._thresholds import Thresholds, classes, rounding, values
-from lightning_econformal._thresholds.rule import FixedSizeRule, RowWeightRule, Rule, Table
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.inputs import not_with_weights
+from lightning_econformal._core.tensors import HOST
+from lightning_econformal._scoring.settings import ScoreSettings, SetSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.scores import is_built_in, is_per_variable, limits_of, side_of
-from lightning_econformal.functional.settings import ScoreSettings, SetSettings
-from lightning_econformal.functional.tensors import HOST
+from lightning_econformal.functional._scores import is_built_in, is_per_variable, limits_of, side_of
+from lightning_econformal.serving._thresholds import Thresholds, classes, rounding, values
+from lightning_econformal.serving._thresholds.rule import FixedSizeRule, RowWeightRule, Rule, Table
 
 _BUILT_IN_TASKS = ("classification", "multilabel", "regression")
 

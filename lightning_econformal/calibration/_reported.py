@@ -2,7 +2,7 @@
 
 from typing import Any, NamedTuple, cast
 
-from lightning_econformal.functional.settings import SetSettings
+from lightning_econformal._scoring.settings import SetSettings
 
 
 # A call must tell an omitted argument from an equal one, and its signature must not change.

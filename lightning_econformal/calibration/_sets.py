@@ -8,19 +8,19 @@ from typing import Any, Protocol
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
-from lightning_econformal._inputs import NO_POSITIONS, check_strata_are_given
-from lightning_econformal.functional._acceptance import AcceptanceRule
-from lightning_econformal.functional._examples import Examples, IdColumn, has_variables_as_columns
-from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._scored_batch import ScoredBatch, score_batch
-from lightning_econformal.functional._shift.arguments import is_valid
-from lightning_econformal.functional._shift.thresholds import WeightedThresholds
-from lightning_econformal.functional._tasks.base import FixedSizeParams, FixedSizeSets
-from lightning_econformal.functional.levels import e_values
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.summary import for_rows, stratum_index
-from lightning_econformal.functional.targets import unflatten
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ids import read_ids
+from lightning_econformal._core.inputs import NO_POSITIONS, check_strata_are_given
+from lightning_econformal._scoring.acceptance import AcceptanceRule
+from lightning_econformal._scoring.examples import Examples, IdColumn, has_variables_as_columns
+from lightning_econformal._scoring.scored_batch import ScoredBatch, score_batch
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.shift.arguments import is_valid
+from lightning_econformal._scoring.shift.thresholds import WeightedThresholds
+from lightning_econformal._scoring.targets import unflatten
+from lightning_econformal._scoring.tasks.base import FixedSizeParams, FixedSizeSets
+from lightning_econformal.functional._levels import e_values
+from lightning_econformal.functional._summary import for_rows, stratum_index
 
 
 class CalibrationForm(Protocol):

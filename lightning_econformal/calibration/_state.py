@@ -7,23 +7,24 @@ from typing import Any, TypeVar
 import torch
 from torch import Tensor
 
-from lightning_econformal._claims import Claim, make_claim, reasons_among
-from lightning_econformal._errors import InputError
-from lightning_econformal._inputs import not_with_weights
-from lightning_econformal.calibration._sets import CalibratedBatch
-from lightning_econformal.functional import _binomial, fixed_size, levels
-from lightning_econformal.functional._acceptance import Acceptance, AcceptanceRule
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import pool, trim
-from lightning_econformal.functional._shift.scores import WeightedScores
-from lightning_econformal.functional._shift.thresholds import (
+from lightning_econformal._core import binomial
+from lightning_econformal._core.claims import Claim, make_claim, reasons_among
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.inputs import not_with_weights
+from lightning_econformal._core.tensors import HOST, summing_device, to_device, to_host
+from lightning_econformal._scoring.acceptance import Acceptance, AcceptanceRule
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.pooling import pool, trim
+from lightning_econformal._scoring.settings import ScoreSettings, TightSettings
+from lightning_econformal._scoring.shift.scores import WeightedScores
+from lightning_econformal._scoring.shift.thresholds import (
     WeightedThresholds,
     make_weighted_thresholds,
 )
-from lightning_econformal.functional._tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
-from lightning_econformal.functional.settings import ScoreSettings, TightSettings
-from lightning_econformal.functional.summary import CalibrationScores
-from lightning_econformal.functional.tensors import HOST, summing_device, to_device, to_host
+from lightning_econformal._scoring.tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
+from lightning_econformal.calibration._sets import CalibratedBatch
+from lightning_econformal.functional import _fixed_size, _levels
+from lightning_econformal.functional._summary import CalibrationScores
 
 _MAX_CACHED = 256
 _Value = TypeVar("_Value")
@@ -57,7 +58,7 @@ class CalibrationState:
     outwards: bool = True
     first_version: int = 2
     acceptance: Acceptance | None = None
-    confidence: float = _binomial.DEFAULT_CONFIDENCE
+    confidence: float = binomial.DEFAULT_CONFIDENCE
     weighted: WeightedScores | None = None
     reasons: tuple[str, ...] = ()
     device: torch.device | None = None
@@ -73,7 +74,7 @@ class CalibrationState:
         columns: int,
         sequential: bool,
         accepting: AcceptanceRule | None = None,
-        confidence: float = _binomial.DEFAULT_CONFIDENCE,
+        confidence: float = binomial.DEFAULT_CONFIDENCE,
     ) -> "CalibrationState":
         """Pool what `score_items` kept of outputs with `columns` classes or real targets."""
         task = settings.task_rules
@@ -161,9 +162,9 @@ class CalibrationState:
     def rows_needed(self, alpha: float, method: str) -> int:
         """Return the fewest calibration examples with which a set can leave something out."""
         if method != "pac":
-            return levels.rows_needed(alpha, method, self.tight.levels)
-        delta = _binomial.failure_chance(self.confidence, many_labels=self.has_many_labels)
-        return _binomial.fewest_rows(alpha, delta)
+            return _levels.rows_needed(alpha, method, self.tight.levels)
+        delta = binomial.failure_chance(self.confidence, many_labels=self.has_many_labels)
+        return binomial.fewest_rows(alpha, delta)
 
     def guarantee(self, alpha: float, method: str) -> float:
         """Return the coverage that sets at level `alpha` are guaranteed."""
@@ -171,8 +172,8 @@ class CalibrationState:
             return 0.0
         may_have_filled_votes = not self.pooled_votes and self.settings.ignore_index is not None
         if may_have_filled_votes and method != "e":
-            return max(float(1 - 2 * levels.exact_alpha(alpha)), 0.0)
-        return levels.guaranteed_coverage(alpha, method)
+            return max(float(1 - 2 * _levels.exact_alpha(alpha)), 0.0)
+        return _levels.guaranteed_coverage(alpha, method)
 
     def cached(self, key: object, make: Callable[[], _Value]) -> _Value:
         """Return `make()`, which is called only the first time for each key."""
@@ -213,7 +214,7 @@ class CalibrationState:
         def make() -> Tensor:
             assert self.weighted is None, "these thresholds would ignore the weights"
             self.settings.check_method(method)
-            found = levels.thresholds(
+            found = _levels.thresholds(
                 self.on(HOST) if method == "pac" else self.host_summary or self.summary,
                 wanted,
                 method,
@@ -258,7 +259,7 @@ class CalibrationState:
         """Return what fixed-size sets need, with a value for each cell."""
         if self.weighted is not None:
             raise InputError(not_with_weights("A fixed-size set"))
-        steps = None if grid is None else fixed_size.check_grid(grid)
+        steps = None if grid is None else _fixed_size.check_grid(grid)
 
         def make() -> FixedSizeParams:
             summary = self.host_summary or self.summary
@@ -266,8 +267,8 @@ class CalibrationState:
             counts = self.cells_on(device).counts
             moved = None
             if steps is not None:
-                made = fixed_size.make_grid(summary, steps)
-                moved = fixed_size.Grid(*(to_device(values, device) for values in made))
+                made = _fixed_size.make_grid(summary, steps)
+                moved = _fixed_size.Grid(*(to_device(values, device) for values in made))
             return FixedSizeParams(method, max_size, totals, counts, moved, len(counts) == 1)
 
         return self.cached((max_size, method, steps, device), make)
@@ -276,7 +277,7 @@ class CalibrationState:
         if method == "e":
             return summary.totals
         if method == "rank_e":
-            return fixed_size.top_set_misses(summary, size).unsqueeze(0)
+            return _fixed_size.top_set_misses(summary, size).unsqueeze(0)
         if self.settings.task_rules.fixed_size_method(method) != method:
             raise InputError(NO_TIGHT_FIXED_SIZE)
         if summary.surprises is None or size != self.tight.max_size:

@@ -4,7 +4,11 @@ from collections.abc import Mapping
 from dataclasses import fields
 from typing import Any
 
-from lightning_econformal._claims import Claim
+from lightning_econformal._core.claims import Claim
+from lightning_econformal._core.tensors import HOST
+from lightning_econformal._scoring.acceptance import restore_acceptance
+from lightning_econformal._scoring.settings import ScoreSettings, TightSettings
+from lightning_econformal._scoring.shift.scores import WeightedScores
 from lightning_econformal._storage.codec import decode, encode
 from lightning_econformal._storage.files import PathLike, check_format
 from lightning_econformal._storage.fingerprints import Fingerprint
@@ -12,12 +16,8 @@ from lightning_econformal._storage.state_file import load_state, reading
 from lightning_econformal._storage.upgrades import upgrade_calibration
 from lightning_econformal._storage.weights import WeightLayout, stored_layout
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._acceptance import restore_acceptance
-from lightning_econformal.functional._shift.scores import WeightedScores
-from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import ScoreSettings, TightSettings
-from lightning_econformal.functional.summary import CalibrationScores
-from lightning_econformal.functional.tensors import HOST
+from lightning_econformal.functional._scores import ScoreLike
+from lightning_econformal.functional._summary import CalibrationScores
 
 FORMAT, VERSION = "calibration", 5
 CalibratedWeights = tuple[Fingerprint | None, WeightLayout | None]

@@ -5,15 +5,15 @@ from collections.abc import Mapping
 import torch
 from torch import Tensor
 
-from lightning_econformal import _inputs
-from lightning_econformal._errors import warn
-from lightning_econformal._thresholds.rule import Rule
+from lightning_econformal._core import inputs
+from lightning_econformal._core.errors import warn
+from lightning_econformal._core.tensors import HOST, from_host
+from lightning_econformal._scoring.examples import IdColumn
+from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import levels
-from lightning_econformal.functional._examples import IdColumn
-from lightning_econformal.functional.scores import APS, is_per_variable
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import HOST, from_host
+from lightning_econformal.functional import _levels
+from lightning_econformal.functional._scores import APS, is_per_variable
+from lightning_econformal.serving._thresholds.rule import Rule
 
 # With this many, a coverage of 90% scatters by about two points.
 _FEW_EFFECTIVE_ROWS = 200
@@ -27,7 +27,7 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
     result = state.settings.task_rules.full_set_words
     steps = state.tight.levels
     n = int(state.examples)
-    if method == "tight_e" and not levels.classical_level(alpha, method, steps):
+    if method == "tight_e" and not _levels.classical_level(alpha, method, steps):
         return f"Every {result}: alpha={alpha:g} lies under the lowest of `levels`, {steps}."
     if n >= (needed := state.rows_needed(alpha, method)):
         return None
@@ -37,8 +37,8 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
         needs = f"{needed} calibration {rows} by method 'pac' at confidence={state.confidence:g}"
     elif method != "tight_e":
         needs = (
-            f"{levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
-            f"{levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
+            f"{_levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
+            f"{_levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
         )
     hint = ""
     if state.sequential and state.settings.unit == "example" and method != "pac":
@@ -130,7 +130,7 @@ def other_unit(state: CalibrationState, sequential: bool) -> str | None:
     """Return a message if only one of the new and the calibration's outputs has positions."""
     if sequential == state.sequential or state.settings.unit == "position":
         return None
-    return _inputs.other_unit(state.sequential)
+    return inputs.other_unit(state.sequential)
 
 
 def check_new_outputs(state: CalibrationState, first_rows: Tensor, sequential: bool) -> None:
@@ -146,4 +146,4 @@ def warn_of_unseen_strata(state: CalibrationState, ids: IdColumn, names: Mapping
     assert known is not None
     given = from_host(ids, HOST).unique()
     if unseen := given[~torch.isin(given, known)].tolist():
-        warn(_inputs.unseen_strata([names.get(number, str(number)) for number in unseen]))
+        warn(inputs.unseen_strata([names.get(number, str(number)) for number in unseen]))

@@ -1,8 +1,8 @@
 """When things happen: finding outputs, feeding the metrics, logging. No mathematics."""
 
+from lightning_econformal.callbacks._anytime import AnytimeCallback
+from lightning_econformal.callbacks._conformal import EConformalCallback
 from lightning_econformal.callbacks._online import OnlineCallback
-from lightning_econformal.callbacks.anytime import AnytimeCallback
-from lightning_econformal.callbacks.conformal import EConformalCallback
-from lightning_econformal.callbacks.outputs import OutputWriter
+from lightning_econformal.callbacks._outputs import OutputWriter
 
 __all__ = ["AnytimeCallback", "EConformalCallback", "OnlineCallback", "OutputWriter"]

@@ -14,13 +14,13 @@ from lightning_econformal._capture import (
     OutputSpec,
     check_extract,
 )
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError, warn
-from lightning_econformal.callbacks._loaders import CapturedBatch, Loaders
+from lightning_econformal._core.errors import InputError, warn
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import keeping_rng
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.targets import ShapeError
+from lightning_econformal.callbacks._epoch.loaders import CapturedBatch, Loaders
 from lightning_econformal.callbacks._shared_state import SharedCallbackState, shared_state_of
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.targets import ShapeError
-from lightning_econformal.functional.tensors import keeping_rng
 
 _NO_LABELS = (
     "{} found no labels in test loader {}, so it reports nothing on it. To get sets for rows "

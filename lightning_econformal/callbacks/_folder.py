@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import replace
 from pathlib import Path
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage import files
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._stored import CalibratedWeights, stored_weights
@@ -137,7 +137,7 @@ def _subfolder(place: files.PathLike, loader: int) -> files.PathLike:
 def draw_page(report: Report, folder: files.PathLike) -> None:
     """Write the report's page. If drawing fails, the page holds only the report's text."""
     try:
-        from lightning_econformal.report.page import report_html  # matplotlib is slow to load
+        from lightning_econformal.report._page.page import report_html  # matplotlib is slow to load
 
         page = report_html(report)
     except Exception:

@@ -9,9 +9,9 @@ from lightning.pytorch import Trainer
 
 from lightning_econformal._storage.codec import decode, encode
 from lightning_econformal._storage.files import check_format
-from lightning_econformal.callbacks._best import monitoring_saver
+from lightning_econformal.callbacks._weights.best import monitoring_saver
 from lightning_econformal.report import Report
-from lightning_econformal.report.fields import HistoryEntry
+from lightning_econformal.report._fields import HistoryEntry
 
 _FORMAT, _VERSION = "history", 1
 

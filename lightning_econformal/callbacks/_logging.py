@@ -7,8 +7,8 @@ from typing import Any
 import torch
 from lightning.pytorch import LightningModule, Trainer
 
+from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation.settings import EvaluationSettings
-from lightning_econformal.functional.tensors import HOST
 from lightning_econformal.report import AnytimeReport, Report
 
 ANYTIME_KEYS = ("log_martingale", "set_size", "all_covered", "first_miss", "batches")

@@ -14,21 +14,21 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, Signature, check_field
-from lightning_econformal._errors import InputError, NonFiniteError, StateError
-from lightning_econformal._evaluation import online
+from lightning_econformal._core.errors import InputError, NonFiniteError, StateError
+from lightning_econformal._core.tensors import as_tensor, from_host, score_dtype
 from lightning_econformal._evaluation.loader_evaluation import failed_report
+from lightning_econformal._evaluation.online import backtest as online
 from lightning_econformal._evaluation.settings import make_evaluation_settings
-from lightning_econformal._online import OnlinePredictor, scoring
+from lightning_econformal._scoring.settings import make_settings
 from lightning_econformal.callbacks._base import output_spec_for
-from lightning_econformal.callbacks._epoch_end import ReportFolderCallback
-from lightning_econformal.callbacks._gathering import rows_in_order
-from lightning_econformal.callbacks._loaders import CapturedBatch
+from lightning_econformal.callbacks._epoch.gathering import rows_in_order
+from lightning_econformal.callbacks._epoch.loaders import CapturedBatch
 from lightning_econformal.callbacks._predictions import OnlinePredictions
+from lightning_econformal.callbacks._report_folder import ReportFolderCallback
 from lightning_econformal.callbacks._reporting import stage_of
-from lightning_econformal.functional.levels import check_alpha
-from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.tensors import as_tensor, from_host, score_dtype
+from lightning_econformal.functional._levels import check_alpha
+from lightning_econformal.functional._scores import ScoreLike
+from lightning_econformal.online import OnlinePredictor, _scoring
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import PREDICTOR_FILE
 
@@ -106,11 +106,11 @@ class OnlineCallback(ReportFolderCallback):
         self._scoring = make_settings(
             score, task=task, inputs=inputs, ignore_index=ignore_index, side=side, limits=limits
         )
-        scoring.check_settings(self._scoring)
+        _scoring.check_settings(self._scoring)
         self._own_spec = output_spec_for(self._scoring, extract)
         super().__init__(self._own_spec, check_alpha(alpha), name, plot_every_n_epochs, dirpath)
         self._predicts = predict
-        self._delay = scoring.check_delay(delay)
+        self._delay = _scoring.check_delay(delay)
         self._groups = check_field("groups", groups)
         self._batches: defaultdict[int, list[dict[str, Tensor]]] = defaultdict(list)
         self._source = ""
@@ -241,7 +241,7 @@ class OnlineCallback(ReportFolderCallback):
         attachments = {} if predictor is None else {PREDICTOR_FILE: predictor}
         self._publish(trainer, reports, {min(reports, default=0): attachments})
         for note in (note for report in reports.values() for note in report.notes):
-            if note.startswith(scoring.SEES_THE_FUTURE):
+            if note.startswith(_scoring.SEES_THE_FUTURE):
                 self._warn_once(trainer, note)
 
     def _track_each_loader(self, trainer: Trainer) -> dict[int, Report]:

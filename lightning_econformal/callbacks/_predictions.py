@@ -10,21 +10,21 @@ from lightning.pytorch import Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import Field
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._inputs import INPUT_KIND_ROWS
-from lightning_econformal._online import OnlinePredictor
+from lightning_econformal._core.inputs import INPUT_KIND_ROWS
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import as_tensor, to_host
+from lightning_econformal._scoring.examples import new_examples
+from lightning_econformal._scoring.settings import SetSettings
+from lightning_econformal._scoring.targets import flatten_outputs
 from lightning_econformal._storage.codec import encode
 from lightning_econformal._storage.files import PathLike, inside
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration import Calibration, _warnings
-from lightning_econformal.callbacks._gathering import rows_in_order
-from lightning_econformal.callbacks._loaders import CapturedBatch
-from lightning_econformal.functional._examples import new_examples
-from lightning_econformal.functional.scores import is_per_variable
-from lightning_econformal.functional.settings import SetSettings
-from lightning_econformal.functional.targets import flatten_outputs
-from lightning_econformal.functional.tensors import as_tensor, to_host
-from lightning_econformal.serving import ConformalHead
+from lightning_econformal.callbacks._epoch.gathering import rows_in_order
+from lightning_econformal.callbacks._epoch.loaders import CapturedBatch
+from lightning_econformal.functional._scores import is_per_variable
+from lightning_econformal.online import OnlinePredictor
+from lightning_econformal.serving._model import ConformalHead
 
 _FORMAT, _VERSION = "predictions", 1
 

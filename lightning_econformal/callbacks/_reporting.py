@@ -8,13 +8,13 @@ from typing import Any
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import OutputSpec
-from lightning_econformal._errors import InputError, NonFiniteError, check_whole, warn
+from lightning_econformal._core.errors import InputError, NonFiniteError, check_whole, warn
+from lightning_econformal._scoring.value_checks import NON_FINITE
 from lightning_econformal.callbacks import _configured, _logging
 from lightning_econformal.callbacks._base import OutputCallback
 from lightning_econformal.callbacks._dashboards import Dashboard, View, dashboards_of
 from lightning_econformal.callbacks._monitors import EarlyStoppingPause, unmonitored_checkpoint
 from lightning_econformal.callbacks._spawn import SpawnResultFile
-from lightning_econformal.functional._value_checks import NON_FINITE
 
 
 class ReportingCallback(OutputCallback):

@@ -7,7 +7,7 @@ from pathlib import Path
 from lightning.pytorch import Trainer
 
 from lightning_econformal._capture import OutputFinder
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 from lightning_econformal.report import AnytimeReport
 
 

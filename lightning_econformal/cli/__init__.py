@@ -9,7 +9,7 @@ from importlib import import_module
 from types import ModuleType
 from typing import Any
 
-from lightning_econformal._errors import EConformalWarning, InputError, StateError
+from lightning_econformal._core.errors import EConformalWarning, InputError, StateError
 
 _BAD_INPUT = 2
 _COMMANDS = {
@@ -20,7 +20,6 @@ _COMMANDS = {
     "doctor": "check that this machine's GPU gives the results of its CPU",
     "reproduce": "run one of the paper's experiments on saved outputs",
 }
-_PRIVATE_MODULES = {"apply": "_apply"}
 _TRAINER_COMMANDS = ("fit", "validate", "test", "predict")
 _LEFT_OUT_OF_A_LIGHT_INSTALL = (
     "torch",
@@ -67,7 +66,7 @@ def _run(arguments: list[str]) -> int:
         commands.add_parser(name, help=f"LightningCLI's {name}, from a --config file")
     name = arguments[0] if arguments else ""
     if name in _TRAINER_COMMANDS:
-        import_module(f"{__name__}.trainer").run(arguments)
+        import_module(f"{__name__}._trainer").run(arguments)
         return 0
     if name in _COMMANDS:
         command = _module_of(name)
@@ -87,7 +86,7 @@ def _run(arguments: list[str]) -> int:
 
 
 def _module_of(command: str) -> ModuleType:
-    return import_module(f"{__name__}.{_PRIVATE_MODULES.get(command, command)}")
+    return import_module(f"{__name__}._{command}")
 
 
 def _unknown_flag(flag: str, parser: argparse.ArgumentParser) -> str:

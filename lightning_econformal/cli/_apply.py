@@ -11,17 +11,22 @@ import numpy as np
 from numpy.typing import NDArray
 from tqdm.auto import tqdm
 
-from lightning_econformal._errors import EConformalWarning, InputError, NonFiniteError, check_number
-from lightning_econformal._inputs import list_class_names
-from lightning_econformal._saved_outputs.chunks import Chunk, read_chunks
-from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB
-from lightning_econformal._saved_outputs.labels import read_class_names, read_id_column
-from lightning_econformal._saved_outputs.matching import as_known_strata
-from lightning_econformal._saved_outputs.unlabelled import OutputColumns
+from lightning_econformal._core.errors import (
+    EConformalWarning,
+    InputError,
+    NonFiniteError,
+    check_number,
+)
+from lightning_econformal._core.inputs import list_class_names
 from lightning_econformal._storage import files
-from lightning_econformal._thresholds.classes import named_sets
+from lightning_econformal._tables.chunks import Chunk, read_chunks
+from lightning_econformal._tables.containers import DEFAULT_MAX_MB
+from lightning_econformal._tables.labels import read_class_names, read_id_column
+from lightning_econformal._tables.matching import as_known_strata
+from lightning_econformal._tables.unlabelled import OutputColumns
 from lightning_econformal.cli._served import Served, load_served
 from lightning_econformal.cli._set_table import SetTable, set_cells
+from lightning_econformal.serving._thresholds.classes import named_sets
 
 _DELIMITERS = {".csv": ",", ".tsv": "\t", "": ","}
 _SECONDS_BEFORE_A_BAR = 2

@@ -4,13 +4,13 @@ import argparse
 import math
 from typing import Any
 
-from lightning_econformal._saved_outputs.containers import DEFAULT_MAX_MB
+from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
+from lightning_econformal._scoring.acceptance import ERROR_BY
+from lightning_econformal._scoring.settings import TASKS, UNITS
+from lightning_econformal._tables.containers import DEFAULT_MAX_MB
 from lightning_econformal.calibration import _reported
-from lightning_econformal.functional._acceptance import ERROR_BY
-from lightning_econformal.functional._binomial import DEFAULT_CONFIDENCE
-from lightning_econformal.functional.levels import ALL_METHODS
-from lightning_econformal.functional.scores import SIDES
-from lightning_econformal.functional.settings import TASKS, UNITS
+from lightning_econformal.functional._levels import ALL_METHODS
+from lightning_econformal.functional._scores import SIDES
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:

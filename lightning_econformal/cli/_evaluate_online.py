@@ -7,19 +7,19 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._errors import InputError, check_number
-from lightning_econformal._evaluation import online
-from lightning_econformal._online import OnlinePredictor
-from lightning_econformal._online.scoring import SEES_THE_FUTURE, Delay
-from lightning_econformal._online.series import series_numbers
-from lightning_econformal._saved_outputs.containers import Arrays
-from lightning_econformal._saved_outputs.forecast_tables import TimeColumns, arranged, lay_out
-from lightning_econformal._saved_outputs.labels import SavedOutputs
-from lightning_econformal._saved_outputs.table_doubts import doubts_of_ids, doubts_of_order
+from lightning_econformal._core.errors import InputError, check_number
+from lightning_econformal._core.tensors import as_tensor
+from lightning_econformal._evaluation.online import backtest as online
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.targets import check_shapes
+from lightning_econformal._tables.containers import Arrays
+from lightning_econformal._tables.forecast_tables import TimeColumns, arranged, lay_out
+from lightning_econformal._tables.labels import SavedOutputs
+from lightning_econformal._tables.table_doubts import doubts_of_ids, doubts_of_order
 from lightning_econformal.calibration import _reported
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.targets import check_shapes
-from lightning_econformal.functional.tensors import as_tensor
+from lightning_econformal.online import OnlinePredictor
+from lightning_econformal.online._scoring import SEES_THE_FUTURE, Delay
+from lightning_econformal.online._series import series_numbers
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import PREDICTOR_FILE, FolderContents, write_folder
 
@@ -95,7 +95,7 @@ def track(
         result = online.backtest(given, period)
     notes += result.report.notes or _on_early_truths(result.report, needed)
     report = replace(result.report, stage="evaluate", source=source, notes=[*of_ids, *notes])
-    from lightning_econformal.report.page import report_html  # matplotlib is slow to load
+    from lightning_econformal.report._page.page import report_html  # matplotlib is slow to load
 
     contents = FolderContents(report, {PREDICTOR_FILE: result.predictor})
     write_folder(contents, report_html(report), arguments.out)

@@ -5,13 +5,13 @@ from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
 
-from lightning_econformal._claims import Claim
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.claims import Claim
+from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage import files
-from lightning_econformal._thresholds import THRESHOLDS_FILE, Thresholds
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import REPORT_FILE
+from lightning_econformal.serving._thresholds import THRESHOLDS_FILE, Thresholds
 
 Call = Callable[[NDArray[Any], Any], NDArray[Any]]
 

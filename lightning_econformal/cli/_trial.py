@@ -14,12 +14,12 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_econformal import metrics
+from lightning_econformal._storage.codec import encode
 from lightning_econformal.calibration import Calibration, calibrate
 from lightning_econformal.callbacks import AnytimeCallback, EConformalCallback
 from lightning_econformal.drift import DriftAlarm
-from lightning_econformal.functional.levels import METHODS
-from lightning_econformal.report.codec import encode
-from lightning_econformal.serving import ConformalModel
+from lightning_econformal.functional._levels import METHODS
+from lightning_econformal.serving._model import ConformalModel
 
 _ROWS = 240
 _CLASSES = 5

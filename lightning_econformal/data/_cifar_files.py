@@ -7,8 +7,8 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
-from lightning_econformal._errors import InputError
-from lightning_econformal._saved_outputs.containers import readable
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._tables.containers import readable
 from lightning_econformal.data._images import Columns, check_layout, decode_images
 
 ARCHIVE = "cifar-10-python.tar.gz"

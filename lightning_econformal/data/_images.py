@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils.data import DataLoader, Dataset
 from tqdm.auto import tqdm
 
-from lightning_econformal._errors import InputError, check_whole
+from lightning_econformal._core.errors import InputError, check_whole
 from lightning_econformal.data._download import data_root
 
 Columns = dict[str, NDArray[Any]]

@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._errors import InputError
-from lightning_econformal._saved_outputs.containers import Arrays, readable
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._tables.containers import Arrays, readable
 
 
 def ambiguous_rows(votes_per_class: NDArray[Any], share: float = 0.1) -> NDArray[np.bool_]:

@@ -7,16 +7,16 @@ import numpy as np
 import torch
 from numpy.typing import NDArray
 
-from lightning_econformal._errors import InputError, check_number, check_whole
+from lightning_econformal._core import draws
+from lightning_econformal._core.errors import InputError, check_number, check_whole
+from lightning_econformal._core.tensors import as_tensor, score_dtype
+from lightning_econformal._scoring.settings import ScoreSettings, make_settings
+from lightning_econformal._scoring.targets import flatten_outputs
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.state_file import load_state, reading, save_state
 from lightning_econformal.drift._martingale import TestMartingale
 from lightning_econformal.drift._scores import row_scores
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional.scores import ScoreLike
-from lightning_econformal.functional.settings import ScoreSettings, make_settings
-from lightning_econformal.functional.targets import flatten_outputs
-from lightning_econformal.functional.tensors import as_tensor, score_dtype
+from lightning_econformal.functional._scores import ScoreLike
 
 _FORMAT, _VERSION = "drift alarm", 2
 _DTYPE_NAMES = {torch.float32: "float32", torch.float64: "float64", None: None}
@@ -182,7 +182,7 @@ def _centre_and_the_rest(predictions: NDArray[Any], seed: int) -> tuple[float, N
     The bins are finest near 0, so predictions are measured from that median. Its own rows stay
     out of the bag, since the bins must not depend on the rows that they rank.
     """
-    order = _draws.keys(np.arange(len(predictions)), seed, _draws.Purpose.SPLIT).argsort()
+    order = draws.keys(np.arange(len(predictions)), seed, draws.Purpose.SPLIT).argsort()
     count = min(math.ceil(len(order) / 20), _MOST_CENTRING_ROWS)
     return float(np.median(predictions[order[:count]])), predictions[order[count:]]
 

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal.functional import _draws
+from lightning_econformal._core import draws
 
 _BINS_PER_DOUBLING, _DOUBLINGS = 16, 40
 _ONE_SIDE = 2 * _DOUBLINGS * _BINS_PER_DOUBLING + 1
@@ -76,7 +76,7 @@ class TestMartingale:
             )
             level[part] = self.counts[block] + 1 + ((block == block[:, None]) & earlier).sum(axis=1)
             self.counts += np.bincount(block, minlength=BINS)
-        uniforms = _draws.keys(numbers, self.seed, _draws.Purpose.DRIFT) / 2.0**62
+        uniforms = draws.keys(numbers, self.seed, draws.Purpose.DRIFT) / 2.0**62
         p_values: NDArray[np.float64] = (higher + uniforms * level) / bag
         return p_values
 

@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
-from lightning_econformal.functional._examples import item_slices, new_examples
-from lightning_econformal.functional._scored_batch import score_batch
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import as_tensor
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.tensors import as_tensor
+from lightning_econformal._scoring.examples import item_slices, new_examples
+from lightning_econformal._scoring.scored_batch import score_batch
+from lightning_econformal._scoring.settings import ScoreSettings
 
 # Fewer rows than this could be logits that look like probabilities by chance.
 _ROWS_TO_WARN = 8

@@ -13,15 +13,15 @@ from numpy.typing import ArrayLike, NDArray
 from torch import Tensor
 from tqdm.auto import tqdm
 
-from lightning_econformal._errors import InputError
-from lightning_econformal._saved_outputs.columns import choose_outputs, kind_of
-from lightning_econformal._saved_outputs.containers import Arrays
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.tensors import as_tensor
+from lightning_econformal._storage.codec import encode
 from lightning_econformal._storage.files import PathLike, inside, write_atomically
+from lightning_econformal._tables.columns import choose_outputs, kind_of
+from lightning_econformal._tables.containers import Arrays
 from lightning_econformal.calibration import calibrate
-from lightning_econformal.functional.tensors import as_tensor
-from lightning_econformal.report.codec import encode
-from lightning_econformal.report.figures import render
-from lightning_econformal.report.table import align
+from lightning_econformal.report._page.figures import render
+from lightning_econformal.report._text.table import align
 
 _FORMAT, _VERSION = "reproduction", 1
 

@@ -1,7 +1,6 @@
 """Pure tensor mathematics. It knows no Lightning and keeps no state."""
 
-from lightning_econformal.functional._product_martingale import log_martingale
-from lightning_econformal.functional.fixed_size import (
+from lightning_econformal.functional._fixed_size import (
     PAPER_GRID,
     approximate_coverage_bound,
     approximate_sub_gaussian_bound,
@@ -11,9 +10,10 @@ from lightning_econformal.functional.fixed_size import (
     rank_alpha_tilde,
     top_sets,
 )
-from lightning_econformal.functional.levels import e_values, p_values, prediction_sets, threshold
-from lightning_econformal.functional.scored import label_scores
-from lightning_econformal.functional.scores import (
+from lightning_econformal.functional._label_scores import label_scores
+from lightning_econformal.functional._levels import e_values, p_values, prediction_sets, threshold
+from lightning_econformal.functional._product_martingale import log_martingale
+from lightning_econformal.functional._scores import (
     APS,
     LAC,
     RAPS,
@@ -25,7 +25,7 @@ from lightning_econformal.functional.scores import (
     Quantile,
     Score,
 )
-from lightning_econformal.functional.summary import CalibrationScores, Summary, summarize
+from lightning_econformal.functional._summary import CalibrationScores, Summary, summarize
 
 __all__ = [
     "APS",

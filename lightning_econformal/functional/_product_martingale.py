@@ -9,9 +9,9 @@ import math
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, check_number
-from lightning_econformal.functional.martingale import LARGEST_EXPONENT, SMALLEST_FACTOR
-from lightning_econformal.functional.tensors import widest_float
+from lightning_econformal._core.errors import InputError, check_number
+from lightning_econformal._core.tensors import widest_float
+from lightning_econformal.functional._martingale import LARGEST_EXPONENT, SMALLEST_FACTOR
 
 
 def log_martingale(scores: Tensor, totals: Tensor, counts: Tensor, bet: float = 1.0) -> Tensor:

@@ -1,7 +1,7 @@
 """Verdicts on saved reports. None of it needs torch."""
 
-from lightning_econformal.gate.checks import check
-from lightning_econformal.gate.result import GateResult, Verdict
-from lightning_econformal.gate.rules import Rules
+from lightning_econformal.gate._checks import check
+from lightning_econformal.gate._result import GateResult, Verdict
+from lightning_econformal.gate._rules import Rules
 
 __all__ = ["GateResult", "Rules", "Verdict", "check"]

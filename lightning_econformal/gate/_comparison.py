@@ -5,21 +5,22 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property, partial
 
-from lightning_econformal.gate import _parts, statistics, verdicts
+from lightning_econformal.gate import _parts, _verdicts
 from lightning_econformal.gate._damage import (
     MOST_PAIRED_LOSS,
     WORTH_NAMING,
     Damage,
     damaged_classes,
 )
-from lightning_econformal.gate.evidence import Measure
-from lightning_econformal.gate.result import PASS, UNSURE
-from lightning_econformal.gate.rules import Rules
-from lightning_econformal.gate.verdicts import Figures, Finding, at_most
+from lightning_econformal.gate._result import PASS, UNSURE
+from lightning_econformal.gate._rules import Rules
+from lightning_econformal.gate._verdicts import Figures, Finding, at_most
+from lightning_econformal.report import _statistics
+from lightning_econformal.report._evidence import Measure
+from lightning_econformal.report._fields import Results
 from lightning_econformal.report._score_kinds import is_judged_by_interval_score
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.fields import Results
-from lightning_econformal.report.wording import number
+from lightning_econformal.report._text.task_words import words_of
+from lightning_econformal.report._text.wording import number
 
 # The level at which the model's own figure is taken to have got worse, with no tolerance.
 _SIGN_LEVEL = 0.05
@@ -70,18 +71,18 @@ class Comparison(ABC):
     @property
     def seems_worse(self) -> bool:
         """Whether the model has got worse, or that is not known."""
-        return not self.loss_in_errors <= statistics.normal_margin(_SIGN_LEVEL)
+        return not self.loss_in_errors <= _statistics.normal_margin(_SIGN_LEVEL)
 
     @property
     def seems_better(self) -> bool:
-        return self.loss_in_errors < -statistics.normal_margin(_SIGN_LEVEL)
+        return self.loss_in_errors < -_statistics.normal_margin(_SIGN_LEVEL)
 
     def part_seems_worse(self, parts: list[_parts.Part] | None, index: int | None) -> bool:
         """Return whether the model's own figure has fallen in one part, and not risen overall."""
         if self.seems_better:
             return False
         part = next((part for part in parts or () if part.index == index), None)
-        margin = statistics.normal_margin(_SIGN_LEVEL)
+        margin = _statistics.normal_margin(_SIGN_LEVEL)
         return part is None or part.loss_in_errors(self.has_classes) > margin
 
     @cached_property
@@ -103,11 +104,11 @@ class Comparison(ABC):
             f"{now:.2%} against a floor of {floor:.2%} (the baseline's {then:.2%} - "
             f"{tolerance:g}; {test})"
         )
-        resolution = verdicts.COVERAGE_RESOLUTION
-        finding = verdicts.by_normal_test(comparison, floor - now, error, resolution, level)
+        resolution = _verdicts.COVERAGE_RESOLUTION
+        finding = _verdicts.by_normal_test(comparison, floor - now, error, resolution, level)
         subject = f"the {words_of(self.report).model_figure}"
         figures = Figures(subject, now, floor, then, is_share=True, is_floor=True)
-        return verdicts.with_figures(finding, figures._replace(far=floor - _FAR_IN_ACCURACY))
+        return _verdicts.with_figures(finding, figures._replace(far=floor - _FAR_IN_ACCURACY))
 
     def error(self, tolerance: float, level: float) -> Finding:
         return self.growth_of("fit", "the mean absolute error", tolerance, level)
@@ -155,7 +156,7 @@ class Comparison(ABC):
 
 def growth(subject: str, now: float, then: float, tolerance: float) -> Figures:
     limit = then + tolerance * abs(then)
-    return Figures(subject, now, limit, then, far=limit + verdicts.SIZE_RESOLUTION * abs(limit))
+    return Figures(subject, now, limit, then, far=limit + _verdicts.SIZE_RESOLUTION * abs(limit))
 
 
 def grown(
@@ -166,6 +167,6 @@ def grown(
     now, then, error, test = compare(scale)
     origin = f" (the baseline's {number(then)} + {100 * tolerance:g}%; {test})"
     figures = growth(subject, now, then, tolerance)
-    resolution = verdicts.SIZE_RESOLUTION * abs(figures.limit)
+    resolution = _verdicts.SIZE_RESOLUTION * abs(figures.limit)
     finding = at_most(Measure(now, error), Measure(figures.limit), origin, resolution, level)
-    return verdicts.with_figures(finding, figures)
+    return _verdicts.with_figures(finding, figures)

@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from scipy import special
 
-from lightning_econformal.gate import statistics
 from lightning_econformal.gate._parts import Part, Tested
-from lightning_econformal.gate.verdicts import Figures
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.fields import Results
+from lightning_econformal.gate._verdicts import Figures
+from lightning_econformal.report import _statistics
+from lightning_econformal.report._fields import Results
+from lightning_econformal.report._text.task_words import words_of
 
 # Between the seeds of one network, a class has lost up to 15 points beyond chance. A pass names a
 # loss over the first of these, and a loss over the second does not pass.
@@ -28,7 +28,7 @@ class Damage(NamedTuple):
 
     def tested(self) -> Tested:
         """Return the test of the loss against the most that paired rows may show."""
-        p_value = statistics.normal_p_value(self.loss - MOST_PAIRED_LOSS, self.error)
+        p_value = _statistics.normal_p_value(self.loss - MOST_PAIRED_LOSS, self.error)
         return Tested(self.figures, p_value, is_far=self.loss > MOST_PAIRED_LOSS)
 
 
@@ -43,7 +43,7 @@ def damaged_classes(parts: list[Part], report: Results) -> list[Damage]:
             continue
         if part.changes is None:
             test = part.loss(is_accuracy=True)
-            error, p_value = test[1], statistics.student_p_value(*test)
+            error, p_value = test[1], _statistics.student_p_value(*test)
         else:
             lost, gained = part.changes
             error = math.sqrt(max((lost + gained + 1) / (now.rows + 1) - loss**2, 0) / now.rows)

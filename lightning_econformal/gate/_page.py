@@ -8,16 +8,16 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from lightning_econformal.gate._model import ModelComparison
-from lightning_econformal.gate._online import OnlineComparison
+from lightning_econformal.gate._by_blocks import OnlineComparison
+from lightning_econformal.gate._by_rows import ModelComparison
+from lightning_econformal.gate._result import GateResult, figure_rows
 from lightning_econformal.gate._where import is_listed
-from lightning_econformal.gate.evidence import Evidence
-from lightning_econformal.gate.result import GateResult, figure_rows
-from lightning_econformal.report._html import TEMPLATES, as_images, side_by_side
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.fields import Results
-from lightning_econformal.report.figures import LIMIT_COLOR, new_figure
-from lightning_econformal.report.packing import unpack_sample
+from lightning_econformal.report._evidence import Evidence
+from lightning_econformal.report._fields import Results
+from lightning_econformal.report._packing import unpack_sample
+from lightning_econformal.report._page.figures import LIMIT_COLOR, new_figure
+from lightning_econformal.report._page.html import TEMPLATES, as_images, side_by_side
+from lightning_econformal.report._text.task_words import words_of
 
 _STYLES: tuple[dict[str, Any], ...] = (
     {"label": "candidate", "color": "#1f6fb2", "zorder": 3},

@@ -7,15 +7,15 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal.gate import statistics
-from lightning_econformal.gate.evidence import Evidence
-from lightning_econformal.gate.result import FAIL, PASS, UNSURE
-from lightning_econformal.gate.verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding, part_name
+from lightning_econformal.gate._result import FAIL, PASS, UNSURE
+from lightning_econformal.gate._verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding, part_name
+from lightning_econformal.report import _statistics
+from lightning_econformal.report._evidence import Evidence
+from lightning_econformal.report._fields import Results
+from lightning_econformal.report._packing import unpack_sample
 from lightning_econformal.report._score_kinds import score_name
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.fields import Results
-from lightning_econformal.report.packing import unpack_sample
-from lightning_econformal.report.wording import number, percent
+from lightning_econformal.report._text.task_words import words_of
+from lightning_econformal.report._text.wording import number, percent
 
 _FEWEST_ROWS = 10
 # A class is lost if the probability that the model gives it falls by a factor of e^3, or 20.
@@ -180,8 +180,8 @@ def accuracy_tests(
     for part in parts:
         new, old = part.fit
         loss, error, degrees = part.loss(is_accuracy=True)
-        p_value = statistics.student_p_value(loss - tolerance, error, degrees)
-        is_real = statistics.student_p_value(loss, error, degrees) * len(parts) <= level
+        p_value = _statistics.student_p_value(loss - tolerance, error, degrees)
+        is_real = _statistics.student_p_value(loss, error, degrees) * len(parts) <= level
         sentence = None
         if not new.value and part.score is not None:
             change = f"{quality} {old.value:.0%} to 0%, on {new.rows:,.0f} rows"
@@ -212,7 +212,7 @@ def log_loss_tests(parts: list[Part], report: Results) -> Iterator[Tested]:
         limit = 2 * then.value + _MOST_LOG_LOSS_GROWTH
         error = math.hypot(now.error, 2 * then.error)
         degrees = min(now.rows, then.rows) - 1
-        p_value = statistics.student_p_value(now.value - limit, error, degrees)
+        p_value = _statistics.student_p_value(now.value - limit, error, degrees)
         change = f"mean log loss {number(then.value)} to {number(now.value)}"
         sentence = f"{part.name} now gets almost no probability ({change}, on {now.rows:,.0f} rows)"
         figures = Figures(f"the log loss of {part.name}", now.value, limit, then.value)
@@ -224,7 +224,7 @@ def error_tests(parts: list[Part], tolerance: float) -> Iterator[Tested]:
     for part in parts:
         new, old = part.fit
         limit, rows = old.value * (1 + tolerance), min(new.rows, old.rows)
-        p_value = statistics.student_p_value(*part.loss(is_accuracy=False, scale=1 + tolerance))
+        p_value = _statistics.student_p_value(*part.loss(is_accuracy=False, scale=1 + tolerance))
         figures = Figures(f"the error of {part.name}", new.value, limit, old.value)
         figures = figures._replace(rows=part.rows, part=part.index)
         yield Tested(figures, p_value, new.value > limit * (1 + _FAR_IN_ERRORS / math.sqrt(rows)))

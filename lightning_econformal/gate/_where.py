@@ -6,15 +6,15 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal.gate._model import ModelComparison
-from lightning_econformal.gate._online import OnlineComparison
+from lightning_econformal.gate._by_blocks import OnlineComparison
+from lightning_econformal.gate._by_rows import ModelComparison
 from lightning_econformal.gate._parts import Part
-from lightning_econformal.gate.result import Table
-from lightning_econformal.gate.verdicts import Finding
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.fields import Results
-from lightning_econformal.report.packing import rows_of, unpack_sample
-from lightning_econformal.report.wording import number, percent
+from lightning_econformal.gate._result import Table
+from lightning_econformal.gate._verdicts import Finding
+from lightning_econformal.report._fields import Results
+from lightning_econformal.report._packing import rows_of, unpack_sample
+from lightning_econformal.report._text.task_words import words_of
+from lightning_econformal.report._text.wording import number, percent
 
 _LISTED = 5
 # A part is listed if it lost more than this many standard errors, or if its error has doubled.

@@ -2,9 +2,9 @@
 
 import math
 
-from lightning_econformal.gate.result import FAIL, PASS, Verdict
-from lightning_econformal.gate.verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding
-from lightning_econformal.report.wording import number, percent
+from lightning_econformal.gate._result import FAIL, PASS, Verdict
+from lightning_econformal.gate._verdicts import BEYOND_CHANCE, FAR_PAST, Figures, Finding
+from lightning_econformal.report._text.wording import number, percent
 
 # The checks that name a cause best come first. A lost class also lowers the overall accuracy.
 _PLAINEST = ("accuracy", "error", "interval score", "coverage", "acceptance error")

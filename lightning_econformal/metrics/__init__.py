@@ -1,10 +1,10 @@
 """Metrics that accumulate on the device and reduce across ranks."""
 
-from lightning_econformal.metrics.alpha_tilde import AlphaTilde
-from lightning_econformal.metrics.calibrator import Calibrator
-from lightning_econformal.metrics.coverage import ClassCoverage, Coverage, SizeStratifiedCoverage
-from lightning_econformal.metrics.martingale import Martingale
-from lightning_econformal.metrics.set_size import SetSize
+from lightning_econformal.metrics._alpha_tilde import AlphaTilde
+from lightning_econformal.metrics._calibrator import Calibrator
+from lightning_econformal.metrics._coverage import ClassCoverage, Coverage, SizeStratifiedCoverage
+from lightning_econformal.metrics._martingale import Martingale
+from lightning_econformal.metrics._set_size import SetSize
 
 __all__ = [
     "AlphaTilde",

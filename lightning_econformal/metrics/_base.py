@@ -9,16 +9,11 @@ from torch import Tensor
 from torchmetrics import Metric
 from torchmetrics.utilities.distributed import gather_all_tensors
 
-from lightning_econformal._distributed import Exchange, make_exchange
-from lightning_econformal._errors import InputError
-from lightning_econformal.functional import _value_checks
-from lightning_econformal.functional._pooling import join_column
-from lightning_econformal.functional.tensors import (
-    HOST,
-    collective_device,
-    keeping_dtype,
-    to_device,
-)
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ranks import Exchange, make_exchange
+from lightning_econformal._core.tensors import HOST, collective_device, keeping_dtype, to_device
+from lightning_econformal._scoring import value_checks
+from lightning_econformal._scoring.pooling import join_column
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -124,12 +119,12 @@ class ConformalMetric(Metric):
     def check(self) -> dict[str, int]:
         """Raise for any bad input that `update` has seen. This waits for the device."""
         found = self.faults()
-        _value_checks.raise_faults(found, found["classes"])
+        value_checks.raise_faults(found, found["classes"])
         return found
 
     def faults(self) -> dict[str, int]:
         """Return the results of the value checks by name. This waits for the device."""
-        return _value_checks.read_vector(self.findings)
+        return value_checks.read_vector(self.findings)
 
     def merge_ranks(self, exchange: Exchange) -> None:
         """Replace the states by those of all ranks, in one exchange."""
@@ -208,15 +203,15 @@ class ConformalMetric(Metric):
         if self._classes_seen is None:
             counts = {
                 "classes": num_classes,
-                "classes_from_ceiling": _value_checks.CLASSES_CEILING - num_classes,
+                "classes_from_ceiling": value_checks.CLASSES_CEILING - num_classes,
             }
             found = {**found, **counts}
             self._classes_seen = num_classes
             self._rows_device = device
         elif num_classes != self._classes_seen:
-            raise _value_checks.class_count_changed(self._classes_seen, num_classes)
+            raise value_checks.class_count_changed(self._classes_seen, num_classes)
         if found:
-            noted = _value_checks.as_vector(found, device)
+            noted = value_checks.as_vector(found, device)
             self.findings = _combine(self.findings, noted, torch.maximum)
 
     def _sync_dist(
@@ -238,7 +233,7 @@ class ConformalMetric(Metric):
 
 def _complete_state(metric: ConformalMetric, state: dict[str, Any], prefix: str, *_: Any) -> None:
     """Upgrade a version 1 state dict, which had fewer faults and marked ignored rows apart."""
-    if 0 < (missing := len(_value_checks.NAMES) - len(metric.findings)) < len(_value_checks.NAMES):
+    if 0 < (missing := len(value_checks.NAMES) - len(metric.findings)) < len(value_checks.NAMES):
         metric.findings = torch.nn.functional.pad(metric.findings, (0, missing))
     state.pop(f"{prefix}expected", None)
     if keep := state.pop(f"{prefix}keep", None):

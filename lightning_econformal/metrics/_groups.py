@@ -4,8 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal.functional._draws import NEVER_DRAWN, Ids
-from lightning_econformal.functional.tensors import on_host
+from lightning_econformal._core.draws import NEVER_DRAWN, Ids
+from lightning_econformal._core.tensors import on_host
 
 
 def lowest_keys(groups: Tensor, keys: Tensor, count: int) -> Tensor:

@@ -6,17 +6,17 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError, check_whole, warn
-from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._examples import Examples, make_examples
-from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._value_checks import (
+from lightning_econformal._core.draws import Ids
+from lightning_econformal._core.errors import InputError, check_whole, warn
+from lightning_econformal._core.ids import read_ids
+from lightning_econformal._core.tensors import as_tensor
+from lightning_econformal._scoring.examples import Examples, make_examples
+from lightning_econformal._scoring.settings import ScoreSettings
+from lightning_econformal._scoring.value_checks import (
     LOOKS_LIKE_PROBS,
     InputFaults,
     looks_like_probs,
 )
-from lightning_econformal.functional.settings import ScoreSettings
-from lightning_econformal.functional.tensors import as_tensor
 from lightning_econformal.metrics._base import ConformalMetric
 
 

@@ -7,11 +7,11 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal.anytime.stream import Betting, Stream
-from lightning_econformal.functional import _draws
+from lightning_econformal._core import draws
+from lightning_econformal._core.tensors import rising_order, sum_by, summing_device, to_host
+from lightning_econformal.anytime._stream import Betting, Stream
+from lightning_econformal.functional._martingale import Scores
 from lightning_econformal.functional._product_martingale import log_martingale, product_thresholds
-from lightning_econformal.functional.martingale import Scores
-from lightning_econformal.functional.tensors import rising_order, sum_by, summing_device, to_host
 from lightning_econformal.metrics._groups import members
 
 
@@ -29,7 +29,7 @@ class Steps(NamedTuple):
     log_martingale: Scores
     thresholds: Scores
     covered: NDArray[np.bool_]
-    test_keys: _draws.Ids
+    test_keys: draws.Ids
 
 
 def run_martingale(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> Steps:
@@ -47,14 +47,14 @@ def _all_at_once(rows: Rows, alpha: float, bet: float, seed: int) -> Steps:
     order = rising_order(rows.scores)
     scores, ids = rows.scores.index_select(0, order), rows.ids.index_select(0, order)
     names, batches = rows.groups.index_select(0, order).unique(return_inverse=True)
-    never = _draws.NEVER_DRAWN
+    never = draws.NEVER_DRAWN
 
     def lowest(values: Tensor, counted: Tensor) -> Tensor:
         start = torch.full_like(names, never, dtype=torch.int64)
         return start.scatter_reduce_(0, batches, values.masked_fill(~counted, never), "amin")
 
     counted = ids >= 0
-    keys = _draws.keys_on_device(ids, seed, _draws.Purpose.TEST_POINT)
+    keys = draws.keys_on_device(ids, seed, draws.Purpose.TEST_POINT)
     test_keys = lowest(keys, counted)
     is_drawn = counted & (keys == test_keys.index_select(0, batches))
     is_test = order == lowest(order, is_drawn).index_select(0, batches)
@@ -79,7 +79,7 @@ def _one_by_one(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> St
     counted = on_host["ids"].numpy() >= 0
     ids, scores, groups = (values.numpy()[counted] for values in on_host.values())
     scores = scores.astype(np.float64)
-    keys = _draws.keys(ids, seed, _draws.Purpose.TEST_POINT)
+    keys = draws.keys(ids, seed, draws.Purpose.TEST_POINT)
     stream = Stream(betting)
     steps, test_keys = [], []
     for batch in sorted(members(groups), key=lambda batch: int(ids[batch].min())):

@@ -6,19 +6,15 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from lightning_econformal._errors import InputError
-from lightning_econformal.functional._averages import as_means, item_sums, merge_equal
-from lightning_econformal.functional._examples import check_ids
-from lightning_econformal.functional._ids import read_ids
-from lightning_econformal.functional._value_checks import InputFaults
-from lightning_econformal.functional.settings import ScoreSettings, make_settings
-from lightning_econformal.functional.sums import exact_sums, read_sums
-from lightning_econformal.functional.targets import (
-    WeightedTruth,
-    flatten_rows,
-    read_truth,
-)
-from lightning_econformal.functional.tensors import as_tensor, from_host
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ids import read_ids
+from lightning_econformal._core.sums import exact_sums, read_sums
+from lightning_econformal._core.tensors import as_tensor, from_host
+from lightning_econformal._scoring.averages import as_means, item_sums, merge_equal
+from lightning_econformal._scoring.examples import check_ids
+from lightning_econformal._scoring.settings import ScoreSettings, make_settings
+from lightning_econformal._scoring.targets import WeightedTruth, flatten_rows, read_truth
+from lightning_econformal._scoring.value_checks import InputFaults
 from lightning_econformal.metrics._base import ConformalMetric
 
 

@@ -1,5 +1,5 @@
 """The paper's two networks. They are ordinary LightningModules that know nothing of callbacks."""
 
-from lightning_econformal.models.networks import EfficientNetB0, LeNet
+from lightning_econformal.models._networks import EfficientNetB0, LeNet
 
 __all__ = ["EfficientNetB0", "LeNet"]

@@ -6,7 +6,7 @@ Each is torch's own layer on an accelerator, and wherever no gradient is needed.
 from torch import Tensor, nn
 from torch.nn.functional import avg_pool2d, conv2d, linear, pad
 
-from lightning_econformal.functional.tensors import trains_on_cpu
+from lightning_econformal._core.tensors import trains_on_cpu
 
 
 class DepthwiseConv2d(nn.Conv2d):

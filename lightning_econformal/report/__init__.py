@@ -1,5 +1,5 @@
 """One plain result object, with its table, JSON, figures and page. None of it needs torch."""
 
-from lightning_econformal.report.model import AnytimeReport, Report
+from lightning_econformal.report._model import AnytimeReport, Report
 
 __all__ = ["AnytimeReport", "Report"]

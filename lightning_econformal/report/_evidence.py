@@ -9,8 +9,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal.report.fields import ClassResults, Results
-from lightning_econformal.report.packing import (
+from lightning_econformal.report._fields import ClassResults, Results
+from lightning_econformal.report._packing import (
     MOST_SAMPLED,
     rows_of,
     unpack_integers,

@@ -5,15 +5,15 @@ import math
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage import files
+from lightning_econformal._storage.codec import decode, encode
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal._storage.upgrades import upgrade_report
-from lightning_econformal._thresholds import THRESHOLDS_FILE
-from lightning_econformal.report._accepting import PROMISES
-from lightning_econformal.report.codec import decode, encode
-from lightning_econformal.report.fields import AcceptedResults, Results
-from lightning_econformal.report.packing import unpack_integers, unpack_sample
+from lightning_econformal.report._fields import AcceptedResults, Results
+from lightning_econformal.report._packing import unpack_integers, unpack_sample
+from lightning_econformal.report._text.accepting import PROMISES
+from lightning_econformal.serving._thresholds import THRESHOLDS_FILE
 
 if TYPE_CHECKING:
     from lightning_econformal.calibration import Calibration

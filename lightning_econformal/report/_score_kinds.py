@@ -1,6 +1,6 @@
 """What a report's score is like. A report holds only its printed name, and loads no torch."""
 
-from lightning_econformal.report.fields import ComparedSettings
+from lightning_econformal.report._fields import ComparedSettings
 
 
 def score_name(setup: ComparedSettings) -> str:

@@ -11,7 +11,7 @@ from safetensors import safe_open
 
 from lightning_econformal import AnytimePredictor, InputError, StateError
 from lightning_econformal import functional as F
-from lightning_econformal.anytime.stream import Betting, Stream
+from lightning_econformal.anytime._stream import Betting, Stream
 from tests import reference
 from tests.helpers import synthetic
 

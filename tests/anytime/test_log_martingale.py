@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from lightning_econformal import InputError
 from lightning_econformal import functional as F
-from lightning_econformal.anytime.stream import Betting
-from lightning_econformal.functional import _draws
+from lightning_econformal._core import draws
+from lightning_econformal.anytime._stream import Betting
 from lightning_econformal.metrics._paths import Rows, _one_by_one, run_martingale
 from tests import reference
 
@@ -57,8 +57,8 @@ def test_all_batches_at_once_give_what_the_stream_gives(bags, bet, alpha, seed):
 
 def test_keys_on_a_device_are_those_of_the_host():
     ids = np.array([0, 1, 2**37 + 5, 2**61, -1])
-    on_device = _draws.keys_on_device(torch.from_numpy(ids), 3, _draws.Purpose.TEST_POINT)
-    assert on_device.tolist() == _draws.keys(ids, 3, _draws.Purpose.TEST_POINT).tolist()
+    on_device = draws.keys_on_device(torch.from_numpy(ids), 3, draws.Purpose.TEST_POINT)
+    assert on_device.tolist() == draws.keys(ids, 3, draws.Purpose.TEST_POINT).tolist()
 
 
 def test_bad_arguments_are_refused():

@@ -21,8 +21,8 @@ from lightning_econformal import (
     calibrate,
     check,
 )
+from lightning_econformal._scoring.acceptance import fixed_sequence
 from lightning_econformal.cli import main
-from lightning_econformal.functional._acceptance import fixed_sequence
 from lightning_econformal.gate import Rules
 from lightning_econformal.metrics import Calibrator
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate

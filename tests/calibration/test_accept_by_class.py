@@ -22,11 +22,11 @@ from lightning_econformal import (
     calibrate,
     check,
 )
+from lightning_econformal._scoring.acceptance import fixed_sequence
+from lightning_econformal._scoring.acceptance.by_class import PredictedClassLimit
 from lightning_econformal.cli import main
-from lightning_econformal.functional._acceptance import fixed_sequence
-from lightning_econformal.functional._acceptance.by_class import PredictedClassLimit
 from lightning_econformal.metrics import Calibrator
-from lightning_econformal.report.wording import accepted_sentence
+from lightning_econformal.report._text.wording import accepted_sentence
 from tests import reference
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
 

@@ -18,7 +18,7 @@ from lightning_econformal import (
     calibrate,
 )
 from lightning_econformal import functional as F
-from lightning_econformal._thresholds.rule import write_rule
+from lightning_econformal.serving._thresholds.rule import write_rule
 from tests.calibration.serving_cases import KINDS, LABELS, LOGITS, SCORES, case
 from tests.conftest import ROOT
 

@@ -24,7 +24,7 @@ from lightning_econformal import (
     calibrate,
     check,
 )
-from lightning_econformal.functional import _draws
+from lightning_econformal._core import draws
 from lightning_econformal.metrics import Coverage, Martingale
 from tests.helpers import QUIET, Scaled, loader, make_trainer, plain, synthetic, validate
 
@@ -52,7 +52,7 @@ def assert_report_of(report, calibration, logits, labels, alpha=0.1):
 @pytest.mark.parametrize("method", ["e", "rank_e", "p"])
 @pytest.mark.parametrize("options", [{}, {"class_conditional": True}, {"score": "aps"}])
 def test_a_split_gives_what_the_functions_give(method, options):
-    chosen = torch.from_numpy(_draws.calibrates(np.arange(400), 3, 0.6))
+    chosen = torch.from_numpy(draws.calibrates(np.arange(400), 3, 0.6))
     report = validate(
         EConformalCallback(method=method, seed=3, calibration_fraction=0.6, **options)
     )
@@ -128,7 +128,7 @@ def test_tokens_stay_with_their_example_and_ignored_ones_count_nowhere():
     labels = torch.where(torch.arange(400) % 7 == 0, -100, LABELS)
     tokens = loader(LOGITS.reshape(100, 4, 6).movedim(-1, 1), labels.reshape(100, 4), batch_size=16)
     chosen, kept = (
-        torch.from_numpy(_draws.calibrates(np.arange(100), 0, 0.5).repeat(4)),
+        torch.from_numpy(draws.calibrates(np.arange(100), 0, 0.5).repeat(4)),
         labels != -100,
     )
     report = validate(EConformalCallback(ignore_index=-100, unit="position"), tokens)

@@ -5,9 +5,9 @@ import torch
 from torch import nn
 from torch.nn import functional as F
 
-from lightning_econformal._capture.layout import Layout, axis_before
-from lightning_econformal._capture.operations import LAYOUT
-from lightning_econformal._capture.tracer import OperationTracer
+from lightning_econformal._capture._tracing.layout import Layout, axis_before
+from lightning_econformal._capture._tracing.operations import LAYOUT
+from lightning_econformal._capture._tracing.tracer import OperationTracer
 
 
 def test_layers_are_numbered_by_the_last_weights_that_data_met():

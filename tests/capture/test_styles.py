@@ -11,7 +11,7 @@ import torch
 from torch.nn import functional as tf
 
 from lightning_econformal import EConformalWarning, InputError
-from lightning_econformal.report.packing import unpack_sample
+from lightning_econformal.report._packing import unpack_sample
 from tests.capture.test_capture import KEPT, VALUES, Steps, X, Y, expected, figures, report_on
 from tests.capture.test_confirmation import LENGTHS, REAL, TAGS, TOKENS
 

@@ -15,7 +15,7 @@ import torch
 from pyarrow import parquet
 
 from lightning_econformal import Report, calibrate
-from lightning_econformal._saved_outputs import chunks
+from lightning_econformal._tables import chunks
 from lightning_econformal.cli import main
 from tests.calibration.serving_cases import case
 from tests.conftest import ROOT

@@ -9,8 +9,8 @@ import torch
 
 from lightning_econformal import DriftAlarm, InputError, Report
 from lightning_econformal import functional as F
+from lightning_econformal._core import draws
 from lightning_econformal.cli import main
-from lightning_econformal.functional import _draws
 from tests import reference
 from tests.helpers import synthetic
 
@@ -22,7 +22,7 @@ def test_the_path_is_that_of_the_formulas():
     logits, labels = X[:400].round(), torch.cat([Y[:250], WRONG[250:400]])
     scores = F.label_scores(logits).gather(1, labels[:, None])[:, 0].tolist()
     bins = [math.floor(16 * math.log2(score)) for score in scores]
-    uniforms = _draws.keys(np.arange(300), 0, _draws.Purpose.DRIFT) / 2**62
+    uniforms = draws.keys(np.arange(300), 0, draws.Purpose.DRIFT) / 2**62
     path = list(reference.drift_path(bins[:100], bins[100:], uniforms))
     alarm = DriftAlarm(logits[:100], labels[:100])
     assert alarm.update(logits[100:], labels[100:])

@@ -6,8 +6,8 @@ import torch
 
 from lightning_econformal import EConformalCallback
 from lightning_econformal._evaluation import buffer
-from lightning_econformal.functional._examples import make_examples
-from lightning_econformal.functional.settings import make_settings
+from lightning_econformal._scoring.examples import make_examples
+from lightning_econformal._scoring.settings import make_settings
 from tests.cases import CASES, Replay, assert_alike, make_data
 from tests.helpers import loader, plain, synthetic, validate
 

@@ -7,7 +7,7 @@ from scipy.stats import norm
 
 from benchmarks.gate_sources import report_for
 from lightning_econformal import EConformalCallback, InputError, calibrate, check
-from lightning_econformal.report._numbers import coverage_bounds
+from lightning_econformal.report._text.numbers import coverage_bounds
 from tests.cases import Replay
 from tests.helpers import loader, synthetic, validate
 

@@ -10,8 +10,8 @@ from lightning.pytorch.callbacks import LambdaCallback
 from torch.utils.data import DataLoader
 
 from lightning_econformal import EConformalCallback, InputError, Report, calibrate
+from lightning_econformal._core.tensors import count_at_least, places_of_smallest
 from lightning_econformal._evaluation.forecast import Volume, VolumeForecast
-from lightning_econformal.functional.tensors import count_at_least, places_of_smallest
 from lightning_econformal.gate import check
 from tests.callbacks.test_callbacks import tensor_bytes
 from tests.cases import Replay, assert_alike

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 from lightning_econformal import InputError
 from lightning_econformal import functional as F
-from lightning_econformal.functional.sums import exact_sums, read_sums
-from lightning_econformal.functional.tensors import count_true, smallest
+from lightning_econformal._core.sums import exact_sums, read_sums
+from lightning_econformal._core.tensors import count_true, smallest
 from tests import reference
 
 # Few distinct values, so that ties, zeros and exact boundaries are common.

@@ -3,7 +3,7 @@
 import torch
 
 from lightning_econformal import calibrate
-from lightning_econformal.functional._pooling import item_means, without_gaps
+from lightning_econformal._scoring.pooling import item_means, without_gaps
 from tests.helpers import synthetic
 
 

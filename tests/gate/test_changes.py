@@ -12,8 +12,8 @@ from benchmarks.gate_sources import report_for
 from lightning_econformal import InputError, OnlineCallback, Report, check
 from lightning_econformal.cli import main
 from lightning_econformal.gate import Rules
-from lightning_econformal.gate.differences import Differences
-from lightning_econformal.gate.evidence import Evidence
+from lightning_econformal.gate._differences import Differences
+from lightning_econformal.report._evidence import Evidence
 from tests.cases import Replay
 from tests.helpers import forecasts, loader, run_python, validate
 

@@ -10,8 +10,8 @@ import pytest
 from lightning_econformal import InputError, Report, check
 from lightning_econformal._evaluation.arrays import evaluate_arrays
 from lightning_econformal._evaluation.settings import make_evaluation_settings
+from lightning_econformal._scoring.settings import make_settings
 from lightning_econformal.cli import main
-from lightning_econformal.functional.settings import make_settings
 from lightning_econformal.gate import Rules
 
 RNG = np.random.default_rng(0)

@@ -13,9 +13,9 @@ from benchmarks.gate_rates import noisy, report_for
 from lightning_econformal import InputError, check
 from lightning_econformal.cli import main
 from lightning_econformal.gate import Rules
-from lightning_econformal.gate.differences import Differences
-from lightning_econformal.gate.evidence import Evidence
-from lightning_econformal.gate.statistics import coverage_p_value
+from lightning_econformal.gate._differences import Differences
+from lightning_econformal.report._evidence import Evidence
+from lightning_econformal.report._statistics import coverage_p_value
 from tests.conftest import ROOT
 from tests.helpers import run_python, synthetic
 

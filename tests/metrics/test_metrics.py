@@ -10,7 +10,7 @@ import torch
 from torchmetrics import MetricCollection
 
 from lightning_econformal import AnytimePredictor, InputError, StateError, calibrate
-from lightning_econformal.functional import _draws
+from lightning_econformal._core import draws
 from lightning_econformal.metrics import (
     AlphaTilde,
     Calibrator,
@@ -215,7 +215,7 @@ def stream_over(row_lists, **options):
     """The deployment predictor, given the test points that the metric draws."""
     stream, path, sizes = AnytimePredictor(**options), [], []
     for rows in row_lists:
-        test = rows[_draws.keys(rows, 0, _draws.Purpose.TEST_POINT).argmin()]
+        test = rows[draws.keys(rows, 0, draws.Purpose.TEST_POINT).argmin()]
         rest = rows[rows != test]
         sizes.append(stream.predict(LOGITS[rest], LABELS[rest], LOGITS[test]).sum().item())
         stream.observe(LABELS[test])

@@ -7,7 +7,7 @@ import json
 
 import pytest
 
-from lightning_econformal.functional.settings import TASKS
+from lightning_econformal._scoring.settings import TASKS
 from tests.conftest import ROOT
 
 PACKAGE = ROOT / "lightning_econformal"

@@ -22,7 +22,7 @@ from lightning_econformal import (
     Report,
     Thresholds,
 )
-from lightning_econformal.report.wording import distinct_rows
+from lightning_econformal.report._text.wording import distinct_rows
 from tests.cases import Replay
 from tests.helpers import Scaled, forecasts, loader, make_trainer, synthetic
 from tests.report.fits import NAMES, Scripted, pictured_loader

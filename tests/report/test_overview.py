@@ -9,10 +9,10 @@ import torch
 from torch.utils.data import DataLoader
 
 from lightning_econformal import EConformalCallback, EConformalWarning, Report
-from lightning_econformal.report import _pictures
-from lightning_econformal.report._overview import overview_of
-from lightning_econformal.report.page import report_html
-from lightning_econformal.report.wording import distinct_rows, shown_rows
+from lightning_econformal.report._page import pictures
+from lightning_econformal.report._page.page import report_html
+from lightning_econformal.report._text.overview import overview_of
+from lightning_econformal.report._text.wording import distinct_rows, shown_rows
 from tests.cases import Replay
 from tests.helpers import loader, synthetic, validate
 from tests.report.fits import Scripted, pictured_loader
@@ -84,7 +84,7 @@ def test_inputs_are_kept_only_if_asked_for_and_are_those_of_the_shown_rows():
     for picture in report.pictures:
         image = data.dataset[picture.row][0][0].numpy()
         wanted = 255 * (image - image.min()) / np.ptp(image)
-        assert np.abs(_pictures.unpack_picture(picture.image)[..., 0] - wanted).max() <= 0.51
+        assert np.abs(pictures.unpack_picture(picture.image)[..., 0] - wanted).max() <= 0.51
 
 
 @pytest.mark.filterwarnings("ignore:.*shuffling")
@@ -127,5 +127,5 @@ def test_a_mask_is_drawn_as_the_size_of_each_pixels_set(side, stride):
     sizes = conformal.calibration.predict(logits, 0.1, "p").sum(dim=1)[:, ::stride, ::stride]
     assert len(report.pictures) == len(distinct_rows(report.shown)) > 4
     for picture in report.pictures:
-        assert picture.size_map == _pictures.pack_size_map(sizes[picture.row].numpy())
+        assert picture.size_map == pictures.pack_size_map(sizes[picture.row].numpy())
     assert "Each set is that of one position" in report_html(report)

@@ -8,10 +8,10 @@ import pytest
 from playwright.sync_api import sync_playwright
 
 from lightning_econformal import EConformalCallback
-from lightning_econformal.report import wording
-from lightning_econformal.report.fields import ClassResults
-from lightning_econformal.report.page import report_html
-from lightning_econformal.report.wording import distinct_rows
+from lightning_econformal.report._fields import ClassResults
+from lightning_econformal.report._page.page import report_html
+from lightning_econformal.report._text import wording
+from lightning_econformal.report._text.wording import distinct_rows
 from tests.helpers import make_trainer
 from tests.report.fits import NAMES, Scripted, pictured_loader
 

@@ -18,7 +18,7 @@ from lightning_econformal import (
     InputError,
     Report,
 )
-from lightning_econformal.report import wording
+from lightning_econformal.report._text import wording
 from tests.helpers import Scaled, loader, make_trainer, plain, synthetic
 
 NAMES = ["<script>alert(1)</script>", "a|b", "$x$", r"$\bad{$", "&amp; \x1b[31m", "猫"]

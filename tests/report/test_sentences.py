@@ -8,8 +8,8 @@ import pytest
 import torch
 
 from lightning_econformal import AnytimeCallback, EConformalCallback
-from lightning_econformal.report import wording
-from lightning_econformal.report.fields import TimeOrder
+from lightning_econformal.report._fields import TimeOrder
+from lightning_econformal.report._text import wording
 from tests.cases import Replay
 from tests.helpers import Scaled, loader, make_trainer, synthetic, validate
 

@@ -23,11 +23,11 @@ from lightning_econformal import (
     check,
 )
 from lightning_econformal import functional as F
+from lightning_econformal._storage.codec import encode
 from lightning_econformal._storage.state_file import save_state
 from lightning_econformal.calibration._stored import calibration_state
 from lightning_econformal.cli import main
 from lightning_econformal.gate import Rules
-from lightning_econformal.report.codec import encode
 from tests.fixtures import write
 from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic
 

@@ -11,7 +11,7 @@ import torch
 from lightning_econformal import InputError, Report, calibrate
 from lightning_econformal._storage.text import with_plain_spaces
 from lightning_econformal.cli import main
-from lightning_econformal.report import page
+from lightning_econformal.report._page import page
 from tests.helpers import synthetic
 
 

@@ -4,10 +4,10 @@ import pytest
 import torch
 
 from lightning_econformal import ConformalModel, DriftAlarm, EConformalCallback, calibrate
-from lightning_econformal.functional._examples import new_examples
-from lightning_econformal.functional._scored_batch import score_batch
-from lightning_econformal.functional._tasks import TASKS_BY_NAME
-from lightning_econformal.functional.settings import make_settings
+from lightning_econformal._scoring.examples import new_examples
+from lightning_econformal._scoring.scored_batch import score_batch
+from lightning_econformal._scoring.settings import make_settings
+from lightning_econformal._scoring.tasks import TASKS_BY_NAME
 from lightning_econformal.metrics import Coverage, SetSize
 from tests.cases import Replay, make_data
 from tests.helpers import loader, make_trainer

@@ -16,8 +16,8 @@ from lightning_econformal import (
     Report,
     calibrate,
 )
+from lightning_econformal._core import draws
 from lightning_econformal.cli import main
-from lightning_econformal.functional import _draws
 from lightning_econformal.metrics import Calibrator, Coverage
 from tests.helpers import Scaled, loader, make_trainer, plain, synthetic, validate
 
@@ -66,7 +66,7 @@ def flags(options):
 def test_every_way_in_agrees(preds, target, options, method):
     grouped = options.get("unit") == "group"
     held = torch.from_numpy(
-        _draws.calibrates((GROUPS if grouped else torch.arange(ROWS)).numpy(), 0, 0.5)
+        draws.calibrates((GROUPS if grouped else torch.arange(ROWS)).numpy(), 0, 0.5)
     )
     ids, new_ids = ({"groups": GROUPS[side]} if grouped else {} for side in (held, ~held))
     calibration = calibrate(preds[held], target[held], **options, **ids)

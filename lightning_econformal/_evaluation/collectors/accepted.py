@@ -6,13 +6,13 @@ from typing import Any
 
 import torch
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import sum_by
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import Totals
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.tensors import sum_by
-from lightning_econformal.report.fields import AcceptedResults, ClassAcceptance
+from lightning_econformal.report._fields import AcceptedResults, ClassAcceptance
 
 
 class AcceptedCollector(Collector):

@@ -3,12 +3,12 @@
 from abc import ABC, abstractmethod
 from typing import Any, ClassVar
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.draws import Ids
+from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.pooling import ItemScores
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._draws import Ids
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import ItemScores
 
 
 class Collector(ABC):

@@ -4,17 +4,17 @@ from typing import Any
 
 import torch
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import sum_by, to_device
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import Totals, stable
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.averages import item_sums
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.pooling import ItemScores
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional._averages import item_sums
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import ItemScores
-from lightning_econformal.functional.tensors import sum_by, to_device
-from lightning_econformal.report.fields import ColumnErrors
+from lightning_econformal.report._fields import ColumnErrors
 
 
 class ColumnErrorsCollector(Collector):

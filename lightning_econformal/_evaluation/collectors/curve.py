@@ -9,7 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core import draws
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import HOST, to_device
 from lightning_econformal._evaluation import standard_errors
 from lightning_econformal._evaluation.buffer import cut_between_items, rows_at_once
 from lightning_econformal._evaluation.collectors.base import Collector
@@ -17,13 +19,11 @@ from lightning_econformal._evaluation.collectors.means import MeansCollector
 from lightning_econformal._evaluation.evaluated_batch import SHIFT, EvaluatedBatch
 from lightning_econformal._evaluation.example_means import Means
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.averages import as_means, item_sums
+from lightning_econformal._scoring.examples import Examples, concat
+from lightning_econformal._scoring.sampling import sample_positions
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional._averages import as_means, item_sums
-from lightning_econformal.functional._examples import Examples, concat
-from lightning_econformal.functional._sampling import sample_positions
-from lightning_econformal.functional.tensors import HOST, to_device
-from lightning_econformal.report.fields import CurvePoint
+from lightning_econformal.report._fields import CurvePoint
 
 CURVE_LEVELS = (0.01, 0.02, 0.03, 0.05, 0.075, 0.1, 0.15, 0.2, 0.25, 0.3)
 _SAMPLED_VALUES = 2**20
@@ -41,10 +41,10 @@ class CurveCollector(Collector):
         self._parts: list[Examples] = []
         self._keys = np.zeros(0, np.int64)
         self._expected_keys = self._keys
-        self._cutoff = _draws.NEVER_DRAWN
+        self._cutoff = draws.NEVER_DRAWN
         self._capacity = 0
 
-    def expect(self, ids: _draws.Ids) -> None:
+    def expect(self, ids: draws.Ids) -> None:
         """With all the ids known beforehand, no item is copied only to be dropped."""
         self._expected_keys = self._keys_of(ids)
 
@@ -92,10 +92,10 @@ class CurveCollector(Collector):
             "precision": standard_errors.precision(settings, state, means, errors["p"]),
         }
 
-    def _keys_of(self, ids: _draws.Ids) -> _draws.Ids:
-        return _draws.keys(ids, self._settings.split.seed, _draws.Purpose.SAMPLE)
+    def _keys_of(self, ids: draws.Ids) -> draws.Ids:
+        return draws.keys(ids, self._settings.split.seed, draws.Purpose.SAMPLE)
 
-    def _lower_cutoff(self, keys: _draws.Ids) -> None:
+    def _lower_cutoff(self, keys: draws.Ids) -> None:
         known = self._expected_keys
         if not len(known):
             known = np.concatenate([self._keys, keys])

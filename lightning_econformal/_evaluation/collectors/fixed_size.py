@@ -4,21 +4,21 @@ from typing import Any
 
 import torch
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import HOST, tally
 from lightning_econformal._evaluation import standard_errors
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import ExampleMeans
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.fixed_size import (
+from lightning_econformal.functional._fixed_size import (
     LEVEL_BINS,
     level_bins,
     level_quantile,
     miss_ratios,
 )
-from lightning_econformal.functional.tensors import HOST, tally
-from lightning_econformal.report.fields import FixedSizeResult
+from lightning_econformal.report._fields import FixedSizeResult
 
 
 class FixedSizeCollector(Collector):

@@ -6,8 +6,9 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
-from lightning_econformal._errors import InputError
+from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation import standard_errors
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.collectors.sizes import count_sizes, with_sampled_sizes
@@ -15,10 +16,9 @@ from lightning_econformal._evaluation.evaluated_batch import SHIFT, EvaluatedBat
 from lightning_econformal._evaluation.example_means import ExampleMeans, Means, stable
 from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional.levels import e_values
-from lightning_econformal.functional.summary import stratum_index
-from lightning_econformal.functional.tensors import HOST
-from lightning_econformal.report import fields
+from lightning_econformal.functional._levels import e_values
+from lightning_econformal.functional._summary import stratum_index
+from lightning_econformal.report import _fields
 
 # "fit" is the report's name for top-1 accuracy, or for the absolute error.
 _CLASS_STATS = ("rows", "covered", "covered_low", "covered_high", "fit", "score")
@@ -87,7 +87,7 @@ class MeansCollector(Collector):
         by_size = stable(totals.get("covered_by_size", torch.zeros(0))) / size_counts[0]
         alpha = self._settings.sets.alpha
         methods = [
-            fields.MethodResult(
+            _fields.MethodResult(
                 method,
                 state.guarantee(alpha, method),
                 min(moments.mean[f"covered_{method}"], 1.0),
@@ -103,11 +103,11 @@ class MeansCollector(Collector):
             "mean_e_value_error": standard_errors.e_value_error(state, means),
             "coverage_by_size": by_size.float().tolist(),
             "classes": self._classes(means),
-            "quality": fields.Quality(_measure(means, "fit"), _measure(means, "score")),
+            "quality": _fields.Quality(_measure(means, "fit"), _measure(means, "score")),
             "strata": self._strata(means, state),
         }
 
-    def _classes(self, means: Means) -> fields.ClassResults | None:
+    def _classes(self, means: Means) -> _fields.ClassResults | None:
         if means.by_class is None:
             return None
         table = dict(zip(_CLASS_STATS, means.by_class[0], strict=True))
@@ -117,9 +117,9 @@ class MeansCollector(Collector):
         errors = (spread / rows).nan_to_num(0) * scale / (2 * SHIFT)
         covered = table["covered"].minimum(rows)
         names = self._settings.class_names
-        return fields.ClassResults(names, rows.tolist(), covered.tolist(), errors.tolist())
+        return _fields.ClassResults(names, rows.tolist(), covered.tolist(), errors.tolist())
 
-    def _strata(self, means: Means, state: CalibrationState) -> fields.StratumResults | None:
+    def _strata(self, means: Means, state: CalibrationState) -> _fields.StratumResults | None:
         if means.strata is None or means.by_stratum is None:
             return None
         ids = means.strata.tolist()
@@ -129,7 +129,7 @@ class MeansCollector(Collector):
         rows, *sums = means.by_stratum[:, order]
         table = dict(zip(self._example_means.names, sums, strict=True))
         method = self._settings.sets.method
-        return fields.StratumResults(
+        return _fields.StratumResults(
             names=[names.get(ids[i], str(ids[i])) for i in order],
             rows=rows.tolist(),
             covered=table[f"covered_{method}"].minimum(rows).tolist(),
@@ -149,9 +149,9 @@ def _calibration_rows(state: CalibrationState, strata: Tensor) -> list[int] | No
     return counts[stratum_index(summary.strata, strata)].tolist()
 
 
-def _measure(means: Means, name: str) -> fields.Measure:
+def _measure(means: Means, name: str) -> _fields.Measure:
     sums: list[float] = []
     squares: list[float] = []
     if means.by_class is not None:
         sums, squares = means.by_class[:, _CLASS_STATS.index(name)].tolist()
-    return fields.Measure(means.moments.mean[name], means.moments.error(name), sums, squares)
+    return _fields.Measure(means.moments.mean[name], means.moments.error(name), sums, squares)

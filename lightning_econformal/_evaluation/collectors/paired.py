@@ -12,19 +12,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core import draws
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import from_host, sum_by
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.collectors.means import MeansCollector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import ItemSums
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.averages import as_means
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.pooling import ItemScores, item_means
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional._averages import as_means
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import ItemScores, item_means
-from lightning_econformal.functional.tensors import from_host, sum_by
-from lightning_econformal.report.packing import MOST_SAMPLED, pack_integers, pack_sample
+from lightning_econformal.report._packing import MOST_SAMPLED, pack_integers, pack_sample
 
 
 class PairedCollector(Collector):
@@ -40,7 +40,7 @@ class PairedCollector(Collector):
         # Each item's class and stratum, where it has one.
         self._parts: defaultdict[str, list[Tensor]] = defaultdict(list)
         self._item_sums = ItemSums()
-        self._ids: list[_draws.Ids] = []
+        self._ids: list[draws.Ids] = []
         self._groups: list[Tensor] = []
         # Each is (2, items): the accuracy or error, and the score. NaN marks an item with no label.
         self._stats: list[Tensor] = []
@@ -104,8 +104,8 @@ class PairedCollector(Collector):
         return {"paired": sample}
 
 
-def _keys(ids: _draws.Ids) -> _draws.Ids:
-    return _draws.keys(ids, 0, _draws.Purpose.SAMPLE)
+def _keys(ids: draws.Ids) -> draws.Ids:
+    return draws.keys(ids, 0, draws.Purpose.SAMPLE)
 
 
 def _by_group(items: dict[str, Tensor]) -> dict[str, Tensor]:

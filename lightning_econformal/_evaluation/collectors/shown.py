@@ -7,15 +7,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core import draws
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import from_host, pick
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring.examples import Examples
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _draws
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional.tensors import from_host, pick
-from lightning_econformal.report.fields import SHOWN_KINDS, ShownRow
+from lightning_econformal.report._fields import SHOWN_KINDS, ShownRow
 
 _ROWS_OF_EACH_KIND = 4
 _MOST_PIECES = 16
@@ -73,7 +73,7 @@ class ShownRowsCollector(Collector):
         if examples.positions > 1:
             values, places = values.view(len(values), -1, examples.positions).max(dim=2)
         # The bits of a positive float rise with it. A hash breaks ties, and picks the typical rows.
-        keys = _draws.keys(examples.ids, self._settings.split.seed, _draws.Purpose.SAMPLE)
+        keys = draws.keys(examples.ids, self._settings.split.seed, draws.Purpose.SAMPLE)
         priorities = values.view(torch.int32).long() << _HASH_BITS
         priorities += from_host(keys >> (62 - _HASH_BITS), device)
         priorities, items = priorities.topk(min(_ROWS_OF_EACH_KIND, len(keys)), dim=1)
@@ -111,7 +111,7 @@ class ShownRowsCollector(Collector):
         columns = torch.stack([best["priorities"], best["ids"], best["places"]])
         priorities, ids, places = columns.cpu().numpy()
         if state.settings.unit == "position" and self._sequential:
-            ids, places = _draws.row_and_position(ids)
+            ids, places = draws.row_and_position(ids)
         described = []
         for number, row in enumerate(rows):
             if priorities[number] >> _HASH_BITS:

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import torch
 
+from lightning_econformal._core.tensors import sum_by, tally
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import Means, Totals
-from lightning_econformal.functional._averages import item_sums
-from lightning_econformal.functional.tensors import sum_by, tally
+from lightning_econformal._scoring.averages import item_sums
 
 
 def count_sizes(batch: EvaluatedBatch, totals: Totals) -> None:

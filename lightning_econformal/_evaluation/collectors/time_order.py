@@ -7,18 +7,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from lightning_econformal._distributed import Ranks
+from lightning_econformal._core.ranks import Ranks
+from lightning_econformal._core.tensors import HOST, from_host
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
 from lightning_econformal._evaluation.example_means import Totals
 from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._scoring import time_order
+from lightning_econformal._scoring.examples import Examples
+from lightning_econformal._scoring.pooling import MOST_POSITIONS, ItemScores, item_means
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _time_order
-from lightning_econformal.functional._examples import Examples
-from lightning_econformal.functional._pooling import MOST_POSITIONS, ItemScores, item_means
-from lightning_econformal.functional.summary import stratum_index
-from lightning_econformal.functional.tensors import HOST, from_host
-from lightning_econformal.report.fields import TimeOrder
+from lightning_econformal.functional._summary import stratum_index
+from lightning_econformal.report._fields import TimeOrder
 
 # Only the first rows are kept, up to this many scores. Runs are looked for in fewer still.
 _MOST_SCORES = 2**20
@@ -57,7 +57,7 @@ class TimeOrderCollector(Collector):
         scoring, width = self._settings.scoring, examples.positions * examples.target.shape[1]
         if scoring.task_rules.has_classes or scoring.unit != "example" or width <= MOST_POSITIONS:
             return
-        first = np.flatnonzero(examples.ids < _time_order.OVERLAP_ROWS)
+        first = np.flatnonzero(examples.ids < time_order.OVERLAP_ROWS)
         if len(first) and "position_weight" not in examples.per_row:
             targets = examples.target.reshape(len(examples.ids), -1)[:, :_MOST_TARGETS]
             chosen = targets.index_select(0, from_host(first, targets.device))
@@ -116,12 +116,12 @@ class TimeOrderCollector(Collector):
         if self._settings.scoring.task_rules.has_classes:
             classes = rows["target"][:, 0].long().numpy()
         else:
-            classes = _time_order.bands_if_sorted(rows["target"].double().numpy())
+            classes = time_order.bands_if_sorted(rows["target"].double().numpy())
         if "strata" in rows:
             classes = classes + rows["strata"].numpy() * (2**20 + 1)
         counts = ~np.isnan(scores)
         ids = rows["ids"].numpy()
-        return _time_order.scores_come_in_runs(ids[counts], scores[counts], classes[counts])
+        return time_order.scores_come_in_runs(ids[counts], scores[counts], classes[counts])
 
     def _later_coverage(
         self, sign: str, rows: dict[str, Tensor], state: CalibrationState
@@ -159,5 +159,5 @@ def _in_order(rows: dict[str, Tensor], count: int) -> dict[str, Tensor]:
 
 
 def _overlap(rows: dict[str, Tensor]) -> bool:
-    targets = rows["target"][: _time_order.OVERLAP_ROWS].double().numpy()
-    return _time_order.targets_overlap(targets) or _time_order.targets_overlap(targets[::-1])
+    targets = rows["target"][: time_order.OVERLAP_ROWS].double().numpy()
+    return time_order.targets_overlap(targets) or time_order.targets_overlap(targets[::-1])

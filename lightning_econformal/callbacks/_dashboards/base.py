@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 from lightning_econformal.callbacks._logging import loader_suffix
 
 if TYPE_CHECKING:
-    from lightning_econformal.report.figures import Histogram
+    from lightning_econformal.report._page.figures import Histogram
 
 Pixels = NDArray[np.uint8]
 

@@ -8,7 +8,7 @@ from lightning_econformal.callbacks._dashboards.base import Dashboard, View
 
 class MLflowDashboard(Dashboard):
     def log_media(self, view: View) -> None:
-        from lightning_econformal.report._drawings import as_png  # matplotlib is slow to load
+        from lightning_econformal.report._page.drawings import as_png  # matplotlib is slow to load
 
         with tempfile.TemporaryDirectory() as folder:
             for name, pixels in view.figures().items():

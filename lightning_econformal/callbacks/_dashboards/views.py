@@ -7,13 +7,16 @@ from functools import cached_property
 from typing import Any
 
 from lightning_econformal.callbacks._dashboards.base import Chart, Pixels, Table, View
-from lightning_econformal.report import AnytimeReport, Report, _pictures, _terms, figures, wording
-from lightning_econformal.report._drawings import Drawings
-from lightning_econformal.report._html import page_of
-from lightning_econformal.report._numbers import coverage_bounds
-from lightning_econformal.report._overview import has_figures, overview_of
-from lightning_econformal.report._task_words import words_of
-from lightning_econformal.report.figures import Histogram
+from lightning_econformal.report import AnytimeReport, Report
+from lightning_econformal.report._page import figures, pictures
+from lightning_econformal.report._page.drawings import Drawings
+from lightning_econformal.report._page.figures import Histogram
+from lightning_econformal.report._page.html import page_of
+from lightning_econformal.report._text import terms as _terms
+from lightning_econformal.report._text import wording
+from lightning_econformal.report._text.numbers import coverage_bounds
+from lightning_econformal.report._text.overview import has_figures, overview_of
+from lightning_econformal.report._text.task_words import words_of
 
 _MARKUP = re.compile(r"[\\`*_\[\]<>&|~$]")
 # A table is written again in every validation, so a long one keeps only its first rows.
@@ -102,7 +105,7 @@ class ReportView(View):
     def _examples(self) -> dict[str, Pixels]:
         if not self._report.pictures:
             return {}
-        return {"examples": _pictures.contact_sheet(self._report)}
+        return {"examples": pictures.contact_sheet(self._report)}
 
     def histograms(self) -> Mapping[str, Histogram]:
         report, histograms = self._report, {}
@@ -176,9 +179,9 @@ class ReportView(View):
         ]
         rows: list[list[Any]] = []
         shown = wording.distinct_rows(report.shown)
-        for row, (picture, cells) in zip(shown, _pictures.pictured_rows(report), strict=True):
+        for row, (picture, cells) in zip(shown, pictures.pictured_rows(report), strict=True):
             packed = [picture and getattr(picture, part) for part in parts]
-            images = [one and _pictures.unpack_picture(one) for one in packed]
+            images = [one and pictures.unpack_picture(one) for one in packed]
             rows.append([cells[0], row.row, *images, cells[2], cells[3], row.size])
         return Table(["kind", "row", *parts, words.truth, words.prediction_set, words.size], rows)
 

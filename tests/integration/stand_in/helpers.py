@@ -4,7 +4,7 @@ import pytest
 import torch
 from lightning.pytorch.callbacks import ModelCheckpoint
 
-from lightning_econformal.report.codec import encode
+from lightning_econformal._storage.codec import encode
 from tests import helpers
 from tests.integration.stand_in.strict_device import DEVICE, strict_strategy
 

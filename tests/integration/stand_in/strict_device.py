@@ -29,7 +29,7 @@ from lightning.pytorch.strategies import SingleDeviceStrategy
 from torch.utils._pytree import tree_leaves, tree_map_only
 from torch.utils.backend_registration import _setup_privateuseone_for_python_backend
 
-from lightning_econformal.functional import tensors
+from lightning_econformal._core import tensors
 from tests.integration.kernels import oldest_without_mps_kernel, without_kernel
 
 _setup_privateuseone_for_python_backend("strict")

@@ -1,0 +1,1 @@
+"""Record what a step does with its tensors, and which of them its losses compare."""

@@ -1,0 +1,1 @@
+"""Evaluate rows in time order, by replaying them through an online predictor."""

@@ -1,0 +1,1 @@
+"""From a batch to its scores: settings, examples, tasks, pooling, acceptance and shifts."""

@@ -1,5 +1,0 @@
-"""A calibration reduced to one α and method, for a service that has NumPy and no torch."""
-
-from lightning_econformal._thresholds.serving import THRESHOLDS_FILE, Thresholds
-
-__all__ = ["THRESHOLDS_FILE", "Thresholds"]

@@ -1,0 +1,1 @@
+"""Keep each calibration with the weights that it was made for."""

@@ -1,0 +1,124 @@
+"""Tell coverage that is short by chance from coverage that is really short, and warn of that."""
+
+from typing import NamedTuple
+
+from lightning_econformal.report import _statistics
+from lightning_econformal.report._evidence import Evidence
+from lightning_econformal.report._fields import ClassResults, Results
+from lightning_econformal.report._text import accepting
+from lightning_econformal.report._text.numbers import percent, printable, promised
+from lightning_econformal.report._text.task_words import words_of
+
+# The chance of each kind of false warning. It is low, as a fit makes a report in every epoch.
+_FALSE_WARNING_RATE = 0.01
+_PARTS_NAMED = 3
+_PLURALS = {"class": "classes", "stratum": "strata"}
+_DRIFT = (
+    "The drift alarm fired: these rows differ from those that calibrated, so do not rely on the "
+    "guarantee."
+)
+_CALIBRATE_AGAIN = "These rows probably differ from those that calibrated, so calibrate again."
+
+
+class Shortfalls(NamedTuple):
+    """What is covered less than the guarantee, beyond chance. The lists hold the worst first."""
+
+    overall: bool
+    classes: list[int]
+    strata: list[int]
+
+
+def find_shortfalls(report: Results) -> Shortfalls:
+    if report.diverged or not report.evaluation_rows or report.online is not None:
+        return Shortfalls(False, [], [])
+    evidence, floor = Evidence(report), report.nominal_coverage
+    rows, calibration_rows = evidence.coverage_rows
+    is_short = report.coverage < floor and report.claim.holds_overall
+    if is_short:
+        chance = _statistics.coverage_p_value(report.coverage * rows, rows, calibration_rows, floor)
+        is_short = chance < _FALSE_WARNING_RATE
+    return Shortfalls(is_short, _short(evidence.classes, floor), _short(evidence.strata, floor))
+
+
+def _short(parts: ClassResults | None, floor: float) -> list[int]:
+    if parts is None:
+        return []
+    present = parts.worst_first()
+    return [
+        index
+        for index in present
+        if parts.coverage(index) < floor
+        and _statistics.class_floor_p_value(
+            parts.covered[index], parts.rows[index], parts.calibration_error[index], floor
+        )
+        < _FALSE_WARNING_RATE / len(present)
+    ]
+
+
+def chance_sentence(report: Results, found: Shortfalls) -> str | None:
+    """Return a sentence if the coverage is under its guarantee by no more than chance."""
+    is_under = report.evaluation_rows and report.coverage < report.nominal_coverage
+    if not is_under or found.overall or not report.claim.holds_overall or report.online is not None:
+        return None
+    scatter = 200 * _statistics.coverage_error(
+        *Evidence(report).coverage_rows, report.nominal_coverage
+    )
+    return (
+        f"The gap to {promised(report.nominal_coverage)} is within chance: with this many "
+        f"examples, the observed coverage scatters by about {scatter:.2g} points either way."
+    )
+
+
+def other_methods_sentence(report: Results) -> str | None:
+    """Return whether chance explains it, if one of the other methods is under its guarantee."""
+    under = [one for one in report.methods[1:] if one.coverage < one.guarantee]
+    if not under or not report.claim.holds_overall:
+        return None
+    lowest, evidence = min(under, key=lambda one: one.coverage), Evidence(report)
+    rows = max(round(report.effective_rows(report.methods.index(lowest)) / evidence.positions), 1)
+    chance = _statistics.coverage_p_value(
+        lowest.coverage * rows, rows, evidence.coverage_rows[1], lowest.guarantee
+    )
+    verdict = "beyond" if chance < _FALSE_WARNING_RATE else "within"
+    return (
+        f"The gap between {promised(lowest.guarantee)} and the {percent(lowest.coverage)} of "
+        f"method {printable(lowest.method)} is {verdict} chance."
+    )
+
+
+def warnings_of(report: Results, found: Shortfalls) -> list[str]:
+    """Return the warnings that follow from the report's figures, each with its remedy."""
+    warnings = [_DRIFT] if report.drift and report.drift.fired_at else []
+    if found.overall:
+        warnings.append(
+            f"The coverage of {percent(report.coverage)} is under "
+            f"{promised(report.nominal_coverage)} beyond chance. {_CALIBRATE_AGAIN}"
+        )
+    words = words_of(report)
+    if found.classes and report.classes:
+        has_own = report.setup.class_conditional or not words.has_classes
+        named = [(report.classes.name(i), report.classes.coverage(i)) for i in found.classes]
+        argument = None if has_own else "class_conditional"
+        warnings.append(_parts_warning(report, words.column, named, argument))
+    if found.strata and report.strata:
+        named = [(report.strata.names[i], report.strata.coverage(i)) for i in found.strata]
+        argument = None if report.stratum_conditional else "stratum_conditional"
+        warnings.append(_parts_warning(report, "stratum", named, argument))
+    return warnings + accepting.warnings_of(report)
+
+
+def _parts_warning(
+    report: Results, kind: str, named: list[tuple[str, float]], argument: str | None
+) -> str:
+    listed = ", ".join(
+        f"'{printable(name)}' ({percent(coverage)})" for name, coverage in named[:_PARTS_NAMED]
+    )
+    more = f" and {len(named) - _PARTS_NAMED:,} more" if len(named) > _PARTS_NAMED else ""
+    plural = _PLURALS.get(kind, f"{kind}s")
+    subject = f"One {kind} is" if len(named) == 1 else f"{len(named):,} {plural} are"
+    gain = "threshold" if report.claim.is_void else "guarantee"
+    remedy = f"For a {gain} in each {kind}, pass {argument}=True."
+    return (
+        f"{subject} covered under {promised(report.nominal_coverage)} beyond chance: "
+        f"{listed}{more}. {remedy if argument else _CALIBRATE_AGAIN}"
+    )
