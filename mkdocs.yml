@@ -87,6 +87,7 @@ nav:
   - Background:
       - theory.md
       - paper.md
+      - results.md
       - performance.md
       - platforms.md
       - formats.md

@@ -20,7 +20,6 @@ trainer:
       init_args:
         alpha: 0.3
         target_type: distribution
-        num_votes: 20
         calibration_fraction: 0.3
         class_names: [airplane, automobile, bird, cat, deer, dog, frog, horse, ship, truck]
         dirpath: runs/cifar10h/report

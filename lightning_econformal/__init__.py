@@ -3,6 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
+from lightning_econformal import _deprecated
 from lightning_econformal._core.claims import Claim
 from lightning_econformal._core.errors import EConformalWarning, InputError, StateError
 
@@ -20,8 +21,7 @@ if TYPE_CHECKING:
     from lightning_econformal.online import OnlinePredictor
     from lightning_econformal.report import Report
     from lightning_econformal.report._page.images import plot_examples
-    from lightning_econformal.serving._model import ConformalModel
-    from lightning_econformal.serving._thresholds import Thresholds
+    from lightning_econformal.serving import ConformalModel, Thresholds
 
 __all__ = [
     "AnytimeCallback",
@@ -49,18 +49,21 @@ _HOMES = {
     "AnytimeCallback": "callbacks",
     "AnytimePredictor": "anytime",
     "Calibration": "calibration",
-    "ConformalModel": "serving._model",
+    "ConformalModel": "serving",
     "DriftAlarm": "drift",
     "EConformalCallback": "callbacks",
     "OnlineCallback": "callbacks",
     "OnlinePredictor": "online",
     "OutputWriter": "callbacks",
     "Report": "report",
-    "Thresholds": "serving._thresholds",
+    "Thresholds": "serving",
     "calibrate": "calibration",
     "check": "gate",
     "plot_examples": "report._page.images",
 }
+
+
+_deprecated.install()
 
 
 def __getattr__(name: str) -> Any:

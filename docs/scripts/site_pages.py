@@ -21,7 +21,7 @@ NO_ENTRY = {"Summary", "PAPER_GRID"}
 # Lightning's hooks, and members that are public only for the package's own modules.
 HIDDEN_MEMBERS = (
     "_.*|on_.*|.*_dataloader|setup|teardown|prepare_data|state_key|(load_)?state_dict|fill_in|"
-    "folder_files|(to|from)_state|restored?|replay_in_full|series|add|merge_ranks|path|"
+    "folder_files|(to|from)_state|from_settings|follow_loaded_weights|restored?|replay_in_full|series|add|merge_ranks|path|"
     "unchecked_calibration|deciding|folded|tables|rows|fit|floor|stratum_sums"
 )
 TOP_PAGES = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}

@@ -66,7 +66,7 @@ class Captured:
         call: the number of the step's module call that made the outputs, if one did.
         warnings: what the user should be warned of.
         doubts: what keeps the reading from being confirmed, a sentence for each.
-        family: as in `Comparison`, if a loss or a metric showed it.
+        family: as in `LossComparison`, if a loss or a metric showed it.
     """
 
     preds: Tensor

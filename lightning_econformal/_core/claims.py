@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import method_named
 
 GUARANTEED, APPROXIMATE, VOID = "guaranteed", "approximate", "void"
 
@@ -15,12 +16,12 @@ class Reason(NamedTuple):
     Attributes:
         cause: completes "Nothing is guaranteed, as ..." or "... is only approximate, as ...".
         voids: whether nothing at all is left of the guarantee.
-        method: the one method that it concerns, or None for all.
+        spares_ranks: whether the methods that rank the scores keep their guarantee.
     """
 
     cause: str
     voids: bool = False
-    method: str | None = None
+    spares_ranks: bool = False
 
 
 # Files store these names, so a name is never changed or dropped.
@@ -38,7 +39,9 @@ REASONS = {
     "chose_weights": Reason("the calibration rows may also have chosen the weights"),
     "unconfirmed": Reason("it is unconfirmed that the step was read correctly"),
     "positions": Reason("the positions of one sequence or image are not exchangeable"),
-    "unpooled_votes": Reason("the votes were not pooled, and annotators can differ", method="e"),
+    "unpooled_votes": Reason(
+        "the votes were not pooled, and annotators can differ", spares_ranks=True
+    ),
     "shift_weights": Reason(
         "a shift is exact for true weights, and approximate for estimated ones"
     ),
@@ -94,7 +97,8 @@ class Claim:
 
     def for_method(self, method: str) -> "Claim":
         """Return the claim without the reasons that concern only other methods."""
-        own = [name for name in self.reasons if REASONS[name].method in (None, method)]
+        by_ranks = method_named(method).by_ranks
+        own = [name for name in self.reasons if not (by_ranks and REASONS[name].spares_ranks)]
         return replace(self, reasons=own)
 
     @property

@@ -12,8 +12,7 @@ from torch import Tensor
 from torchmetrics.utilities.distributed import gather_all_tensors
 
 from lightning_econformal._core.errors import InputError, StateError
-from lightning_econformal._core.tensors import HOST, to_host
-from lightning_econformal._storage.state_file import pack
+from lightning_econformal._core.tensors import HOST, pack, to_host
 
 Exchange = Callable[[Mapping[str, Tensor]], list[dict[str, Tensor]]]
 

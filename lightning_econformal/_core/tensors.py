@@ -11,6 +11,7 @@ from contextlib import AbstractContextManager, contextmanager
 from typing import Any
 
 import numpy as np
+import safetensors.torch
 import torch
 from numpy.typing import NDArray
 from torch import Tensor
@@ -412,3 +413,9 @@ def largest_below(bound: Tensor, dtype: torch.dtype) -> Tensor:
     nearest = bound.to(dtype)
     lower = next_towards(nearest, torch.full_like(nearest, -torch.inf))
     return torch.where((nearest.to(bound.dtype) >= bound) & bound.isfinite(), lower, nearest)
+
+
+def pack(tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> bytes:
+    # Cloned, since safetensors refuses tensors that share memory.
+    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
+    return safetensors.torch.save(copies, metadata)

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -27,7 +27,6 @@ from lightning_econformal._scoring.examples import Examples
 from lightning_econformal._scoring.lazy_examples import LazyExamples
 from lightning_econformal._scoring.pooling import join_column, with_bounded_positions
 from lightning_econformal.calibration import Calibration
-from lightning_econformal.calibration._reported import Reported
 from lightning_econformal.metrics import Calibrator
 from lightning_econformal.report import Report
 
@@ -181,15 +180,9 @@ class Evaluator(Intake):
 
     def _calibrator_of(self, state: LoaderState) -> Calibrator:
         if state.calibrator is None:
-            accepting = self.settings.accepting
-            promise: dict[str, Any] = {"confidence": self.settings.confidence}
-            promise |= {} if accepting is None else accepting.arguments()
-            state.calibrator = Calibrator(
-                **self.settings.scoring.arguments(),
-                levels=self.settings.tight.levels,
-                max_size=self.settings.tight.max_size,
-                seed=self.settings.split.seed,
-                **promise,
+            own = self.settings
+            state.calibrator = Calibrator.from_settings(
+                own.scoring, own.tight, own.accepting, own.confidence, own.split.seed
             )
         return state.calibrator
 
@@ -325,7 +318,7 @@ class Evaluator(Intake):
             groups = None
             if calibrator.groups:
                 groups = join_column("groups", calibrator.groups).cpu().unique()
-        calibration.reported = Reported.of(self.settings.sets)
+        calibration.reported = self.settings.sets
         calibration.class_names = self.settings.class_names or calibration.class_names
         report = evaluation.fill_report(blank, state, self.ranks)
         found = [*self.notes, *report.notes, *filter(None, [sampled])]

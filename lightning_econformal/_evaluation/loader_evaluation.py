@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import (
+    METHODS,
+)
 from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._evaluation.buffer import cut_between_items, cut_within_item, rows_at_once
 from lightning_econformal._evaluation.collectors import make_collectors
 from lightning_econformal._evaluation.evaluated_batch import EvaluatedBatch
-from lightning_econformal._evaluation.settings import EvaluationSettings
+from lightning_econformal._evaluation.settings import EvaluationSettings, facts_of
 from lightning_econformal._evaluation.waiting import WaitingExamples
 from lightning_econformal._scoring import value_checks
 from lightning_econformal._scoring.examples import Examples
@@ -140,8 +143,9 @@ def blank_report(
         stratum_conditional=scoring.stratum_conditional,
         levels=list(state.tight.levels),
         by_cell_only=state.by_cell_only,
-        confidence=state.confidence if sets.method == "pac" else None,
+        confidence=state.confidence if METHODS[sets.method].has_confidence else None,
         claim=state.claim,
+        score_facts=facts_of(scoring.score),
     )
 
 

@@ -7,6 +7,7 @@ from functools import cached_property
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
 from lightning_econformal._core.errors import check_number, check_whole
 from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._core.methods import DEFAULT_LEVELS
 from lightning_econformal._scoring.acceptance import AcceptanceRule, make_acceptance_rule
 from lightning_econformal._scoring.settings import (
     ScoreSettings,
@@ -16,7 +17,8 @@ from lightning_econformal._scoring.settings import (
     make_tight_settings,
 )
 from lightning_econformal._storage.files import MIB
-from lightning_econformal.functional._levels import DEFAULT_LEVELS
+from lightning_econformal.functional._scores import Quantile, Score, side_of
+from lightning_econformal.report._fields import ScoreFacts
 
 ClassNames = Sequence[str] | Mapping[int, str] | Mapping[str, int] | Mapping[str, str]
 
@@ -48,6 +50,20 @@ class EvaluationSettings:
         """The chosen method, then those shown beside it. Only votes tell "rank_e" from "p"."""
         ranks = () if self.scoring.target_type == "labels" else ("rank_e",)
         return list(dict.fromkeys((self.sets.method, "e", *ranks, "p", "tight_e")))
+
+
+def facts_of(score: Score) -> ScoreFacts:
+    """Return what a report stores of a score, since it is read where there is no torch."""
+    is_one_sided = side_of(score) != "both"
+    return ScoreFacts(
+        score.name,
+        score.bounded,
+        score.adaptive or is_one_sided,
+        score.ordered,
+        is_one_sided,
+        isinstance(score, Quantile) or (is_one_sided and not score.paired_columns),
+        score.describe().get("randomized") is False,
+    )
 
 
 def make_evaluation_settings(

@@ -5,6 +5,7 @@ import math
 import torch
 from torch import Tensor
 
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
 from lightning_econformal._core.tensors import HOST
 from lightning_econformal._evaluation.example_means import Means, Moments
 from lightning_econformal._evaluation.settings import EvaluationSettings
@@ -41,7 +42,7 @@ def rank_scale(method: str, moments: Moments) -> float:
     `threshold(shift=...)` moves the rank by a binomial standard error, as if each example had one
     label. Examples with many labels vary less. Method "e" uses no ranks, so its factor is 1.
     """
-    return 1.0 if method == "e" else math.sqrt(variance_share("p", moments))
+    return math.sqrt(variance_share("p", moments)) if METHODS[method].by_ranks else 1.0
 
 
 def cell_shares(summary: CalibrationScores, means: Means) -> Tensor:
@@ -122,12 +123,13 @@ def alpha_tilde_error(sets: SetSettings, summary: CalibrationScores, moments: Mo
     assert sets.max_size is not None
     mean = moments.mean["alpha_tilde"]
     counts = summary.counts
-    if sets.fixed_size_method == "e":
+    kind = FIXED_SIZE_METHODS[sets.fixed_size_method]
+    if kind.by_score:
         # α̃ is nearly proportional to T. Among cells, the least certain are taken to set it.
         errors = relative_error(summary)
         shares = (errors.square() / errors.square().sum()).nan_to_num(0)
         from_calibration = mean * float((shares * errors).norm())
-    elif sets.fixed_size_method == "tight_e":
+    elif kind.by_confidence:
         # Its sum has a term for each miss, and the terms differ widely.
         from_calibration = (
             mean * 2 / math.sqrt(float(top_set_misses(summary, sets.max_size).min()) + 1)

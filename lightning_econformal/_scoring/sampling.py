@@ -12,6 +12,7 @@ from lightning_econformal._core.tensors import (
     places_of_smallest,
     smallest_by,
     sum_by,
+    to_device,
     widest_float,
 )
 from lightning_econformal._scoring.examples import Examples
@@ -99,6 +100,12 @@ def _sampled(
     per_row = sampled.per_row | {"position_weight": weights.expand_as(chosen).flatten()}
     per_row.setdefault("position_index", chosen.flatten())
     return sampled._replace(per_row=per_row, positions=chosen.shape[1]), truth.rows(rows)
+
+
+def draw_votes(truth: WeightedTruth, ids: draws.Ids, seed: int, count: int) -> WeightedTruth:
+    """Return `count` points for each row, drawn by their weights with a hash of the row's id."""
+    uniforms = torch.from_numpy(draws.uniforms(ids, seed, draws.Purpose.VOTE, count))
+    return truth.drawn(to_device(uniforms, truth.points.device))
 
 
 def _position_keys(examples: Examples, seed: int) -> Tensor:

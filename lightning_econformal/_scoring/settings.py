@@ -5,15 +5,11 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from lightning_econformal._core.errors import InputError, as_plain, check_choice, check_whole
+from lightning_econformal._core.methods import DEFAULT_LEVELS, METHODS
 from lightning_econformal._scoring.tasks import TASKS_BY_NAME
 from lightning_econformal._scoring.tasks.base import Task
 from lightning_econformal.functional._fixed_size import check_fixed_size_method, check_grid
-from lightning_econformal.functional._levels import (
-    ALL_METHODS,
-    DEFAULT_LEVELS,
-    check_alpha,
-    check_levels,
-)
+from lightning_econformal.functional._levels import check_alpha, check_levels
 from lightning_econformal.functional._scores import (
     CrossEntropy,
     Score,
@@ -104,11 +100,11 @@ class ScoreSettings:
 
     def check_method(self, method: str) -> None:
         """Raise unless `method` is known, and has a proof for these examples."""
-        check_choice("method", method, ALL_METHODS)
-        if method == "pac" and self.unit == "position":
+        check_choice("method", method, METHODS)
+        if METHODS[method].has_confidence and self.unit == "position":
             raise InputError(
-                "method='pac' needs independent examples, and with unit='position' they are not. "
-                "Calibrate with unit='example'. A file of version 1 has unit='position' too."
+                f"method={method!r} needs independent examples, and with unit='position' they are "
+                "not. Calibrate with unit='example'. A file of version 1 has unit='position' too."
             )
 
     def check_max_size(self, max_size: Any) -> float:
@@ -174,7 +170,7 @@ def make_tight_settings(
 ) -> TightSettings:
     """Check the levels, and keep the size only if the task has fixed-size sets by "tight_e"."""
     size = None if max_size is None else settings.check_max_size(max_size)
-    if size is None or settings.task_rules.fixed_size_method("tight_e") != "tight_e":
+    if size is None or not settings.task_rules.has_classes:
         return TightSettings(check_levels(levels))
     return TightSettings(check_levels(levels), int(size))
 
@@ -189,6 +185,14 @@ class SetSettings:
     fixed_size_method: str
     grid: tuple[float, ...] | None
     keep_top: bool
+
+    def describe(self) -> dict[str, Any]:
+        """Return the choices as JSON values, for `restore`."""
+        return asdict(self) | {"grid": None if self.grid is None else list(self.grid)}
+
+    @classmethod
+    def restore(cls, described: Mapping[str, Any]) -> "SetSettings":
+        return cls(**{**described, "grid": described["grid"] and tuple(described["grid"])})
 
 
 def make_set_settings(
@@ -215,6 +219,3 @@ def make_set_settings(
         grid=None if grid is None else check_grid(grid),
         keep_top=bool(keep_top),
     )
-
-
-Settings = ScoreSettings  # a released name

@@ -19,7 +19,6 @@ from lightning_econformal._scoring.tasks.truth import WeightedTruth
 
 __all__ = [
     "ShapeError",
-    "Truth",
     "WeightedTruth",
     "check_shapes",
     "flatten_outputs",
@@ -61,6 +60,3 @@ def read_truth(
     target = torch.where(counted.unsqueeze(1), target, valid_filler)
     truth = settings.task_rules.read_truth(target, num_classes, settings)
     return replace(truth, keep=counted if truth.keep is None else truth.keep & counted)
-
-
-Truth = WeightedTruth  # a released name

@@ -24,7 +24,7 @@ def encode(value: Any) -> Any:
         return [item if type(item) is int else encode(item) for item in value]
     if isinstance(value, float) and not math.isfinite(value):
         return None if math.isnan(value) else str(value)
-    return value
+    return float(value) if isinstance(value, float) else value  # NumPy's float64 is a float too
 
 
 def decode(kind: Any, value: Any, where: str, *, version: float = math.inf) -> Any:

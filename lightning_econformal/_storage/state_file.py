@@ -8,10 +8,10 @@ from pathlib import Path
 from typing import Any
 
 import safetensors
-import safetensors.torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.tensors import pack
 from lightning_econformal._storage.files import (
     PathLike,
     check_format,
@@ -22,12 +22,6 @@ from lightning_econformal._storage.files import (
 
 _HEADER_KEY = "lightning_econformal"
 _LENGTH_BYTES = 8
-
-
-def pack(tensors: Mapping[str, Tensor], metadata: dict[str, str] | None = None) -> bytes:
-    # Cloned, since safetensors refuses tensors that share memory.
-    copies = {name: value.detach().cpu().contiguous().clone() for name, value in tensors.items()}
-    return safetensors.torch.save(copies, metadata)
 
 
 def _checksum(header: Mapping[str, Any], tensors: Mapping[str, Tensor]) -> str:

@@ -85,3 +85,19 @@ def _may_span_cells(report: Mapping[str, Any]) -> bool:
     if setup.get("class_conditional") and (has_many_labels or has_many_rows):
         return True
     return bool(report.get("stratum_conditional") and unit == "group")
+
+
+def score_facts_from_name(printed: str) -> dict[str, Any]:
+    """Return the `ScoreFacts` of a report that holds only its score's printed name."""
+    name = printed.partition("(")[0]
+    is_one_sided = "side=" in printed
+    plain = ("cross_entropy", "inverse_power", "lac", "margin", "absolute_residual")
+    return {
+        "name": name,
+        "is_bounded": name in ("lac", "aps", "raps", "margin"),
+        "is_adaptive": name not in plain or is_one_sided,
+        "is_ordered": name not in ("aps", "raps", "normalized_residual"),
+        "is_one_sided": is_one_sided,
+        "is_of_ends": name == "quantile" or (name == "absolute_residual" and is_one_sided),
+        "could_be_randomized": "randomized=False" in printed,
+    }

@@ -28,7 +28,7 @@ _ROW_NAMES = (*ID_NAMES, "name", "file", "filename", "file_name", "path", "image
 _WORDS = {"true": 1.0, "false": 0.0}
 
 
-class Layout(NamedTuple):
+class TextLayout(NamedTuple):
     """How a table is written, which its first rows show."""
 
     separator: str
@@ -65,19 +65,19 @@ class DelimitedTable:
         self.last_line: int = self._lines_before + text.count("\n")
         self._is_last = is_last
         self._skipped = 0
-        self.layout: Layout = after.layout if after else self._find_layout()
+        self.layout: TextLayout = after.layout if after else self._find_layout()
         self._separator, self._width, self._header, self.names = self.layout
         self._numbers, self._lines = self._read_numbers()
         self.rows = len(self._lines)
         if not self.rows and after is None:
             raise InputError(f"{source} has no rows under its header.")
 
-    def _find_layout(self) -> Layout:
+    def _find_layout(self) -> TextLayout:
         separator, sample = self._find_separator()
         width = _usual_width(sample)
         self._skipped = _rows_before_data(sample, width)
         header = sample[self._skipped - 1] if self._skipped else []
-        return Layout(separator, width, header, _column_names(header, width, self._source))
+        return TextLayout(separator, width, header, _column_names(header, width, self._source))
 
     def is_numeric(self, name: str) -> bool:
         """Return whether most cells of a column are numbers, so that any others are mistakes."""

@@ -27,7 +27,7 @@ class TimeColumns(NamedTuple):
     series: str | None
 
 
-class Layout(NamedTuple):
+class ForecastGrid(NamedTuple):
     """Where a table's rows go.
 
     Attributes:
@@ -58,7 +58,7 @@ def _holds_dates(arrays: Arrays, name: str) -> bool:
         return False
 
 
-def lay_out(arrays: Arrays, columns: TimeColumns, series: Integers | None) -> Layout:
+def lay_out(arrays: Arrays, columns: TimeColumns, series: Integers | None) -> ForecastGrid:
     """Return the table's rows in time order. `series` numbers each row's, if there are several."""
     assert columns.date is not None
     dates, *cutoffs = read_dates(arrays, list(filter(None, columns[:2])))
@@ -74,12 +74,12 @@ def lay_out(arrays: Arrays, columns: TimeColumns, series: Integers | None) -> La
         notes.append(f"{message} They were tracked as one series, in the order of their dates.")
     elif not is_in_order:
         notes.append(f"The rows were put in the order of the column {columns.date!r}.")
-    return Layout(np.arange(len(ids)) if is_in_order else order, None, notes)
+    return ForecastGrid(np.arange(len(ids)) if is_in_order else order, None, notes)
 
 
 def _by_cutoff(
     arrays: Arrays, columns: TimeColumns, ids: Integers, dates: NDArray[Any], cutoffs: NDArray[Any]
-) -> Layout:
+) -> ForecastGrid:
     if (is_early := dates <= cutoffs).any():
         place = arrays.where(int(is_early.argmax()), str(columns.date))
         raise InputError(f"{place}, is not after its cutoff, so it is no forecast. Remove it.")
@@ -108,7 +108,7 @@ def _by_cutoff(
     table[forecasts, steps] = np.arange(len(ids))
     delays = np.ones(table.shape[1], np.int64)
     np.maximum.at(delays, steps, waits)
-    return Layout(table, delays.tolist(), [])
+    return ForecastGrid(table, delays.tolist(), [])
 
 
 def _first_repeat(*keys: NDArray[Any]) -> int | None:
@@ -146,7 +146,7 @@ def _quoted(name: str) -> str:
 
 
 def arranged(values: NDArray[Any], rows: Integers, *, is_truth: bool) -> NDArray[Any]:
-    """Return a table's values as (forecasts, ..., steps), by the `rows` of a `Layout`.
+    """Return a table's values as (forecasts, ..., steps), by the `rows` of a `ForecastGrid`.
 
     A step with no row gets a truth of NaN, and the outputs of another step, which never count.
     """

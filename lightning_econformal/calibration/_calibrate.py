@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
+from lightning_econformal._core.arguments import retired_argument
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
 from lightning_econformal._core.errors import InputError, check_whole, warn
 from lightning_econformal._core.ids import read_ids
 from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._core.methods import DEFAULT_LEVELS
 from lightning_econformal._core.tensors import HOST, as_tensor, to_host
 from lightning_econformal._scoring.acceptance import make_acceptance_rule
 from lightning_econformal._scoring.examples import check_ids, item_slices, make_examples
@@ -36,7 +38,6 @@ from lightning_econformal.calibration._warnings import (
     shares_thresholds_among_variables,
     uneven_variables,
 )
-from lightning_econformal.functional._levels import DEFAULT_LEVELS
 from lightning_econformal.functional._scores import ScoreLike
 
 _ROWS_COMPARED = 512
@@ -66,6 +67,7 @@ def _read_weights(preds: Tensor, by_row: Any, by_class: Any) -> tuple[Tensor | N
     return by_row, by_class
 
 
+@retired_argument("num_votes")
 def calibrate(
     preds: Any,
     target: Any,
@@ -118,7 +120,7 @@ def calibrate(
         stratum_conditional: pass False to ignore `strata`.
         levels: the values of α among which method "tight_e" lets you choose afterwards.
         max_size: the most labels in a fixed-size set, if you will use "tight_e" for those.
-        num_votes: has no effect. It is accepted so that older programs keep working.
+        num_votes: deprecated. It has no effect, so leave it out.
         seed: of the sample of a large example's positions, and of other draws.
         side: for regression, "upper" or "lower" gives one bound. The other end is infinite.
         limits: for regression, the lowest and highest value that a target can take, such as

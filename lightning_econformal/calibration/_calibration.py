@@ -17,6 +17,7 @@ from lightning_econformal._core.errors import (
     check_number,
     warn,
 )
+from lightning_econformal._core.methods import METHODS, method_named
 from lightning_econformal._core.tensors import as_tensor, to_host
 from lightning_econformal._scoring.examples import new_examples
 from lightning_econformal._scoring.settings import ScoreSettings, SetSettings, make_set_settings
@@ -41,6 +42,9 @@ from lightning_econformal.functional._scores import Score, ScoreLike
 from lightning_econformal.functional._summary import CalibrationScores
 from lightning_econformal.serving._thresholds import THRESHOLDS_FILE, Thresholds
 from lightning_econformal.serving._thresholds.classes import named_sets
+
+# For a table of which only the e-values or the weights are read.
+_ANY_LEVEL = 0.1
 
 
 class Calibration:
@@ -73,6 +77,8 @@ class Calibration:
         tensor([[ 92., 108.]])
     """
 
+    checkpoint: str | None = None
+
     def __init__(
         self,
         summary: CalibrationScores | CalibrationState,
@@ -87,9 +93,8 @@ class Calibration:
         self.rules = summary
         self.fingerprint = fingerprint
         self.weight_layout: WeightLayout | None = None
-        self.checkpoint: str | None = None
         self.class_names: list[str] | None = None
-        self.reported: _reported.Reported | None = None
+        self.reported: SetSettings | None = None
         self.follows_report = False
         self._warned: set[str] = set()
         self._checked_levels: set[tuple[float, str]] = set()
@@ -180,7 +185,7 @@ class Calibration:
 
     def fill_in(self, *, fixed_size: bool = False, **given: Any) -> dict[str, Any]:
         """Return the arguments of a call that makes sets. This is for the package's own use."""
-        reported = {} if self.reported is None else self.reported._asdict()
+        reported = {} if self.reported is None else self.reported.describe()
         if fixed_size and reported:
             reported["method"] = reported["fixed_size_method"]
             reported = {} if reported["max_size"] is None else reported
@@ -191,7 +196,7 @@ class Calibration:
         if self.follows_report:
             unset = [name for name in ("max_size", "grid") if given.get(name, 0) is None]
             filled |= {name: reported.get(name) for name in unset}
-            if "grid" in unset and filled["method"] != "e":
+            if "grid" in unset and method_named(filled["method"]).by_ranks:
                 filled["grid"] = None
         return filled
 
@@ -231,22 +236,16 @@ class Calibration:
             validate_args: check the values of `preds`.
             weights: each row's weight under a known shift.
         """
-        check_choice("method", method, ("e", "tight_e"))
+        check_choice("method", method, [name for name, one in METHODS.items() if one.is_post_hoc])
         preds = as_tensor(preds, "preds")
         batch = self._read_candidates(preds, values, strata, validate_args, weights)
-        if method == "e" and self.rules.weighted is not None:
-            weighted = self.rules.weighted_thresholds(0.1, "e", preds.device)
-            found = weighted.e_values(batch.candidate_scores(), *batch.weights_and_cells(weighted))
+        if not METHODS[method].has_levels:
+            found = self.rules.table(_ANY_LEVEL, method, preds.device).e_values(batch)
             return shaped_like(found, preds, self.rules.settings)
-        if method == "e":
-            cells = self.rules.cells_on(preds.device)
-            return shaped_like(
-                batch.e_values(cells.totals, cells.counts), preds, self.rules.settings
-            )
         scores = batch.candidate_scores()
         result = torch.zeros_like(scores)
         for level in reversed(self.rules.tight.levels):
-            threshold = self._thresholds_of(batch, level, method)
+            threshold = self.rules.table(level, method, preds.device).thresholds(batch)
             result = torch.where(scores > threshold, 1 / level, result)
         return shaped_like(result, preds, self.rules.settings)
 
@@ -266,18 +265,11 @@ class Calibration:
         """
         preds = as_tensor(preds, "preds")
         batch = self._read_candidates(preds, values, strata, validate_args, weights)
-        if self.rules.weighted is not None:
-            own, cells = batch.weights_and_cells(
-                self.rules.weighted_thresholds(0.1, "e", preds.device)
-            )
-            summary = self.rules.weighted.summary.to(preds.device)
-            found = _levels.weighted_p_values(batch.candidate_scores(), summary, cells, own)
-            return shaped_like(found, preds, self.rules.settings)
-        summary = self.rules.on(preds.device)
+        summary = self.rules.ranked_scores(preds.device)
         cells = batch.for_rows(torch.arange(len(summary.counts), device=preds.device))
-        return shaped_like(
-            _levels.p_values(batch.candidate_scores(), summary, cells), preds, self.rules.settings
-        )
+        own = self.rules.table(_ANY_LEVEL, "e", preds.device).own_weights(batch)
+        found = _levels.weighted_p_values(batch.candidate_scores(), summary, cells, own)
+        return shaped_like(found, preds, self.rules.settings)
 
     def predict(
         self,
@@ -461,7 +453,7 @@ class Calibration:
 
     def to_state(self) -> dict[str, Any]:
         """Return JSON values and host tensors, as files and checkpoints hold them."""
-        reported = None if self.reported is None else self.reported._asdict()
+        reported = None if self.reported is None else self.reported.describe()
         state = _stored.calibration_state(self.rules, self.fingerprint)
         layout = None if self.weight_layout is None else self.weight_layout._asdict()
         return state | {
@@ -483,7 +475,7 @@ class Calibration:
             calibration.checkpoint = state.get("checkpoint")
             calibration.weight_layout = stored_layout(state)
             if state.get("reported") is not None:
-                calibration.reported = _reported.Reported(**state["reported"])
+                calibration.reported = SetSettings.restore(state["reported"])
         return calibration
 
     @classmethod
@@ -548,38 +540,28 @@ class Calibration:
             raise InputError(NEEDS_VALUES)
         return self._read(preds, strata, validate, values, weights=weights)
 
-    def _thresholds_of(self, batch: CalibratedBatch, alpha: float, method: str) -> Tensor:
-        """Return the thresholds of a batch's rows, (rows or 1, columns or 1)."""
-        device = batch.scored.examples.outputs.device
-        if self.rules.weighted is not None:
-            return batch.weighted_thresholds(self.rules.weighted_thresholds(alpha, method, device))
-        return batch.for_rows(self.rules.thresholds(((alpha, 0),), method, device).squeeze(0))
-
     def _bound(self, alpha: float, method: str, batch: CalibratedBatch) -> Tensor:
+        device = batch.scored.examples.outputs.device
+
         def make() -> Tensor:
-            return batch.scores.bound(self._thresholds_of(batch, alpha, method))
+            return batch.scores.bound(self.rules.table(alpha, method, device).thresholds(batch))
 
         if batch.scored.examples.per_item:  # a stratum or a weight gives each row its own bound
             return make()
-        device = batch.scored.examples.outputs.device
         return self.rules.cached(("bound", alpha, method, device), make)
 
     def _check_level(self, alpha: Any, method: str, validate: bool) -> float:
         """Return a checked level, and warn once if its sets are of no use."""
         if type(alpha) is float and (alpha, method) in self._checked_levels:
             return alpha
-        check_choice("method", method, _levels.ALL_METHODS)
+        check_choice("method", method, METHODS)
         if not validate:
             return check_number("alpha", alpha, 0, 1)
         level = _levels.check_alpha(alpha)
         if (level, method) not in self._checked_levels:
             shortfall = _warnings.too_few_examples(self.rules, level, method)
-            # One warning names the rows that each of these methods needs.
-            alike = (
-                ("e", "rank_e", "p")
-                if shortfall and method not in ("tight_e", "pac")
-                else (method,)
-            )
+            is_shared = shortfall and method in _warnings.NAMED_TOGETHER
+            alike = _warnings.NAMED_TOGETHER if is_shared else (method,)
             self._checked_levels |= {(level, one) for one in alike}
             if message := shortfall or _warnings.saturated_score(self.rules, level, method):
                 warn(message)

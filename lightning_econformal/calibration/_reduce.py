@@ -3,17 +3,18 @@
 from dataclasses import replace
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError
 from lightning_econformal._core.inputs import not_with_weights
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
 from lightning_econformal._core.tensors import HOST
 from lightning_econformal._scoring.settings import ScoreSettings, SetSettings
 from lightning_econformal.calibration._state import CalibrationState
+from lightning_econformal.calibration._tables import ShiftTable, ThresholdTable
 from lightning_econformal.functional._scores import is_built_in, is_per_variable, limits_of, side_of
 from lightning_econformal.serving._thresholds import Thresholds, classes, rounding, values
-from lightning_econformal.serving._thresholds.rule import FixedSizeRule, RowWeightRule, Rule, Table
+from lightning_econformal.serving._thresholds.rule import ByCell, FixedSizeRule, RowWeightRule, Rule
 
 _BUILT_IN_TASKS = ("classification", "multilabel", "regression")
 
@@ -45,6 +46,7 @@ def reduce(
         raise InputError(f"This calibration has no thresholds, as {cause}. Serve the calibration.")
     if state.weighted is not None and sets.max_size is not None:
         raise InputError(not_with_weights("`max_size`"))
+    table = state.table(sets.alpha, sets.method, HOST)
     described = settings.score.describe()
     limit = state.acceptance.rule if state.acceptance else None
     rule = Rule(
@@ -52,7 +54,7 @@ def reduce(
         alpha=sets.alpha,
         method=sets.method,
         guarantee=state.guarantee(sets.alpha, sets.method),
-        pac_confidence=state.confidence if sets.method == "pac" else None,
+        pac_confidence=state.confidence if METHODS[sets.method].has_confidence else None,
         inputs=settings.inputs,
         score=settings.score.name,
         # Only a seed's low 32 bits count, and a float holds those exactly.
@@ -70,9 +72,9 @@ def reduce(
         dtype=str(summary.scores.dtype).removeprefix("torch."),
         sequential=None if settings.unit == "position" else bool(state.sequential),
         strata=None if summary.strata is None else list(map(str, summary.strata.tolist())),
-        thresholds=_thresholds(state, sets),
+        thresholds=_thresholds(state, table),
         effective_rows=state.weighted.effective_rows if state.weighted else None,
-        row_weights=_row_weight_rule(state, sets) if state.has_row_weights else None,
+        row_weights=_row_weight_rule(state, table) if state.has_row_weights else None,
         max_error=limit.max_error if limit else None,
         confidence=limit.confidence if limit else None,
         error_by=limit.error_by if limit else None,
@@ -95,25 +97,22 @@ def reduce(
     return Thresholds(replace(rule, thresholds=widened.tolist()))
 
 
-def _table(by_cell: Tensor, state: CalibrationState) -> Table:
-    table: Table = by_cell.double().reshape(-1, state.columns).tolist()
+def _table(by_cell: Tensor, state: CalibrationState) -> ByCell:
+    table: ByCell = by_cell.double().reshape(-1, state.columns).tolist()
     return table
 
 
-def _thresholds(state: CalibrationState, sets: SetSettings) -> Table:
+def _thresholds(state: CalibrationState, table: ThresholdTable) -> ByCell:
     """Under row weights these are infinite, so that a reader who ignores those misses nothing."""
-    if state.weighted is None:
-        return _table(state.thresholds(((sets.alpha, 0),), sets.method, HOST), state)
-    weighted = state.weighted_thresholds(sets.alpha, sets.method, HOST)
     if state.has_row_weights:
-        return _table(torch.full_like(weighted.weight_sums, torch.inf), state)
-    cells = torch.arange(len(weighted.weight_sums)).unsqueeze(1)
-    by_class: Table = weighted.thresholds(weighted.candidate_weights(None), cells).double().tolist()
-    return by_class
+        return _table(table.by_cell, state)
+    by_stratum: ByCell = table.by_stratum(state.on(HOST)).double().tolist()
+    return by_stratum
 
 
-def _row_weight_rule(state: CalibrationState, sets: SetSettings) -> RowWeightRule:
-    weighted = state.weighted_thresholds(sets.alpha, sets.method, HOST)
+def _row_weight_rule(state: CalibrationState, table: ThresholdTable) -> RowWeightRule:
+    assert isinstance(table, ShiftTable)
+    weighted = table.lookup
     used = weighted.heaviest.isfinite()
     return RowWeightRule(
         scale=float(weighted.row_scale),
@@ -127,7 +126,8 @@ def _row_weight_rule(state: CalibrationState, sets: SetSettings) -> RowWeightRul
 
 def _fixed_size_rule(state: CalibrationState, sets: SetSettings) -> FixedSizeRule:
     summary, method, size = state.on(HOST), sets.fixed_size_method, sets.max_size
-    is_ready = size is not None and (method != "tight_e" or size == state.tight.max_size)
+    kind = FIXED_SIZE_METHODS[method]
+    is_ready = size is not None and (not kind.by_confidence or size == state.tight.max_size)
     params = state.fixed_size_params(size, method, sets.grid, HOST) if size and is_ready else None
     grid = params.grid if params else None
     return FixedSizeRule(
@@ -135,7 +135,7 @@ def _fixed_size_rule(state: CalibrationState, sets: SetSettings) -> FixedSizeRul
         method=method,
         counts=_table(summary.counts, state),
         totals=[_table(totals, state) for totals in summary.totals],
-        method_totals=_table(params.totals, state) if params and method != "e" else None,
+        method_totals=_table(params.totals, state) if params and not kind.by_score else None,
         grid=None if grid is None else list(sets.grid or ()),
         grid_thresholds=None if grid is None else grid.thresholds.double().tolist(),
     )

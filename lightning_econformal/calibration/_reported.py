@@ -1,8 +1,8 @@
 """The choices of the report that a calibration came from, and the calls that leave them out."""
 
-from typing import Any, NamedTuple, cast
+from typing import Any, cast
 
-from lightning_econformal._scoring.settings import SetSettings
+from lightning_econformal._deprecated import old_names_of
 
 
 # A call must tell an omitted argument from an equal one, and its signature must not change.
@@ -30,24 +30,6 @@ KEEP_TOP = cast(bool, _OmittedFalse())
 _PLAIN = {_OmittedFloat: float, _OmittedInt: int, _OmittedText: str, _OmittedFalse: bool}
 
 
-class Reported(NamedTuple):
-    """What a report's sets were made with."""
-
-    alpha: float
-    method: str
-    keep_top: bool
-    max_size: float | None
-    fixed_size_method: str
-    grid: list[float] | None
-
-    @classmethod
-    def of(cls, sets: SetSettings) -> "Reported":
-        grid = None if sets.grid is None else list(sets.grid)
-        return cls(
-            sets.alpha, sets.method, sets.keep_top, sets.max_size, sets.fixed_size_method, grid
-        )
-
-
 def fill_in(
     given: dict[str, Any], reported: dict[str, Any], *, follow: bool
 ) -> tuple[dict[str, Any], str | None]:
@@ -69,3 +51,6 @@ def fill_in(
         f"These sets use the default {own}, but this calibration's report used {theirs}. To "
         "serve what was reported, use calibration.as_reported(). Otherwise pass the arguments."
     )
+
+
+__getattr__ = old_names_of(__name__)

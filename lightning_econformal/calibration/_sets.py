@@ -16,7 +16,6 @@ from lightning_econformal._scoring.examples import Examples, IdColumn, has_varia
 from lightning_econformal._scoring.scored_batch import ScoredBatch, score_batch
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal._scoring.shift.arguments import is_valid
-from lightning_econformal._scoring.shift.thresholds import WeightedThresholds
 from lightning_econformal._scoring.targets import unflatten
 from lightning_econformal._scoring.tasks.base import FixedSizeParams, FixedSizeSets
 from lightning_econformal.functional._levels import e_values
@@ -92,18 +91,6 @@ class CalibratedBatch:
     def bound(self, thresholds: Tensor) -> Tensor:
         """Return (..., G) thresholds in the form that `sets` takes."""
         return self.scores.bound(self.for_rows(thresholds))
-
-    def weights_and_cells(self, weighted: WeightedThresholds) -> tuple[Tensor, Tensor]:
-        """Return each candidate's weight and cell, both (rows or 1, columns or 1)."""
-        examples = self.scored.examples
-        given = examples.per_item.get("weights")
-        weights = weighted.candidate_weights(None if given is None else examples.for_rows(given))
-        cells = torch.arange(weighted.weight_sums.shape[0], device=weights.device)
-        return weights, self.for_rows(cells)
-
-    def weighted_thresholds(self, weighted: WeightedThresholds) -> Tensor:
-        """Return each candidate's threshold under a known shift."""
-        return weighted.thresholds(*self.weights_and_cells(weighted))
 
     def sets(self, bound: Tensor) -> Tensor:
         """Return bool sets (rows, K), or intervals (rows, D, 2)."""

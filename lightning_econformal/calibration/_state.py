@@ -9,8 +9,13 @@ from torch import Tensor
 
 from lightning_econformal._core import binomial
 from lightning_econformal._core.claims import Claim, make_claim, reasons_among
-from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.errors import InputError, check_choice
 from lightning_econformal._core.inputs import not_with_weights
+from lightning_econformal._core.methods import (
+    FIXED_SIZE_METHODS,
+    METHODS,
+    exact_alpha,
+)
 from lightning_econformal._core.tensors import HOST, summing_device, to_device, to_host
 from lightning_econformal._scoring.acceptance import Acceptance, AcceptanceRule
 from lightning_econformal._scoring.examples import Examples
@@ -18,11 +23,11 @@ from lightning_econformal._scoring.pooling import pool, trim
 from lightning_econformal._scoring.settings import ScoreSettings, TightSettings
 from lightning_econformal._scoring.shift.scores import WeightedScores
 from lightning_econformal._scoring.shift.thresholds import (
-    WeightedThresholds,
     make_weighted_thresholds,
 )
 from lightning_econformal._scoring.tasks.base import NO_TIGHT_FIXED_SIZE, FixedSizeParams
 from lightning_econformal.calibration._sets import CalibratedBatch
+from lightning_econformal.calibration._tables import CellTable, ShiftTable, ThresholdTable
 from lightning_econformal.functional import _fixed_size, _levels
 from lightning_econformal.functional._summary import CalibrationScores
 
@@ -161,19 +166,17 @@ class CalibrationState:
 
     def rows_needed(self, alpha: float, method: str) -> int:
         """Return the fewest calibration examples with which a set can leave something out."""
-        if method != "pac":
-            return _levels.rows_needed(alpha, method, self.tight.levels)
-        delta = binomial.failure_chance(self.confidence, many_labels=self.has_many_labels)
-        return binomial.fewest_rows(alpha, delta)
+        levels, many_labels = self.tight.levels, self.has_many_labels
+        return METHODS[method].rows_needed(alpha, levels, self.confidence, many_labels)
 
     def guarantee(self, alpha: float, method: str) -> float:
         """Return the coverage that sets at level `alpha` are guaranteed."""
+        check_choice("method", method, METHODS)
         if self.claim.is_void:
             return 0.0
         may_have_filled_votes = not self.pooled_votes and self.settings.ignore_index is not None
-        if may_have_filled_votes and method != "e":
-            return max(float(1 - 2 * _levels.exact_alpha(alpha)), 0.0)
-        return _levels.guaranteed_coverage(alpha, method)
+        factor = 2 if may_have_filled_votes and METHODS[method].by_ranks else 1
+        return max(float(1 - factor * exact_alpha(alpha)), 0.0)
 
     def cached(self, key: object, make: Callable[[], _Value]) -> _Value:
         """Return `make()`, which is called only the first time for each key."""
@@ -214,8 +217,9 @@ class CalibrationState:
         def make() -> Tensor:
             assert self.weighted is None, "these thresholds would ignore the weights"
             self.settings.check_method(method)
+            needs_host = METHODS[method].has_confidence
             found = _levels.thresholds(
-                self.on(HOST) if method == "pac" else self.host_summary or self.summary,
+                self.on(HOST) if needs_host else self.host_summary or self.summary,
                 wanted,
                 method,
                 self.tight.levels,
@@ -231,17 +235,22 @@ class CalibrationState:
         """Whether each new row has to bring a weight."""
         return self.weighted is not None and self.weighted.row_scale is not None
 
-    def weighted_thresholds(
-        self, alpha: float, method: str, device: torch.device
-    ) -> WeightedThresholds:
-        """Return what gives each candidate its threshold under a known shift."""
+    def table(self, alpha: float, method: str, device: torch.device) -> ThresholdTable:
+        """Return what gives each candidate its threshold and its e-value."""
 
-        def make() -> WeightedThresholds:
-            assert self.weighted is not None
-            made = make_weighted_thresholds(self.weighted, alpha, method, self.tight.levels)
-            return made.to(device)
+        def make() -> ThresholdTable:
+            if self.weighted is not None:
+                made = make_weighted_thresholds(self.weighted, alpha, method, self.tight.levels)
+                return ShiftTable(made.to(device))
+            cells = self.cells_on(device)
+            by_cell = self.thresholds(((alpha, 0),), method, device).squeeze(0)
+            return CellTable(by_cell, cells.totals, cells.counts)
 
-        return self.cached(("weighted", alpha, method, device), make)
+        return self.cached(("table", alpha, method, device), make)
+
+    def ranked_scores(self, device: torch.device) -> CalibrationScores:
+        """Return the scores among which a candidate is ranked, with any weights for a shift."""
+        return self.on(device) if self.weighted is None else self.weighted.summary.to(device)
 
     def accept_thresholds(self, device: torch.device) -> Tensor:
         """Return a row of thresholds for the user's limit, and then those that a report needs."""
@@ -274,15 +283,16 @@ class CalibrationState:
         return self.cached((max_size, method, steps, device), make)
 
     def _fixed_size_totals(self, summary: CalibrationScores, size: float, method: str) -> Tensor:
-        if method == "e":
+        kind = FIXED_SIZE_METHODS[method]
+        if kind.by_score:
             return summary.totals
-        if method == "rank_e":
+        if kind.has_one_level:
             return _fixed_size.top_set_misses(summary, size).unsqueeze(0)
-        if self.settings.task_rules.fixed_size_method(method) != method:
+        if not self.settings.task_rules.has_classes:
             raise InputError(NO_TIGHT_FIXED_SIZE)
         if summary.surprises is None or size != self.tight.max_size:
             raise InputError(
-                "Fixed-size sets by 'tight_e' need their size fixed at calibration, which had "
+                f"Fixed-size sets by {method!r} need their size fixed at calibration, which had "
                 f"max_size={self.tight.max_size}. Calibrate with max_size={size:g}."
             )
         return summary.surprises.unsqueeze(0)

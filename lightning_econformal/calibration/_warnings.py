@@ -7,14 +7,16 @@ from torch import Tensor
 
 from lightning_econformal._core import inputs
 from lightning_econformal._core.errors import warn
+from lightning_econformal._core.methods import METHODS
 from lightning_econformal._core.tensors import HOST, from_host
 from lightning_econformal._scoring.examples import IdColumn
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal.calibration._state import CalibrationState
-from lightning_econformal.functional import _levels
 from lightning_econformal.functional._scores import APS, is_per_variable
 from lightning_econformal.serving._thresholds.rule import Rule
 
+# One warning names the rows that each of these methods needs.
+NAMED_TOGETHER = ("e", "rank_e", "p")
 # With this many, a coverage of 90% scatters by about two points.
 _FEW_EFFECTIVE_ROWS = 200
 # Variables are compared if there are at most this many, each with this many values. They are
@@ -27,21 +29,22 @@ def too_few_examples(state: CalibrationState, alpha: float, method: str) -> str 
     result = state.settings.task_rules.full_set_words
     steps = state.tight.levels
     n = int(state.examples)
-    if method == "tight_e" and not _levels.classical_level(alpha, method, steps):
+    kind = METHODS[method]
+    if not kind.level(alpha, steps) and kind.has_levels:
         return f"Every {result}: alpha={alpha:g} lies under the lowest of `levels`, {steps}."
     if n >= (needed := state.rows_needed(alpha, method)):
         return None
     rows = "examples" if state.sequential or state.settings.unit == "group" else "rows"
-    needs = f"{needed} calibration {rows} by method 'tight_e'"
-    if method == "pac":
-        needs = f"{needed} calibration {rows} by method 'pac' at confidence={state.confidence:g}"
-    elif method != "tight_e":
+    needs = f"{needed} calibration {rows} by method {method!r}"
+    if kind.has_confidence:
+        needs += f" at confidence={state.confidence:g}"
+    elif method in NAMED_TOGETHER:
         needs = (
-            f"{_levels.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
-            f"{_levels.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
+            f"{state.rows_needed(alpha, 'e')} calibration {rows} by method 'e' and "
+            f"{state.rows_needed(alpha, 'p')} by 'p' or 'rank_e'"
         )
     hint = ""
-    if state.sequential and state.settings.unit == "example" and method != "pac":
+    if state.sequential and state.settings.unit == "example" and not kind.has_confidence:
         hint = (
             " A sequence or an image is one example. unit='position' counts each of its "
             "positions, but its coverage is only approximate."
@@ -77,7 +80,12 @@ def few_effective_rows(state: CalibrationState) -> str | None:
 def saturated_score(state: CalibrationState, alpha: float, method: str) -> str | None:
     """Return a message if APS cannot tell labels apart at this level."""
     score = state.settings.score
-    if method == "e" or not isinstance(score, APS) or score.randomized or state.weighted:
+    if (
+        not METHODS[method].by_ranks
+        or not isinstance(score, APS)
+        or score.randomized
+        or state.weighted
+    ):
         return None
     limits = state.thresholds(((alpha, 0),), method, HOST)
     finite = limits[limits.isfinite()]

@@ -9,6 +9,7 @@ import numpy as np
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, check_field
+from lightning_econformal._core.arguments import keeps_arguments
 from lightning_econformal._core.errors import as_plain
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._storage.codec import decode, encode
@@ -64,6 +65,7 @@ class AnytimeCallback(ReportingCallback):
 
     _default_name = "anytime"
 
+    @keeps_arguments
     def __init__(
         self,
         alpha: float = 0.15,

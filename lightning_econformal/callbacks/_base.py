@@ -1,8 +1,9 @@
 """The hooks that every callback here shares: one stream of batches for validation and test."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from functools import partial
+from types import MappingProxyType
 from typing import TYPE_CHECKING, Any
 
 from lightning.pytorch import Callback, LightningModule, Trainer
@@ -62,6 +63,9 @@ class OutputCallback(Callback, _LegacyCallback):
     A subclass fills in `_start_epoch`, `_add_batch` and `_finish_epoch`.
     """
 
+    # The arguments that the user chose. Each of the others is an attribute too.
+    given_arguments: Mapping[str, Any] = MappingProxyType({})
+
     def __init__(self, spec: OutputSpec) -> None:
         self._spec = spec
         self._shared = SharedCallbackState()
@@ -75,6 +79,10 @@ class OutputCallback(Callback, _LegacyCallback):
         # The loaders of this test that have no labels, and whether that is all of them.
         self._unlabelled: set[int] = set()
         self._has_nothing_to_test = False
+
+    def __repr__(self) -> str:
+        listed = ", ".join(f"{name}={value!r}" for name, value in self.given_arguments.items())
+        return f"{type(self).__name__}({listed})"
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
         self._shared = shared_state_of(trainer, first=self._is_first(trainer, OutputCallback))

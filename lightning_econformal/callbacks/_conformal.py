@@ -11,8 +11,13 @@ from typing import Any, Literal
 from lightning.pytorch import LightningModule, Trainer
 
 from lightning_econformal._capture import Extract, Signature, check_field
+from lightning_econformal._core.arguments import keeps_arguments, retired_argument
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
 from lightning_econformal._core.errors import check_choice, check_whole
+from lightning_econformal._core.methods import (
+    DEFAULT_LEVELS,
+    METHODS,
+)
 from lightning_econformal._evaluation.evaluator import Outcome
 from lightning_econformal._evaluation.loader_evaluation import failed_report, is_made_with
 from lightning_econformal._evaluation.settings import make_evaluation_settings
@@ -40,7 +45,6 @@ from lightning_econformal.callbacks._reporting import stage_of
 from lightning_econformal.callbacks._spawn import module_about_to_spawn
 from lightning_econformal.callbacks._weights.calibration_store import CalibrationStore
 from lightning_econformal.callbacks._weights.stored_calibration import StoredCalibration, serves
-from lightning_econformal.functional._levels import DEFAULT_LEVELS
 from lightning_econformal.functional._scores import ScoreLike
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import files_of
@@ -51,7 +55,8 @@ class EConformalCallback(ReportFolderCallback):
 
     The callback calibrates on a random half of the validation examples, and measures the sets on
     the other half. It logs `val/conformal/coverage`, `val/conformal/set_size` and more, and never
-    changes your module. Most people need only the first five arguments.
+    changes your module. Most people need only `alpha`, `method`, `task`, `dirpath` and `max_error`.
+    Each argument can be read back as an attribute, but setting it changes nothing.
 
     Args:
         alpha: how often a set may miss the truth.
@@ -69,7 +74,7 @@ class EConformalCallback(ReportFolderCallback):
         inputs: "logits" or "probs", where the step does not show which its outputs are.
         target_type: "labels", "votes" or "distribution".
         ignore_index: the label of rows to skip, or the mark of a missing vote.
-        num_votes: has no effect. It is accepted so that older programs keep working.
+        num_votes: deprecated. It has no effect, so leave it out.
 
     Args: Shaping the sets
         score: how badly a label fits a row: a name such as "lac", a `Score`, or a function.
@@ -139,6 +144,8 @@ class EConformalCallback(ReportFolderCallback):
 
     _default_name = "conformal"
 
+    @retired_argument("num_votes")
+    @keeps_arguments
     def __init__(
         self,
         alpha: float = 0.1,
@@ -240,7 +247,7 @@ class EConformalCallback(ReportFolderCallback):
         sets = self._settings.sets
         accepting = self._settings.accepting
         promise = {} if accepting is None else accepting.arguments()
-        if sets.method == "pac":
+        if METHODS[sets.method].has_confidence:
             promise["confidence"] = self._settings.confidence
         return self._generate_state_key(
             name=self._given_name,
@@ -265,7 +272,7 @@ class EConformalCallback(ReportFolderCallback):
         self._receive_from_worker()
         has_one = bool(state.keys() - {"history"})
         stored = StoredCalibration.restore(state, self._settings.scoring) if has_one else None
-        if stored is not None and self._settings.sets.method == "pac":
+        if stored is not None and METHODS[self._settings.sets.method].has_confidence:
             # The scores serve at any confidence, and the sets must have this callback's.
             rules = stored.calibration.rules
             stored.calibration.rules = replace(rules, confidence=self._settings.confidence)

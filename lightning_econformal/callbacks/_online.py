@@ -14,6 +14,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import SECOND_PASS, Extract, OutputSpec, Signature, check_field
+from lightning_econformal._core.arguments import keeps_arguments
 from lightning_econformal._core.errors import InputError, NonFiniteError, StateError
 from lightning_econformal._core.tensors import as_tensor, from_host, score_dtype
 from lightning_econformal._evaluation.loader_evaluation import failed_report
@@ -85,6 +86,7 @@ class OnlineCallback(ReportFolderCallback):
 
     _default_name = "online"
 
+    @keeps_arguments
     def __init__(
         self,
         alpha: float = 0.1,

@@ -10,6 +10,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 
 from lightning_econformal._capture import Extract, check_field
+from lightning_econformal._core.arguments import keeps_arguments
 from lightning_econformal._core.errors import InputError
 from lightning_econformal._core.tensors import as_tensor, score_dtype, to_host
 from lightning_econformal._scoring.settings import make_settings
@@ -44,6 +45,7 @@ class OutputWriter(OutputCallback):
         >>> trainer = Trainer(callbacks=[OutputWriter("outputs.npz", groups="patient")])
     """
 
+    @keeps_arguments
     def __init__(
         self,
         path: str | Path,

@@ -24,7 +24,7 @@ from lightning_econformal.callbacks._epoch.gathering import rows_in_order
 from lightning_econformal.callbacks._epoch.loaders import CapturedBatch
 from lightning_econformal.functional._scores import is_per_variable
 from lightning_econformal.online import OnlinePredictor
-from lightning_econformal.serving._model import ConformalHead
+from lightning_econformal.serving._head import ConformalHead
 
 _FORMAT, _VERSION = "predictions", 1
 

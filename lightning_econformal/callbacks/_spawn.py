@@ -1,7 +1,6 @@
 """All that `ddp_spawn` and `ddp_fork` need, since Lightning runs no hook in their main process."""
 
 import gc
-import json
 import multiprocessing
 import os
 import secrets
@@ -14,12 +13,8 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor
 
-from lightning_econformal._storage.state_file import load_state, save_state
-
-_FORMAT, _VERSION = "handoff", 2
-_PLAIN_VALUES = "plain values"
+from lightning_econformal._storage.files import atomic_file
 
 
 class SpawnResultFile:
@@ -45,8 +40,8 @@ class SpawnResultFile:
 
     def send(self, state: Mapping[str, Any]) -> None:
         self._folder.mkdir(mode=0o700, exist_ok=True)
-        header = {"format": _FORMAT, "version": _VERSION}
-        save_state(self._folder / "state", header | _as_tensors(state))
+        with atomic_file(self._folder / "state") as file:
+            torch.save(dict(state), file)
 
     def receive(self) -> dict[str, Any] | None:
         """Return any unread results. A forked worker looks only once, for an earlier run's."""
@@ -55,30 +50,9 @@ class SpawnResultFile:
         self._closed = os.getpid() != self._owner
         if closed or not file.exists():
             return None
-        state = load_state(file, _FORMAT, _VERSION)
+        state: dict[str, Any] = torch.load(file, weights_only=True)
         _remove(self._folder, self._owner)
-        return _from_tensors(state)
-
-
-def _as_tensors(state: Mapping[str, Any]) -> dict[str, Tensor]:
-    """Put the JSON values in a tensor too, since a safetensors header holds only 100 MB.
-
-    Equal values are written once, as every epoch's calibration has the same class names.
-    """
-    tensors = {name: value for name, value in state.items() if isinstance(value, Tensor)}
-    texts: dict[str, int] = {}
-    places = {
-        name: texts.setdefault(json.dumps(value), len(texts))
-        for name, value in state.items()
-        if name not in tensors
-    }
-    text = f"[{json.dumps(places)}, [{', '.join(texts)}]]"
-    return tensors | {_PLAIN_VALUES: torch.frombuffer(bytearray(text.encode()), dtype=torch.uint8)}
-
-
-def _from_tensors(stored: dict[str, Any]) -> dict[str, Any]:
-    places, values = json.loads(stored.pop(_PLAIN_VALUES).numpy().tobytes())
-    return stored | {name: values[place] for name, place in places.items()}
+        return state
 
 
 def module_about_to_spawn(callback: object) -> Any:

@@ -10,13 +10,16 @@ from types import ModuleType
 from typing import Any
 
 from lightning_econformal._core.errors import EConformalWarning, InputError, StateError
+from lightning_econformal._deprecated import old_names_of
+
+__all__ = ["main"]
 
 _BAD_INPUT = 2
 _COMMANDS = {
-    "demo": "train on handwritten digits and print a report",
     "evaluate": "make a report folder from saved outputs",
-    "apply": "write a file of new outputs with their sets",
     "check": "test a report for regressions",
+    "apply": "write a file of new outputs with their sets",
+    "demo": "train on handwritten digits and print a report",
     "doctor": "check that this machine's GPU gives the results of its CPU",
     "reproduce": "run one of the paper's experiments on saved outputs",
 }
@@ -109,3 +112,6 @@ def _show_own_warnings_plainly() -> None:
             show(message, category, *args, **kwargs)
 
     warnings.showwarning = plainly
+
+
+__getattr__ = old_names_of(__name__)

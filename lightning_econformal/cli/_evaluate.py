@@ -16,6 +16,7 @@ from lightning_econformal._core.errors import (
     warn,
 )
 from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._core.methods import DEFAULT_LEVELS
 from lightning_econformal._evaluation.settings import make_evaluation_settings
 from lightning_econformal._scoring.acceptance import check_has_limit
 from lightning_econformal._scoring.settings import ScoreSettings, make_settings
@@ -35,7 +36,6 @@ from lightning_econformal._tables.names import CUTOFF_NAMES, DATE_NAMES, SERIES_
 from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.cli import _evaluate_online
 from lightning_econformal.cli._evaluate_flags import add_arguments
-from lightning_econformal.functional._levels import DEFAULT_LEVELS
 from lightning_econformal.functional._scores import Quantile, is_per_variable, limits_of, side_of
 from lightning_econformal.report import Report
 
@@ -94,7 +94,7 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
     saved = _read(arguments, files, _scoring(arguments, None, stored), given)
     scoring = _scoring(arguments, saved.inputs, stored)
     choices = {"alpha": arguments.alpha, "method": arguments.method or _reported.METHOD}
-    reported = given.reported._asdict() if given is not None and given.reported else {}
+    reported = given.reported.describe() if given is not None and given.reported else {}
     choices, differs = _reported.fill_in(choices, reported, follow=False)
     if differs:
         flags = f"--alpha {reported['alpha']:g} --method {reported['method']}"
@@ -113,6 +113,7 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
         **choices,
         max_size=arguments.max_size,
         levels=levels or DEFAULT_LEVELS,
+        grid=arguments.grid and [level for part in arguments.grid for level in part],
         keep_top=arguments.keep_top,
         calibration_fraction=arguments.calibration_fraction,
         seed=arguments.seed,

@@ -5,11 +5,11 @@ import math
 from typing import Any
 
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
+from lightning_econformal._core.methods import METHODS
 from lightning_econformal._scoring.acceptance import ERROR_BY
 from lightning_econformal._scoring.settings import TASKS, UNITS
 from lightning_econformal._tables.containers import DEFAULT_MAX_MB
 from lightning_econformal.calibration import _reported
-from lightning_econformal.functional._levels import ALL_METHODS
 from lightning_econformal.functional._scores import SIDES
 
 
@@ -37,7 +37,7 @@ def _add_main_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="how often a set may miss the truth (default 0.1)",
     )
-    add("--method", choices=ALL_METHODS, help="start with tight_e; p is smallest (default e)")
+    add("--method", choices=METHODS, help="start with tight_e; p is smallest (default e)")
     add("--task", choices=TASKS, help="what the model predicts (default: that of the score)")
     add(
         "--max-error",
@@ -95,6 +95,13 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
         default="auto",
         metavar="N",
         help="of fixed-size sets, or `none` (default 3)",
+    )
+    add(
+        "--grid",
+        type=_levels,
+        nargs="+",
+        metavar="X",
+        help="levels to which a fixed-size set's alpha~ is rounded up, by method e",
     )
     add("--keep-top", action="store_true", help="put the top label in an empty set")
     add("--error-by", choices=ERROR_BY, help="whose error --max-error limits (default all)")

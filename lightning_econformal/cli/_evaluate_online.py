@@ -29,6 +29,7 @@ _SPLIT_FLAGS = (
     "error_by",
     "confidence",
     "levels",
+    "grid",
     "keep_top",
     "unit",
     "strata",

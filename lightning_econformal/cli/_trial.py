@@ -14,11 +14,11 @@ from torch import Tensor, nn
 from torch.utils.data import DataLoader, TensorDataset
 
 from lightning_econformal import metrics
+from lightning_econformal._core.methods import METHODS
 from lightning_econformal._storage.codec import encode
 from lightning_econformal.calibration import Calibration, calibrate
 from lightning_econformal.callbacks import AnytimeCallback, EConformalCallback
 from lightning_econformal.drift import DriftAlarm
-from lightning_econformal.functional._levels import METHODS
 from lightning_econformal.serving._model import ConformalModel
 
 _ROWS = 240

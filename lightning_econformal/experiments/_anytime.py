@@ -13,9 +13,9 @@ from lightning_econformal._core.errors import InputError
 from lightning_econformal._tables.containers import Arrays
 from lightning_econformal.anytime import AnytimePredictor
 from lightning_econformal.experiments._common import (
-    Estimate,
     Outputs,
     Result,
+    RunMean,
     estimate,
     load_experiment_outputs,
     progress,
@@ -69,7 +69,7 @@ def run_stream(outputs: Outputs, batches: Sequence[Batch], **options: Any) -> Ru
     return Run(np.stack(sets), path, not stream.spent)
 
 
-def summarize_runs(runs: Sequence[Run]) -> dict[str, Estimate]:
+def summarize_runs(runs: Sequence[Run]) -> dict[str, RunMean]:
     return {
         "all covered": estimate([run.all_covered for run in runs]),
         "mean size": estimate([run.sets.sum(axis=1).mean() for run in runs]),

@@ -48,7 +48,7 @@ def load_experiment_outputs(
 
 
 @dataclass(frozen=True)
-class Estimate:
+class RunMean:
     """An observed mean over runs, and its standard error."""
 
     mean: float
@@ -59,17 +59,17 @@ class Estimate:
         return f"{self.mean:.{digits}f} ± {self.standard_error:.{digits}f}"
 
 
-def estimate(values: ArrayLike) -> Estimate:
+def estimate(values: ArrayLike) -> RunMean:
     runs = np.asarray(values, dtype=np.float64)
-    return Estimate(float(runs.mean()), float(runs.std(ddof=1)) / math.sqrt(len(runs)))
+    return RunMean(float(runs.mean()), float(runs.std(ddof=1)) / math.sqrt(len(runs)))
 
 
 @dataclass(frozen=True)
 class Result:
-    """Each row maps the columns' names to text or to an `Estimate`."""
+    """Each row maps the columns' names to text or to an `RunMean`."""
 
     title: str
-    rows: list[dict[str, str | Estimate]]
+    rows: list[dict[str, str | RunMean]]
     remarks: Sequence[str]
     figures: dict[str, Figure]
 

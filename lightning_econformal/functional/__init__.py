@@ -1,5 +1,8 @@
 """Pure tensor mathematics. It knows no Lightning and keeps no state."""
 
+from typing import TYPE_CHECKING
+
+from lightning_econformal._core.exports import lazy_names
 from lightning_econformal.functional._fixed_size import (
     PAPER_GRID,
     approximate_coverage_bound,
@@ -10,7 +13,6 @@ from lightning_econformal.functional._fixed_size import (
     rank_alpha_tilde,
     top_sets,
 )
-from lightning_econformal.functional._label_scores import label_scores
 from lightning_econformal.functional._levels import e_values, p_values, prediction_sets, threshold
 from lightning_econformal.functional._product_martingale import log_martingale
 from lightning_econformal.functional._scores import (
@@ -26,6 +28,9 @@ from lightning_econformal.functional._scores import (
     Score,
 )
 from lightning_econformal.functional._summary import CalibrationScores, Summary, summarize
+
+if TYPE_CHECKING:
+    from lightning_econformal._scoring.label_scores import label_scores
 
 __all__ = [
     "APS",
@@ -56,3 +61,6 @@ __all__ = [
     "threshold",
     "top_sets",
 ]
+
+# It reads outputs as the tasks do, and those are built on this package.
+__getattr__ = lazy_names(__name__, {"label_scores": "_scoring.label_scores"})

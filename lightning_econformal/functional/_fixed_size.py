@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError, check_choice, check_number
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
 from lightning_econformal._core.sums import ratio
 from lightning_econformal._core.tensors import kth_smallest, largest_below, pick, to_device
 from lightning_econformal.functional._levels import e_values, thresholds
@@ -28,13 +29,13 @@ class Grid(NamedTuple):
 
 
 def check_fixed_size_method(method: str, grid: Sequence[float] | None) -> None:
-    if method in ("p", "pac"):
+    if method in METHODS and method not in FIXED_SIZE_METHODS:
         raise InputError(
             f"method={method!r} has no guarantee at a level chosen from the data. "
-            "For sets of a fixed size use method='e', 'tight_e' or 'rank_e'."
+            f"For sets of a fixed size use one of {', '.join(map(repr, FIXED_SIZE_METHODS))}."
         )
-    check_choice("method", method, ("e", "rank_e", "tight_e"))
-    if grid is not None and method != "e":
+    check_choice("method", method, FIXED_SIZE_METHODS)
+    if grid is not None and not FIXED_SIZE_METHODS[method].by_score:
         raise InputError(f"`grid` is for method='e', but the method is {method!r}.")
 
 

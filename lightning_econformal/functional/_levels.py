@@ -1,10 +1,7 @@
 """E-values, p-values, and the score threshold of each method at a level α."""
 
-import math
 from collections.abc import Sequence
 from fractions import Fraction
-from functools import lru_cache
-from itertools import pairwise
 from numbers import Real
 from typing import Any
 
@@ -14,14 +11,10 @@ from torch import Tensor
 
 from lightning_econformal._core import binomial
 from lightning_econformal._core.errors import InputError, check_choice, check_number, warn
+from lightning_econformal._core.methods import DEFAULT_LEVELS, METHODS, exact_alpha
 from lightning_econformal._core.tensors import from_host, largest_below, pick, sort_columns, sum_by
 from lightning_econformal.functional._summary import CalibrationScores, relative_error
 
-# These hold on average over calibrations, and serve every calibration.
-METHODS = ("e", "rank_e", "p", "tight_e")
-ALL_METHODS = (*METHODS, "pac")
-DEFAULT_LEVELS = (0.01, 0.05, 0.1)
-_MAX_DENOMINATOR = 2**30
 _BISECTIONS = 64
 # From here up, a level is more likely a confidence than a miss rate.
 _LIKELY_CONFIDENCE = 0.8
@@ -45,62 +38,6 @@ def check_levels(levels: Sequence[float]) -> tuple[float, ...]:
     if isinstance(levels, str) or not hasattr(levels, "__len__") or len(levels) == 0:
         raise InputError(f"Expected `levels` to list levels, like (0.05, 0.1), but got {levels!r}.")
     return tuple(sorted({float(exact_alpha(check_alpha(level, "levels"))) for level in levels}))
-
-
-def exact_alpha(alpha: float) -> Fraction:
-    """Return α as the fraction that it stands for, such as 9/50 for 0.18, or else rounded down."""
-    return _as_fraction(check_number("alpha", alpha, 0, 1))
-
-
-@lru_cache(maxsize=1024)
-def _as_fraction(alpha: float) -> Fraction:
-    short = Fraction(alpha).limit_denominator(10**6)
-    if 0 < short < 1 and abs(short - alpha) <= 2**-52:
-        return short
-    simple = Fraction(alpha).limit_denominator(_MAX_DENOMINATOR)
-    return simple if float(simple) == alpha else _rounded_down(Fraction(alpha))
-
-
-def _rounded_down(level: Fraction) -> Fraction:
-    if level.denominator <= _MAX_DENOMINATOR:
-        return level
-    return Fraction(math.floor(level * _MAX_DENOMINATOR), _MAX_DENOMINATOR)
-
-
-@lru_cache(maxsize=1024)
-def classical_level(alpha: float, method: str, levels: tuple[float, ...]) -> Fraction:
-    """Return the level of the classical set that `method` gives: for "tight_e", c α_j or 0."""
-    if method != "tight_e":
-        return exact_alpha(alpha)
-    steps = [Fraction(0), *sorted(map(exact_alpha, levels))]
-    scale = 1 / sum((high - low) / high for low, high in pairwise(steps) if high)
-    return _rounded_down(Fraction(scale) * max(s for s in steps if s <= exact_alpha(alpha)))
-
-
-def rows_needed(alpha: float, method: str, levels: tuple[float, ...] = DEFAULT_LEVELS) -> int:
-    """Return the fewest calibration examples with which a set can leave a label out.
-
-    For "pac", that is with one label for each example and the default confidence.
-
-    Examples:
-        >>> rows_needed(0.1, "p"), rows_needed(0.1, "tight_e")
-        (9, 22)
-    """
-    if method == "pac":
-        return binomial.fewest_rows(alpha, binomial.failure_chance(binomial.DEFAULT_CONFIDENCE))
-    inverse = 1 / (classical_level(alpha, method, levels) or Fraction(alpha))
-    return math.floor(inverse) if method == "e" else math.ceil(inverse) - 1
-
-
-def guaranteed_coverage(alpha: float, method: str, votes: int = 1) -> float:
-    """Return 1 − α, which holds for every method and any number of `votes`.
-
-    Examples:
-        >>> guaranteed_coverage(0.1, "p")
-        0.9
-    """
-    check_choice("method", method, ALL_METHODS)
-    return float(1 - exact_alpha(alpha))
 
 
 def e_values(scores: Tensor, totals: Tensor, counts: Tensor) -> Tensor:
@@ -223,17 +160,18 @@ def thresholds(
     `many_labels` tells "pac" whether an example can have several scores in one cell. By default,
     that is so if those of `summary` have.
     """
-    check_choice("method", method, ALL_METHODS)
-    exact = [classical_level(check_number("alpha", a, 0, 1), method, levels) for a, _ in wanted]
+    check_choice("method", method, METHODS)
+    kind = METHODS[method]
+    exact = [kind.level(check_number("alpha", alpha, 0, 1), levels) for alpha, _ in wanted]
     columns = torch.tensor([[level.numerator, level.denominator] for level in exact])
     top, bottom = columns.to(summary.counts.device, non_blocking=True).split(1, dim=1)
-    if method == "pac":
+    if kind.has_confidence:
         top, bottom = _pac_levels(summary, exact, confidence, many_labels)
     shifts = None
     if any(shift for _, shift in wanted):
         shifts = torch.tensor([[shift] for _, shift in wanted], dtype=summary.totals.dtype)
         shifts = shifts.to(top.device, non_blocking=True)
-    if method == "e":
+    if not kind.by_ranks:
         bound = _e_bound(summary, top, bottom)
         if shifts is not None:
             bound = bound * (shifts * relative_error(summary)).exp()
@@ -243,7 +181,7 @@ def thresholds(
         return summary.scores.new_full((len(wanted), len(summary.counts)), torch.inf)
     if summary.weights is not None:
         pooled = _weighted_quantile(summary, top, bottom, shifts)
-        if method != "rank_e" or summary.votes is None:
+        if not kind.by_annotator or summary.votes is None:
             return pooled
         gaps = summary.votes.isnan().any(dim=1).long()
         rows = torch.arange(len(gaps), device=gaps.device)
@@ -251,7 +189,7 @@ def thresholds(
         complete = sum_by(gaps, cells, len(summary.counts) + 1)[:-1] == 0
         union = _order_statistic(summary.votes, summary.counts, top, bottom, 1, shifts)
         return torch.where(complete, union, pooled)
-    if method != "rank_e" and (votes := summary.scores.shape[1]) > 1:
+    if not kind.by_annotator and (votes := summary.scores.shape[1]) > 1:
         pooled = sort_columns(summary.scores.reshape(-1, 1))
         return _order_statistic(pooled, summary.counts, top, bottom, votes, shifts)
     return _order_statistic(summary.scores, summary.counts, top, bottom, 1, shifts)

@@ -40,6 +40,10 @@ class Score:
     # Whether a label's score falls with its own probability, and depends on no other.
     elementwise: ClassVar[bool] = False
     bounded: ClassVar[bool] = False
+    # Whether it gives up small sets for even coverage, as a user's own score may.
+    adaptive: ClassVar[bool] = True
+    # Whether a better model has a lower mean of it.
+    ordered: ClassVar[bool] = True
     # What the two columns are, if the score takes two outputs for one real target.
     paired_columns: ClassVar[str] = ""
 
@@ -108,6 +112,7 @@ class CrossEntropy(Score):
     """
 
     name = "cross_entropy"
+    adaptive = False
     takes_logs = True
     elementwise = True
 
@@ -137,6 +142,7 @@ class InversePower(Score):
 
     exponent: float = 0.25
     name = "inverse_power"
+    adaptive = False
     elementwise = True
     takes_logs = True
 
@@ -158,6 +164,7 @@ class LAC(Score):
     """
 
     name = "lac"
+    adaptive = False
     elementwise = True
     bounded = True
 
@@ -179,6 +186,7 @@ class Margin(Score):
     """
 
     name = "margin"
+    adaptive = False
     bounded = True
 
     def of_all(self, probs: Tensor) -> Tensor:
@@ -207,6 +215,7 @@ class APS(Score):
     randomized: bool = False
     seed: int = 0
     name = "aps"
+    ordered = False
     bounded = True
 
     def __post_init__(self) -> None:
@@ -357,6 +366,7 @@ class AbsoluteResidual(_Residual):
     """
 
     name = "absolute_residual"
+    adaptive = False
 
 
 @dataclass(frozen=True, repr=False)
@@ -374,6 +384,7 @@ class NormalizedResidual(_Residual):
     """
 
     name = "normalized_residual"
+    ordered = False
     paired_columns = "a prediction and its scale"
 
 

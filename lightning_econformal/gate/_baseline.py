@@ -6,15 +6,15 @@ from dataclasses import asdict
 from functools import partial
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import method_named
 from lightning_econformal.gate import _verdicts
 from lightning_econformal.gate._by_rows import OLD_FORMAT, ModelComparison
 from lightning_econformal.gate._result import FAIL, NOT_MADE, PASS, UNSURE
 from lightning_econformal.gate._rules import Rules
 from lightning_econformal.gate._verdicts import Check, Figures, Finding, always, at_most
 from lightning_econformal.report import _statistics
-from lightning_econformal.report._evidence import Evidence, Measure
+from lightning_econformal.report._evidence import Estimate, Evidence
 from lightning_econformal.report._fields import Results
-from lightning_econformal.report._score_kinds import is_one_sided
 from lightning_econformal.report._text.wording import number, percent
 
 _NEARLY_ALL = 0.98
@@ -40,10 +40,14 @@ def check_comparable(report: Results, baseline: Results) -> None:
         own["unit"] = report.unit
         other["unit"] = baseline.unit
     del own["method"]  # each report holds the figures of several
-    if report.setup.method == baseline.setup.method == "tight_e":
+    method, is_same = (
+        method_named(report.setup.method),
+        report.setup.method == baseline.setup.method,
+    )
+    if is_same and method.has_levels:
         own["levels"] = report.levels
         other["levels"] = baseline.levels
-    if report.setup.method == baseline.setup.method == "pac" and not report.diverged:
+    if is_same and method.has_confidence and not report.diverged:
         own["confidence"] = report.confidence
         other["confidence"] = baseline.confidence
     if not report.setup.num_classes:
@@ -63,10 +67,6 @@ def check_comparable(report: Results, baseline: Results) -> None:
     names = [r.classes.names for r in (report, baseline) if r.classes and r.classes.names]
     if len(names) == 2 and names[0] != names[1] and sorted(names[0]) == sorted(names[1]):
         raise InputError("The reports have the same classes in a different order.")
-
-
-def baseline_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
-    return checks_of(ModelComparison(new, old), rules)
 
 
 def checks_of(model: ModelComparison, rules: Rules) -> dict[str, Check]:
@@ -151,13 +151,15 @@ def _size_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]
     return checks
 
 
-def _size_by_method_of(new: Evidence, old: Evidence) -> Measure | None:
+def _size_by_method_of(new: Evidence, old: Evidence) -> Estimate | None:
     """Return the baseline's set size by the new report's leading method, if it has one."""
     method = new.report.setup.method
     if method == old.report.setup.method:
         return old.size
     result = old.report.method(method)
-    if result is None or (method == "tight_e" and new.report.levels != old.report.levels):
+    if result is None or (
+        method_named(method).has_levels and new.report.levels != old.report.levels
+    ):
         return None
     if method == "p" and old.report.precision is not None:
         return old.measure(result.set_size, old.report.precision.classical_size_error)
@@ -167,7 +169,7 @@ def _size_by_method_of(new: Evidence, old: Evidence) -> Measure | None:
 
 
 def _size_check(
-    new: Evidence, old: Evidence, sizes: Sequence[Measure], tolerance: float, rule: str
+    new: Evidence, old: Evidence, sizes: Sequence[Estimate], tolerance: float, rule: str
 ) -> Check:
     now, then = sizes
     setup = new.report.setup
@@ -180,13 +182,15 @@ def _size_check(
         return always(UNSURE, f"the baseline {_INFINITE}")
     if not classes and math.isinf(now.value):
         return partial(_infinite, new.report, old.report)
-    ceiling = Measure(then.value * (1 + tolerance), then.error * (1 + tolerance))
+    ceiling = Estimate(then.value * (1 + tolerance), then.error * (1 + tolerance))
     origin = f" (the baseline's {number(then.value)} + {100 * tolerance:g}%)"
     check = partial(at_most, now, ceiling, origin, _verdicts.SIZE_RESOLUTION * ceiling.value)
-    is_classical = rule == "classical_size_tolerance" or setup.method in ("p", "pac")
+    is_classical = rule == "classical_size_tolerance" or method_named(setup.method).is_classical
     # Under class_conditional, a rare class is in every set or in few, as chance has it. The width
     # of one bound is its distance from the prediction, which a bias alone can make 0.
-    can_be_far = is_classical and not setup.class_conditional and not is_one_sided(setup)
+    can_be_far = (
+        is_classical and not setup.class_conditional and not new.report.score_facts.is_one_sided
+    )
     far = _FAR_IN_SIZE * ceiling.value if can_be_far else None
     of_sets = " of classical sets" if rule == "classical_size_tolerance" else ""
     subject = f"the mean {'set size' if classes else 'width'}{of_sets}"
@@ -239,7 +243,7 @@ def _level_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check
     if fixed[0].no_guarantee >= _NEARLY_ALL <= fixed[1].no_guarantee:
         return {"alpha~": lambda _: _saturated("alpha~ guarantee nothing", "alpha_tilde_tolerance")}
     origin = f" (the baseline's {number(old.alpha_tilde.value)} + {tolerance:g})"
-    ceiling = Measure(old.alpha_tilde.value + tolerance, old.alpha_tilde.error)
+    ceiling = Estimate(old.alpha_tilde.value + tolerance, old.alpha_tilde.error)
     check = partial(at_most, new.alpha_tilde, ceiling, origin, _verdicts.ALPHA_TILDE_RESOLUTION)
     figures = Figures(
         "the mean alpha~", new.alpha_tilde.value, ceiling.value, old.alpha_tilde.value
@@ -264,8 +268,8 @@ def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Chec
             f"{now.confidence:g} here, and {then.max_error:g} and {then.confidence:g} in the "
             "baseline. Match them, or switch accepted_tolerance off."
         )
-    share = Measure(now.share, now.share_error)
-    floor = Measure(then.share - tolerance, then.share_error)
+    share = Estimate(now.share, now.share_error)
+    floor = Estimate(then.share - tolerance, then.share_error)
     origin = f" (the baseline's {percent(then.share)} - {tolerance:g})"
     check = partial(_verdicts.share_at_least, share, floor, origin)
     figures = Figures("the share accepted", now.share, floor.value, then.share, True, True)

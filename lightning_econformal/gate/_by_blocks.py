@@ -15,7 +15,7 @@ from lightning_econformal.gate._result import FAIL, NOT_MADE, PASS, UNSURE
 from lightning_econformal.gate._rules import Rules
 from lightning_econformal.gate._verdicts import Check, Figures, Finding, always
 from lightning_econformal.report import _statistics
-from lightning_econformal.report._evidence import Measure
+from lightning_econformal.report._evidence import Estimate
 from lightning_econformal.report._fields import BlockResults, Results
 from lightning_econformal.report._packing import FULL_SET, unpack_integers, unpack_sample
 from lightning_econformal.report._text.task_words import words_of
@@ -66,12 +66,12 @@ def _limit(figures: Figures, by_window: Sequence[float], level: float) -> Findin
         return Finding(UNSURE, "the period is too short to tell", figures=figures)
     # A report's windows are shorter than blocks, so neighbours are joined.
     blocks = np.array([part.mean() for part in np.array_split(means, max(len(means) // 2, 5))])
-    observed = Measure(figures.candidate, _error_of_mean(blocks, level))
+    observed = Estimate(figures.candidate, _error_of_mean(blocks, level))
     if figures.is_floor:
-        finding = _verdicts.share_at_least(observed, Measure(figures.limit), "", level)
+        finding = _verdicts.share_at_least(observed, Estimate(figures.limit), "", level)
     else:
         resolution = _verdicts.SIZE_RESOLUTION * figures.limit
-        finding = _verdicts.at_most(observed, Measure(figures.limit), "", resolution, level)
+        finding = _verdicts.at_most(observed, Estimate(figures.limit), "", resolution, level)
     return _verdicts.with_figures(finding, figures)
 
 

@@ -10,12 +10,9 @@ from lightning_econformal.gate._rules import Rules
 from lightning_econformal.gate._verdicts import Check, Finding, always
 from lightning_econformal.report._evidence import Evidence
 from lightning_econformal.report._fields import Results
-from lightning_econformal.report._score_kinds import score_name
 from lightning_econformal.report._text.wording import number
 
 OLD_FORMAT = "a version 1 report does not hold this figure; evaluate that model again"
-# A better model need not have a lower mean of these scores.
-_UNORDERED_SCORES = ("aps", "raps", "normalized_residual")
 # Label smoothing of 0.2 adds less than this to the log loss of a model that is always right.
 _FAR_IN_LOG_LOSS = 0.25
 
@@ -73,7 +70,7 @@ class ModelComparison(Comparison):
         left_out = {"mean score": always(NOT_MADE, reason)}
         if self.by_interval_score:
             return {"interval score": partial(self.interval_score, tolerance), **left_out}
-        if score_name(setup) in _UNORDERED_SCORES:
+        if not self.report.score_facts.is_ordered:
             return left_out
         return {"mean score": partial(self._mean_score, tolerance)}
 
@@ -91,7 +88,7 @@ class ModelComparison(Comparison):
         return Finding(UNSURE, reason, _verdicts.FAR_PAST, figures=figures)
 
     def _mean_score(self, tolerance: float, level: float) -> Finding:
-        is_log_loss = score_name(self.new.report.setup) == "cross_entropy"
+        is_log_loss = self.report.score_facts.name == "cross_entropy"
         subject = "the mean log loss" if is_log_loss else "the mean score of the truth"
         finding = self.growth_of("score", subject, tolerance, level)
         if (figures := finding.figures) is None or finding[0] not in (FAIL, UNSURE):

@@ -5,6 +5,7 @@ from dataclasses import replace
 from functools import partial
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import method_named
 from lightning_econformal._storage.files import PathLike
 from lightning_econformal.gate import _by_blocks, _verdicts, _wording
 from lightning_econformal.gate._baseline import check_comparable, checks_of
@@ -12,15 +13,19 @@ from lightning_econformal.gate._by_blocks import OnlineComparison
 from lightning_econformal.gate._by_rows import ModelComparison
 from lightning_econformal.gate._result import FAIL, NOT_MADE, PASS, UNSURE, GateResult
 from lightning_econformal.gate._rules import Rules
-from lightning_econformal.gate._verdicts import Check, Figures, Finding, Measure, at_most, described
+from lightning_econformal.gate._verdicts import (
+    Check,
+    Figures,
+    Finding,
+    at_most,
+    described,
+)
 from lightning_econformal.gate._where import where_it_got_worse
-from lightning_econformal.report._evidence import Evidence
+from lightning_econformal.report._evidence import Estimate, Evidence
 from lightning_econformal.report._model import Report
 from lightning_econformal.report._packing import unpack_sample
-from lightning_econformal.report._score_kinds import is_adaptive, is_judged_by_interval_score
 from lightning_econformal.report._text.task_words import words_of
 
-__all__ = ["Check", "Finding", "check"]
 _FIT_RESOLUTION = 0.5
 # Each of these would show a much worse model. The plainest comes first.
 _OF_A_BASELINE = (
@@ -150,13 +155,12 @@ def _unless_indirect(name: str, finding: Finding, report: Report, rules: Rules) 
 
     It stands if the user set the check's limit, or if the figure is far past that limit.
     """
-    setup = report.setup
-    by_interval_score = is_judged_by_interval_score(setup)
+    is_adaptive, by_interval_score = report.score_facts.is_adaptive, report.score_facts.is_of_ends
     is_indirect = {
         "mean score": True,
         "alpha~": True,
-        "set size": setup.method not in ("p", "pac") or is_adaptive(setup),
-        "classical set size": is_adaptive(setup),
+        "set size": not method_named(report.setup.method).is_classical or is_adaptive,
+        "classical set size": is_adaptive,
         "error": by_interval_score,
         "interval score": not by_interval_score,
     }
@@ -244,7 +248,7 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
         exact["calibration fit"] = _verdicts.always(NOT_MADE, _BY_CELL)
     elif rules.fit_tolerance is not None:
         fit = evidence.measure(report.mean_e_value, report.mean_e_value_error)
-        ceiling = Measure(1 + rules.fit_tolerance)
+        ceiling = Estimate(1 + rules.fit_tolerance)
         checks["calibration fit"] = described(
             partial(at_most, fit, ceiling, " (mean e-value)", _FIT_RESOLUTION),
             Figures("the mean e-value", fit.value, ceiling.value),
@@ -255,13 +259,13 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
     if (size := rules.max_set_size) is not None:
         resolution = _verdicts.SIZE_RESOLUTION * size
         checks["set size limit"] = described(
-            partial(at_most, evidence.size, Measure(size), "", resolution),
+            partial(at_most, evidence.size, Estimate(size), "", resolution),
             Figures(f"the mean {words_of(report).size}", report.set_size, size),
         )
     if rules.max_alpha_tilde is not None:
         if report.fixed_size is None:
             raise InputError("`max_alpha_tilde` needs a report that was made with a `max_size`.")
-        limit = Measure(rules.max_alpha_tilde)
+        limit = Estimate(rules.max_alpha_tilde)
         resolution = _verdicts.ALPHA_TILDE_RESOLUTION
         checks["alpha~ limit"] = described(
             partial(at_most, evidence.alpha_tilde, limit, "", resolution),
@@ -272,9 +276,9 @@ def _own_checks(evidence: Evidence, rules: Rules) -> dict[str, Check]:
             raise InputError("`min_accepted` needs a report that was made with `max_error`.")
         # The floor is for this very calibration, so only the evaluated rows are left to chance.
         error = math.sqrt(floor * (1 - floor) / report.evaluation_rows)
-        share = Measure(accepted.share, error)
+        share = Estimate(accepted.share, error)
         checks["accepted limit"] = described(
-            partial(_verdicts.share_at_least, share, Measure(floor), ""),
+            partial(_verdicts.share_at_least, share, Estimate(floor), ""),
             Figures("the share accepted", accepted.share, floor, is_share=True, is_floor=True),
         )
     if (floor := rules.min_class_coverage) is not None:

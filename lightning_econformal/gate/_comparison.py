@@ -16,9 +16,8 @@ from lightning_econformal.gate._result import PASS, UNSURE
 from lightning_econformal.gate._rules import Rules
 from lightning_econformal.gate._verdicts import Figures, Finding, at_most
 from lightning_econformal.report import _statistics
-from lightning_econformal.report._evidence import Measure
+from lightning_econformal.report._evidence import Estimate
 from lightning_econformal.report._fields import Results
-from lightning_econformal.report._score_kinds import is_judged_by_interval_score
 from lightning_econformal.report._text.task_words import words_of
 from lightning_econformal.report._text.wording import number
 
@@ -38,7 +37,7 @@ class Comparison(ABC):
     def __init__(self, report: Results) -> None:
         self.report = report
         self.has_classes = words_of(report).has_classes
-        self.by_interval_score = is_judged_by_interval_score(report.setup)
+        self.by_interval_score = report.score_facts.is_of_ends
 
     @abstractmethod
     def why_unknown(self, figure: str) -> str | None:
@@ -168,5 +167,5 @@ def grown(
     origin = f" (the baseline's {number(then)} + {100 * tolerance:g}%; {test})"
     figures = growth(subject, now, then, tolerance)
     resolution = _verdicts.SIZE_RESOLUTION * abs(figures.limit)
-    finding = at_most(Measure(now, error), Measure(figures.limit), origin, resolution, level)
+    finding = at_most(Estimate(now, error), Estimate(figures.limit), origin, resolution, level)
     return _verdicts.with_figures(finding, figures)

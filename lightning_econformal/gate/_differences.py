@@ -8,10 +8,9 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
-from lightning_econformal.report._evidence import Evidence, Measure
-from lightning_econformal.report._fields import ComparedSettings
+from lightning_econformal.report._evidence import Estimate, Evidence
+from lightning_econformal.report._fields import Results
 from lightning_econformal.report._packing import rows_of, unpack_sample
-from lightning_econformal.report._score_kinds import is_one_sided
 
 _SHARED_IDS = 0.9
 _FEWEST_PAIRS = 30
@@ -101,16 +100,16 @@ class Differences:
 
     def of_interval_scores(self, scale: float) -> tuple[float, float, float, str]:
         """As `of`, for the interval scores. Both reports must have a sample of examples."""
-        setup = self._new.report.setup
+        report = self._new.report
         if self.pairs is not None:
             sides = zip(self.pairs["fit"], self.pairs["score"], strict=True)
-            new, old = (_interval_scores(fit, score, setup) for fit, score in sides)
+            new, old = (_interval_scores(fit, score, report) for fit, score in sides)
             return self._paired(new, old, scale)
         means = []
         for side in (self._new, self._old):
             assert side.report.paired is not None
             _, fit, score = unpack_sample(side.report.paired)
-            scores = _interval_scores(fit, score, setup)
+            scores = _interval_scores(fit, score, report)
             means.append(side.measure(scores.mean(), scores.std() / math.sqrt(len(scores))))
         now, then = means
         return now.value, then.value, math.hypot(now.error, scale * then.error), "unpaired"
@@ -127,25 +126,24 @@ class Differences:
         return float(new.mean()), float(old.mean()), error, f"paired on {len(moved):,} examples"
 
 
-def _interval_scores(
-    errors: NDArray[Any], scores: NDArray[Any], setup: ComparedSettings
-) -> NDArray[Any]:
+def _interval_scores(errors: NDArray[Any], scores: NDArray[Any], report: Results) -> NDArray[Any]:
     """Return each example's interval score, with the intervals widened to miss a share α.
 
     The score is the width plus 2/α times the distance of a miss (Gneiting and Raftery, 2007). For
     one bound it is the room under the bound plus 1/α times that distance.
     """
     errors, scores = errors.astype(np.float64), scores.astype(np.float64)
-    margin = np.quantile(scores, 1 - setup.alpha)
-    reach = margin + np.maximum(scores - margin, 0) / setup.alpha
+    alpha, is_one_sided = report.setup.alpha, report.score_facts.is_one_sided
+    margin = np.quantile(scores, 1 - alpha)
+    reach = margin + np.maximum(scores - margin, 0) / alpha
     # For two quantiles, the midpoint's error less the score is half the gap between them.
-    found: NDArray[Any] = reach - scores if is_one_sided(setup) else 2 * (errors - scores + reach)
+    found: NDArray[Any] = reach - scores if is_one_sided else 2 * (errors - scores + reach)
     return found
 
 
-def _overall(side: Evidence, name: str) -> Measure:
+def _overall(side: Evidence, name: str) -> Estimate:
     figure = getattr(side.report.quality, name)
-    return Measure(figure.value, figure.error)
+    return Estimate(figure.value, figure.error)
 
 
 def _at_equal_shares(

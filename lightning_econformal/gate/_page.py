@@ -8,6 +8,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
+from lightning_econformal._core.methods import method_named
 from lightning_econformal.gate._by_blocks import OnlineComparison
 from lightning_econformal.gate._by_rows import ModelComparison
 from lightning_econformal.gate._result import GateResult, figure_rows
@@ -108,7 +109,7 @@ def _against_alpha(new: Results, old: Results) -> dict[str, Figure]:
     size = words_of(new).size
     for ax, method, both in zip(axes, methods, curves, strict=True):
         for points, style in zip(both, _STYLES, strict=True):
-            drawn = "steps-post" if method == "tight_e" else "default"
+            drawn = "steps-post" if method_named(method).has_levels else "default"
             alphas, sizes = [one.alpha for one in points], [one.set_size for one in points]
             ax.plot(alphas, sizes, drawstyle=drawn, **style)
         ax.axvline(new.setup.alpha, color="0.8", linewidth=1, zorder=0)

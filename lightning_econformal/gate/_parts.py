@@ -13,7 +13,6 @@ from lightning_econformal.report import _statistics
 from lightning_econformal.report._evidence import Evidence
 from lightning_econformal.report._fields import Results
 from lightning_econformal.report._packing import unpack_sample
-from lightning_econformal.report._score_kinds import score_name
 from lightning_econformal.report._text.task_words import words_of
 from lightning_econformal.report._text.wording import number, percent
 
@@ -204,7 +203,7 @@ def accuracy_tests(
 
 def log_loss_tests(parts: list[Part], report: Results) -> Iterator[Tested]:
     """Test for a class that is lost though it was seldom the top label, as a second tag is."""
-    for part in parts if score_name(report.setup) == "cross_entropy" else ():
+    for part in parts if report.score_facts.name == "cross_entropy" else ():
         if part.score is None:
             continue
         now, then = part.score

@@ -6,12 +6,11 @@ from typing import Any, NamedTuple
 
 from lightning_econformal.gate._result import FAIL, PASS, UNSURE
 from lightning_econformal.report import _statistics
-from lightning_econformal.report._evidence import Evidence, Measure
+from lightning_econformal.report._evidence import Estimate, Evidence
 from lightning_econformal.report._fields import ClassResults, Results
 from lightning_econformal.report._text.accepting import class_errors, class_name
 from lightning_econformal.report._text.wording import number, percent
 
-__all__ = ["Check", "Finding", "Measure", "at_most", "class_floor", "coverage", "worst_class"]
 # Why a check failed or could not decide, where that changes what the gate does with it.
 BEYOND_CHANCE, TOO_NOISY, FAR_PAST = "beyond chance", "too noisy", "far past its limit"
 
@@ -94,9 +93,7 @@ _NOT_FINITE = Finding(FAIL, "a figure that this check needs is NaN or infinite")
 
 def too_thin(report: Results, whose: str) -> Finding | None:
     """Too few rows for a standard error, or for any set to leave a label out."""
-    short = (report.calibration_rows + 1) * report.setup.alpha <= 1 + 1e-9
-    if report.confidence is not None:
-        short |= (1 - report.setup.alpha) ** report.calibration_rows > 1 - report.confidence
+    short = report.calibration_rows < report.rows_needed(report.setup.method)
     if short or report.evaluation_rows < _ROWS_FOR_NORMAL_TESTS:
         rows = f"{report.calibration_rows:,} calibration and {report.evaluation_rows:,} evaluation"
         return Finding(UNSURE, f"{whose} has only {rows} rows")
@@ -216,7 +213,7 @@ def accepted_error(report: Results, tolerance: float, level: float) -> Finding:
 
 
 def at_most(
-    observed: Measure, ceiling: Measure, origin: str, resolution: float, level: float
+    observed: Estimate, ceiling: Estimate, origin: str, resolution: float, level: float
 ) -> Finding:
     excess = observed.value - ceiling.value
     error = math.hypot(observed.error, ceiling.error)
@@ -224,7 +221,7 @@ def at_most(
     return by_normal_test(comparison, excess, error, resolution, level)
 
 
-def share_at_least(observed: Measure, floor: Measure, origin: str, level: float) -> Finding:
+def share_at_least(observed: Estimate, floor: Estimate, origin: str, level: float) -> Finding:
     comparison = (
         f"{percent(observed.value)} against a floor of {percent(max(floor.value, 0))}{origin}"
     )
@@ -250,16 +247,6 @@ def in_order_of(model: ClassResults, other: ClassResults) -> ClassResults:
     return ClassResults(
         model.names, *([0 if i is None else column[i] for i in chosen] for column in columns)
     )
-
-
-def worst_class(
-    classes: ClassResults, baseline: ClassResults, tolerance: float, level: float
-) -> Finding:
-    return worst_part("class", classes, baseline, tolerance, level)
-
-
-def class_floor(classes: ClassResults, floor: float, level: float) -> Finding:
-    return part_floor("class", classes, floor, level)
 
 
 def worst_part(

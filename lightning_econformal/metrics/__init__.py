@@ -1,5 +1,6 @@
 """Metrics that accumulate on the device and reduce across ranks."""
 
+from lightning_econformal._deprecated import old_names_of
 from lightning_econformal.metrics._alpha_tilde import AlphaTilde
 from lightning_econformal.metrics._calibrator import Calibrator
 from lightning_econformal.metrics._coverage import ClassCoverage, Coverage, SizeStratifiedCoverage
@@ -15,3 +16,5 @@ __all__ = [
     "SetSize",
     "SizeStratifiedCoverage",
 ]
+
+__getattr__ = old_names_of(__name__)

@@ -6,11 +6,13 @@ from typing import TYPE_CHECKING, Any
 import torch
 from torch import Tensor
 
+from lightning_econformal._core.arguments import retired_argument
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
 from lightning_econformal._core.draws import Ids
 from lightning_econformal._core.errors import InputError, StateError, check_whole, warn
+from lightning_econformal._core.methods import DEFAULT_LEVELS
 from lightning_econformal._core.tensors import widest_float
-from lightning_econformal._scoring.acceptance import make_acceptance_rule
+from lightning_econformal._scoring.acceptance import AcceptanceRule, make_acceptance_rule
 from lightning_econformal._scoring.examples import Examples, check_ids
 from lightning_econformal._scoring.pooling import (
     COLUMNS,
@@ -21,11 +23,15 @@ from lightning_econformal._scoring.pooling import (
     score_items,
     without_gaps,
 )
-from lightning_econformal._scoring.settings import make_settings, make_tight_settings
+from lightning_econformal._scoring.settings import (
+    ScoreSettings,
+    TightSettings,
+    make_settings,
+    make_tight_settings,
+)
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.calibration._state import CalibrationState
 from lightning_econformal.calibration._warnings import accepts_nothing
-from lightning_econformal.functional._levels import DEFAULT_LEVELS
 from lightning_econformal.functional._scores import ScoreLike
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._outputs import OutputMetric
@@ -61,6 +67,7 @@ class Calibrator(OutputMetric):
     groups: list[Tensor]
     strata: list[Tensor]
 
+    @retired_argument("num_votes")
     def __init__(
         self,
         score: ScoreLike | None = None,
@@ -99,14 +106,40 @@ class Calibrator(OutputMetric):
         )
         tight = make_tight_settings(settings, levels, max_size)
         limit = make_acceptance_rule(settings, max_error, confidence, error_by)
+        check_whole("num_votes", num_votes, 1)
+        self._set_up(settings, tight, limit, confidence, seed, **kwargs)
+        self._uses_strata = stratum_conditional is not False
+
+    @classmethod
+    def from_settings(
+        cls,
+        settings: ScoreSettings,
+        tight: TightSettings,
+        limit: AcceptanceRule | None,
+        confidence: float,
+        seed: int,
+    ) -> "Calibrator":
+        """Return a calibrator of settings that are checked. This is for the package's own use."""
+        calibrator = cls.__new__(cls)
+        cls._set_up(calibrator, settings, tight, limit, confidence, seed)
+        return calibrator
+
+    def _set_up(
+        self,
+        settings: ScoreSettings,
+        tight: TightSettings,
+        limit: AcceptanceRule | None,
+        confidence: float,
+        seed: int,
+        **kwargs: Any,
+    ) -> None:
         # Without a limit, the identity and the states stay those that saved metrics have.
         super().__init__(settings, seed, tight if limit is None else (tight, limit), **kwargs)
         self._accepting = limit
         self._confidence = float(confidence)
         self._columns = COLUMNS if limit is None else (*COLUMNS, "outcomes")
-        check_whole("num_votes", num_votes, 1)
         self._tight = tight
-        self._uses_strata = stratum_conditional is not False
+        self._uses_strata = settings.stratum_conditional
         # The number of columns, and whether there were positions, as this process has seen them.
         self._form: tuple[int, bool] | None = None
         # The latest pieces, which on an accelerator still have an entry for every label.

@@ -10,9 +10,8 @@ from lightning_econformal._core import draws
 from lightning_econformal._core.errors import InputError, StateError, check_choice, check_whole
 from lightning_econformal._core.ranks import Exchange
 from lightning_econformal._core.tensors import from_host, widest_float
-from lightning_econformal._deprecated.functions import draw_votes
 from lightning_econformal._scoring.examples import Examples, new_examples
-from lightning_econformal._scoring.sampling import sample_positions
+from lightning_econformal._scoring.sampling import draw_votes, sample_positions
 from lightning_econformal._scoring.scored_batch import score_batch
 from lightning_econformal._scoring.settings import make_settings
 from lightning_econformal.anytime._stream import Betting

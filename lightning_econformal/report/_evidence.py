@@ -18,7 +18,7 @@ from lightning_econformal.report._packing import (
 )
 
 
-class Measure(NamedTuple):
+class Estimate(NamedTuple):
     value: float
     error: float = 0.0
 
@@ -59,15 +59,15 @@ class Evidence:
         packed = self.report.paired.strata if self.report.paired else None
         return None if packed is None else unpack_integers(packed)
 
-    def measure(self, value: float, error: float) -> Measure:
-        return Measure(value, error * math.sqrt(self.positions))
+    def measure(self, value: float, error: float) -> Estimate:
+        return Estimate(value, error * math.sqrt(self.positions))
 
     @property
-    def size(self) -> Measure:
+    def size(self) -> Estimate:
         return self.measure(self.report.set_size, self.report.set_size_error)
 
     @property
-    def alpha_tilde(self) -> Measure:
+    def alpha_tilde(self) -> Estimate:
         fixed = self.report.fixed_size
         return self.measure(self.report.alpha_tilde, fixed.alpha_tilde_error if fixed else math.nan)
 

@@ -2,8 +2,15 @@
 
 import math
 from dataclasses import dataclass, field, replace
+from typing import Any
 
+from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
 from lightning_econformal._core.claims import Claim, make_claim, reasons_among
+from lightning_econformal._core.methods import (
+    DEFAULT_LEVELS,
+    method_named,
+)
+from lightning_econformal._storage.upgrades import score_facts_from_name
 
 SHOWN_KINDS = ("miss", "largest", "typical")
 # Marks the format version that added a field. An older file gets the field's default.
@@ -27,6 +34,32 @@ class ComparedSettings:
     class_conditional: bool
     keep_top: bool
     num_classes: int
+
+
+@dataclass(frozen=True)
+class ScoreFacts:
+    """What the advice and the release check need to know of a score.
+
+    Attributes:
+        name: without its parameters, such as "raps".
+        is_bounded: whether it has a ceiling, which makes the sets of method "e" full.
+        is_adaptive: whether it gives up small sets for even coverage, or is a user's own.
+        is_ordered: whether a better model has a lower mean of it.
+        is_of_ends: whether the model predicts quantiles or a bound, so that its error says little.
+        could_be_randomized: whether it has that option, and does not use it.
+    """
+
+    name: str
+    is_bounded: bool
+    is_adaptive: bool
+    is_ordered: bool
+    is_one_sided: bool
+    is_of_ends: bool
+    could_be_randomized: bool
+
+
+# Stands for the facts of an older or a hand-made report, until its score's name has given them.
+_NO_FACTS = ScoreFacts("", *[False] * 6)
 
 
 @dataclass(frozen=True)
@@ -431,6 +464,12 @@ class Results:
     calibration_chose_weights: bool = field(default=False, metadata=_SINCE_4)
 
     claim: Claim = field(default_factory=lambda: _NO_CLAIM, metadata=_SINCE_5)
+    score_facts: ScoreFacts = field(default=_NO_FACTS, metadata=_SINCE_5)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle a report, which may be of a release that had fewer fields."""
+        vars(self).update({"claim": _NO_CLAIM} | state)
+        self.__post_init__()
 
     def __post_init__(self) -> None:
         claim = self._implied_claim() if self.claim is _NO_CLAIM else self.claim
@@ -442,6 +481,8 @@ class Results:
         )
         claim = claim.weakened_by(found)
         derived: dict[str, object] = {flag: name in claim.reasons for flag, name in _FLAGS.items()}
+        if self.score_facts is _NO_FACTS:
+            derived["score_facts"] = ScoreFacts(**score_facts_from_name(self.setup.score))
         if claim.is_void:
             derived["methods"] = [replace(one, guarantee=0.0) for one in self.methods]
         for name, value in (derived | {"claim": claim}).items():
@@ -463,6 +504,15 @@ class Results:
 
     def method(self, name: str) -> MethodResult | None:
         return next((result for result in self.methods if result.method == name), None)
+
+    def rows_needed(self, method: str) -> int:
+        """The fewest calibration examples with which a method's sets can leave something out."""
+        many_labels = self.claim.about != "row" or self.setup.target_type != "labels"
+        levels, confidence = (
+            tuple(self.levels) or DEFAULT_LEVELS,
+            self.confidence or DEFAULT_CONFIDENCE,
+        )
+        return method_named(method).rows_needed(self.setup.alpha, levels, confidence, many_labels)
 
     def effective_rows(self, index: int = 0) -> float:
         """The single labels that would pin down a method's coverage as well as the examples do.

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import TYPE_CHECKING, NamedTuple, Protocol, TypeVar
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS
 from lightning_econformal._storage import files
 from lightning_econformal._storage.codec import decode, encode
 from lightning_econformal._storage.files import PathLike
@@ -167,6 +168,8 @@ def _check_ranges(report: Results) -> None:
     if not report.methods or not 0 < report.setup.alpha < 1 or not 0 <= report.guarantee <= 1:
         raise InputError("it needs a method, with a level and a guarantee between 0 and 1")
     fixed, classes = report.fixed_size, report.classes
+    if fixed is not None and fixed.method not in FIXED_SIZE_METHODS:
+        raise InputError("the method of its fixed-size sets is unknown")
     bounded = {
         "calibration_rows": (report.calibration_rows, math.inf),
         "evaluation_rows": (report.evaluation_rows, math.inf),

@@ -7,11 +7,6 @@ from lightning_econformal._storage.files import PathLike
 from lightning_econformal.report import _json
 from lightning_econformal.report._fields import (
     AnytimeResults,
-    ClassResults,
-    ComparedSettings,
-    CurvePoint,
-    FixedSizeResult,
-    MethodResult,
     Results,
 )
 from lightning_econformal.report._text.table import report_summary, report_table
@@ -19,17 +14,6 @@ from lightning_econformal.report._text.wording import anytime_sentence
 
 if TYPE_CHECKING:
     from lightning_econformal.calibration import Calibration
-
-Setup = ComparedSettings  # a released name
-__all__ = [
-    "AnytimeReport",
-    "ClassResults",
-    "CurvePoint",
-    "FixedSizeResult",
-    "MethodResult",
-    "Report",
-    "Setup",
-]
 
 
 @dataclass(frozen=True, repr=False)

@@ -60,7 +60,7 @@ def on_candidates(call, scores, weight, **options):
 
 def holds(calibration, scores, weight, alpha, method):
     """Compare with the threshold itself, since an interval's ends are rounded outwards."""
-    tables = calibration.rules.weighted_thresholds(alpha, method, torch.device("cpu"))
+    tables = calibration.rules.table(alpha, method, torch.device("cpu")).lookup
     own = tables.candidate_weights(torch.tensor([weight], dtype=torch.float64))
     threshold = tables.thresholds(own, torch.zeros(1, 1, dtype=torch.int64)).item()
     ends = calibration.predict(torch.zeros(1, 1, 1).double(), alpha, method, weights=[weight])

@@ -3,8 +3,10 @@
 import argparse
 import itertools
 import os
+import shutil
 import signal
 import sys
+import traceback
 import warnings
 from pathlib import Path
 
@@ -20,7 +22,7 @@ from lightning_econformal import (
     Report,
     Thresholds,
 )
-from tests.helpers import Scaled, loader, make_trainer, synthetic
+from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic
 
 pytestmark = pytest.mark.filterwarnings("ignore:Checkpoint directory", "ignore:Be aware that")
 SERVED = ("report.json", "thresholds.json", "calibration.safetensors")
@@ -89,28 +91,38 @@ def fit_until_killed_at(step):
         try:
             sys.addaudithook(kill)
             fit()
+        except BaseException:
+            traceback.print_exc()
         finally:
             os._exit(0)
     return os.WIFSIGNALED(os.waitpid(child, 0)[1])
 
 
-@pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks, so that each fit starts quickly.")
-@pytest.mark.filterwarnings("ignore::lightning_econformal.EConformalWarning", "ignore:.*fork")
-def test_a_fit_that_is_killed_at_any_step_leaves_folders_that_are_right_or_empty(monkeypatch):
-    top, outcomes = Path.cwd(), set()
+def kill_at_each_step():
+    start, work, outcomes = Path("start").absolute(), Path("work").absolute(), set()
+    work.mkdir()
+    os.chdir(work)
+    fit(epochs=1)
+    work.rename(start)
     for step in itertools.count():
-        (top / str(step)).mkdir()
-        monkeypatch.chdir(top / str(step))
-        fit(epochs=1)
+        os.chdir(shutil.copytree(start, work))
         was_killed = fit_until_killed_at(step)
         check_folders()
         fit(epochs=3)
         check_folders()
         assert best_files() in ([], list(SERVED))
         outcomes.add(bool(best_files()))
+        shutil.rmtree(work)
         if not was_killed:
             break
     assert step > 10 and outcomes == {False, True}
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="It forks, so that each fit starts quickly.")
+def test_a_fit_that_is_killed_at_any_step_leaves_folders_that_are_right_or_empty():
+    # In a new process, since one whose autograd has started its threads cannot fork.
+    result = run_python("-c", f"import {__name__} as test; test.kill_at_each_step()")
+    assert result.returncode == 0, result.stderr[-3000:]
 
 
 @pytest.mark.parametrize("model", [Scripted, Pickled])

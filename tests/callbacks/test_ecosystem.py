@@ -160,7 +160,9 @@ def test_sets_that_nobody_would_get_are_not_made():
 
 
 def test_reloaded_weights_find_their_own_calibration_in_bounded_memory(monkeypatch):
-    monkeypatch.setattr("lightning_econformal.callbacks._stored_calibration._MOST_STORED", 2)
+    monkeypatch.setattr(
+        "lightning_econformal.callbacks._weights.stored_calibration._MOST_STORED", 2
+    )
     callback, model, seen = conformal(), Scaled(), []
     first = ModelCheckpoint(monitor="epoch")
     note = LambdaCallback(

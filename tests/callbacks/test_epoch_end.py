@@ -149,7 +149,7 @@ assert callback.report.epoch == 7 and len(callback.calibration.class_names[0]) =
 def refuse(*_):
     raise OSError(28, "No space left on device")
 
-_spawn.save_state = refuse
+_spawn.atomic_file = refuse
 assert fit(1).report is None
 """
 

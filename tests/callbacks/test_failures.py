@@ -76,9 +76,9 @@ def test_bad_labels_that_show_only_at_the_epochs_end():
 @pytest.mark.parametrize(
     "broken",
     [
-        "_capture.provenance.Provenance.note_operation",
-        "callbacks._weights.WeightsInUse.snapshot",
-        "callbacks._loaders.RowCounter",
+        "_capture._tracing.provenance.Provenance.note_operation",
+        "callbacks._weights.in_use.WeightsInUse.snapshot",
+        "callbacks._epoch.loaders.RowCounter",
         "_evaluation.collectors.curve.CurveCollector.finish",
         "callbacks._folder.write_results",
     ],

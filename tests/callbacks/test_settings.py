@@ -19,6 +19,7 @@ from lightning_econformal import (
     EConformalCallback,
     EConformalWarning,
     OnlineCallback,
+    OutputWriter,
     Report,
     StateError,
 )
@@ -154,3 +155,12 @@ def test_the_doctor_runs_inside_a_slurm_job(monkeypatch):
     for name, value in {"NTASKS": "4", "JOB_NAME": "job.sh", "PROCID": "2"}.items():
         monkeypatch.setenv(f"SLURM_{name}", value)
     assert main(["doctor", "--device", "cpu"]) == 0
+
+
+def test_a_callbacks_arguments_can_be_read_back_and_its_repr_shows_those_given():
+    conformal = EConformalCallback(0.2, method="p")
+    assert (conformal.alpha, conformal.method, conformal.max_size) == (0.2, "p", "auto")
+    assert repr(conformal) == "EConformalCallback(alpha=0.2, method='p')"
+    assert repr(AnytimeCallback(horizon=9)) == "AnytimeCallback(horizon=9)"
+    assert repr(OutputWriter("outputs.npz")) == "OutputWriter(path='outputs.npz')"
+    assert (repr(OnlineCallback()), OnlineCallback(delay=3).delay) == ("OnlineCallback()", 3)

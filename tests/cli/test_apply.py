@@ -17,9 +17,9 @@ from pyarrow import parquet
 from lightning_econformal import Report, calibrate
 from lightning_econformal._tables import chunks
 from lightning_econformal.cli import main
-from tests.calibration.serving_cases import case
 from tests.conftest import ROOT
 from tests.helpers import synthetic
+from tests.serving.serving_cases import case
 
 NAMES = ["=cat", "dog", "é", "-1"]
 OLD = synthetic(1000, 4)

@@ -270,7 +270,7 @@ def test_group_ids_that_the_host_cannot_count_give_the_same_path(monkeypatch):
         return metric.compute()
 
     expected = run(1)
-    monkeypatch.setattr("lightning_econformal.functional._ids.on_host", lambda _: False)
+    monkeypatch.setattr("lightning_econformal._core.ids.on_host", lambda _: False)
     torch.testing.assert_close(run(8), expected)
     with pytest.raises(InputError, match="8 groups, but max_groups=7"):
         run(7)

@@ -156,7 +156,7 @@ def test_quantiles_are_widened_by_a_margin_as_in_a_split(rng):
 
 
 def test_a_validations_working_memory_grows_little_faster_than_its_rows(monkeypatch):
-    monkeypatch.setattr("lightning_econformal._online.scoring._PART_VALUES", 2**10)
+    monkeypatch.setattr("lightning_econformal.online._scoring._PART_VALUES", 2**10)
 
     def peak(rows):
         target = torch.randn(rows, 24, generator=torch.Generator().manual_seed(0))

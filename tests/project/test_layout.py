@@ -1,34 +1,31 @@
-"""The folders tell the design: imports point one way, and released names stay."""
+"""The folders tell the design: imports point one way, and every module is private."""
 
 import ast
 import graphlib
 import importlib
-import json
+from collections import Counter
 
-import pytest
-
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
+from lightning_econformal._deprecated.paths import MOVED_MODULES
 from lightning_econformal._scoring.settings import TASKS
 from tests.conftest import ROOT
 
 PACKAGE = ROOT / "lightning_econformal"
+# A part imports only those on later lines. docs/architecture.md draws the same layers.
 LAYERS = [
-    {"cli", "__main__"},
+    {"cli", "_deprecated.gate", "_deprecated.scoring"},
     {"experiments"},
     {"models", "data"},
     {"callbacks"},
-    {"_capture", "_evaluation", "_saved_outputs"},
-    {"gate"},
-    {"report"},
-    {"metrics"},
-    {"_distributed"},
-    {"serving", "_online", "_onnx"},
+    {"_capture", "_evaluation", "_tables", "gate"},
+    {"report", "metrics", "serving", "online"},
     {"calibration", "anytime", "drift"},
-    {"_thresholds"},
-    {"_storage"},
-    {"functional"},
-    {"_inputs", "_claims"},
-    {"_errors"},
+    {"_scoring", "serving._thresholds"},
+    {"functional", "_storage"},
+    {"_core"},
+    {"_deprecated"},
 ]
+MOST_MODULES = 18
 DEPTH = {name: index for index, layer in enumerate(LAYERS) for name in layer}
 TREES = {
     ".".join(file.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): ast.parse(
@@ -36,7 +33,8 @@ TREES = {
     )
     for file in PACKAGE.rglob("*.py")
 }
-RELEASED = json.loads((ROOT / "tests" / "fixtures" / "released_names.json").read_text())
+# The one import against the layers, which is made only when that name is used.
+LAZY = (f"{PACKAGE.name}.functional", f"{PACKAGE.name}._scoring.label_scores")
 
 
 def imports_of(module):
@@ -50,14 +48,16 @@ def imports_of(module):
 
 
 def room(module):
-    return module.split(".")[1]
+    parts = module.replace("__main__", "cli").split(".")
+    return inner if (inner := ".".join(parts[1:3])) in DEPTH else parts[1]
 
 
 def test_imports_point_one_way():
     for module in set(TREES) - {PACKAGE.name}:
         for other in imports_of(module):
-            if other in TREES:
-                assert DEPTH[room(other)] >= DEPTH[room(module)], f"{module} imports {other}"
+            if other in TREES and room(other) != room(module) and (module, other) != LAZY:
+                assert DEPTH[room(other)] > DEPTH[room(module)], f"{module} imports {other}"
+            assert other.removeprefix(f"{PACKAGE.name}.") not in MOVED_MODULES
             if other.partition(".")[0] == "lightning":
                 assert DEPTH[room(module)] <= DEPTH["callbacks"], f"{module} imports Lightning"
 
@@ -70,7 +70,7 @@ def test_no_files_import_each_other_in_a_ring():
 def test_capture_knows_no_conformal_prediction():
     own = [module for module in TREES if module.startswith(f"{PACKAGE.name}._capture")]
     rooms = {room(other) for module in own for other in imports_of(module) if other in TREES}
-    assert rooms == {"_capture", "_errors"}
+    assert rooms == {"_capture", "_core"}
 
 
 def found_outside(homes, is_wanted):
@@ -81,6 +81,46 @@ def found_outside(homes, is_wanted):
         for node in ast.walk(tree)
         if is_wanted(node)
     ]
+
+
+def test_public_packages_list_their_names_and_hide_their_modules():
+    for folder in (init.parent for init in PACKAGE.rglob("__init__.py")):
+        modules = [file.stem for file in folder.glob("*.py") if not file.stem.startswith("__")]
+        assert len(modules) <= MOST_MODULES, folder
+        parts = folder.relative_to(ROOT).parts
+        if not any(part.startswith("_") for part in parts):
+            assert len(parts) <= 2 and all(name.startswith("_") for name in modules), folder
+            assert isinstance(importlib.import_module(".".join(parts)).__all__, list)
+
+
+def test_the_manual_draws_these_layers_and_the_tests_mirror_them():
+    page = (ROOT / "docs" / "architecture.md").read_text("utf-8")
+    picture = page.split("```text\n")[1].split("```")[0]
+    drawn = [set(line[:48].split()) for line in picture.splitlines()]
+    hidden = {"_deprecated.gate", "_deprecated.scoring"}
+    assert drawn == [layer - hidden for layer in LAYERS]
+    tested = {folder.name for folder in (ROOT / "tests").iterdir()}
+    assert {name.lstrip("_") for name in set(DEPTH) - hidden if "." not in name} <= tested
+
+
+def compares_a_methods_name(node):
+    if not isinstance(node, ast.Compare):
+        return False
+    sides = [node.left, *node.comparators]
+    texts = (one.value for side in sides for one in getattr(side, "elts", [side]) if is_text(one))
+    return any(text in METHODS or text in FIXED_SIZE_METHODS for text in texts)
+
+
+def test_few_files_compare_a_methods_name():
+    """The others ask its record. These speak of one method, such as the classical yardstick."""
+    files = {line.partition(":")[0] for line in found_outside((), compares_a_methods_name)}
+    assert 0 < len(files) <= 3, files
+
+
+def test_no_two_classes_have_one_name():
+    classes = (node for tree in TREES.values() for node in tree.body)
+    names = Counter(node.name for node in classes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def asks_which_task(node):
@@ -103,8 +143,8 @@ def is_text(node):
 def test_only_the_tasks_and_the_settings_ask_which_task_it_is():
     # `losses` looks at the module of a user's torchmetrics metric, which is no task of ours.
     # `upgrades` reads old files, whose tasks will never change.
-    homes = ("functional._tasks", "functional.settings", "_capture.losses", "_storage.upgrades")
-    homes += ("_thresholds.rule",)  # which cannot import the tasks, since they need torch
+    homes = ("_scoring.tasks", "_scoring.settings", "_capture._tracing.losses", "_storage.upgrades")
+    homes += ("serving._thresholds.rule",)  # which cannot import the tasks, since they need torch
     assert found_outside(homes, asks_which_task) == []
     assert len(found_outside((), asks_which_task)) > 2
 
@@ -117,9 +157,7 @@ def asks_which_device(node):
 
 def test_only_one_file_asks_which_device_it_is():
     """The stand-in accelerator answers there. `doctor` has to name the real device."""
-    assert (
-        found_outside(("functional.tensors", "cli.doctor", "cli._trial"), asks_which_device) == []
-    )
+    assert found_outside(("_core.tensors", "cli._doctor", "cli._trial"), asks_which_device) == []
 
 
 def built_by_own_class(tree):
@@ -142,9 +180,3 @@ def test_no_object_reaches_into_the_private_members_of_another():
         and node not in built_by_own_class(tree)
     ]
     assert reaches == []
-
-
-@pytest.mark.parametrize("module", RELEASED)
-def test_every_released_name_can_still_be_imported(module):
-    imported = importlib.import_module(module)
-    assert [name for name in RELEASED[module].split() if not hasattr(imported, name)] == []

@@ -1,7 +1,5 @@
 """What was released stays: signatures, flags, state keys, logged keys, whole reports and sets."""
 
-import importlib
-
 import pytest
 
 from tests.fixtures.pin import interface, results
@@ -32,10 +30,9 @@ def test_released_names_keep_their_signatures():
     changed = {}
     for key, released in read_pins("signatures").items():
         module, _, name = key.partition(":")
-        owner = name.partition(".")[0]
-        now = interface.signatures_of(owner, getattr(importlib.import_module(module), owner))
-        if name not in now or not (released is None or takes_the_same_calls(released, now[name])):
-            changed[key] = released, now.get(name, "missing")
+        now = interface.signature_at(f"{module}:{name.partition('.')[0]}")
+        if key not in now or not (released is None or takes_the_same_calls(released, now[key])):
+            changed[key] = released, now.get(key, "missing")
     assert changed == {}
 
 

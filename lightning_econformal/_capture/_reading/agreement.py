@@ -8,7 +8,7 @@ from torch import Tensor
 
 from lightning_econformal._capture._reading import recipes
 from lightning_econformal._capture._reading.one_hot import as_labels
-from lightning_econformal._capture._tracing.losses import Comparison
+from lightning_econformal._capture._tracing.losses import LossComparison
 from lightning_econformal._capture._tracing.step import Step
 from lightning_econformal._capture.types import Captured, OutputSpec
 
@@ -19,7 +19,12 @@ _FAR_IN_ACCURACY = 0.15
 
 
 def is_among_the_scored(
-    reading: Captured, comparison: Comparison, step: Step, spec: OutputSpec, *, whole: bool = False
+    reading: Captured,
+    comparison: LossComparison,
+    step: Step,
+    spec: OutputSpec,
+    *,
+    whole: bool = False,
 ) -> bool | None:
     """Return whether the comparison scored each row of the reading, or None if that is unknown.
 
@@ -42,7 +47,7 @@ def is_among_the_scored(
 
 
 def is_far_less_accurate(
-    reading: Captured, comparison: Comparison, step: Step, spec: OutputSpec
+    reading: Captured, comparison: LossComparison, step: Step, spec: OutputSpec
 ) -> bool:
     """Return whether the reading's top labels are wrong far more often than the comparison's.
 

@@ -13,7 +13,7 @@ from lightning_econformal._capture._reading import agreement, candidates, conven
 from lightning_econformal._capture._reading.heads import truth_of
 from lightning_econformal._capture._tracing import meaning
 from lightning_econformal._capture._tracing.layout import has_cells
-from lightning_econformal._capture._tracing.losses import Comparison, Priority
+from lightning_econformal._capture._tracing.losses import LossComparison, Priority
 from lightning_econformal._capture._tracing.masks import UNKNOWN_DATA
 from lightning_econformal._capture._tracing.operations import LAYOUT, Effect
 from lightning_econformal._capture._tracing.provenance import History, Origin, Traced
@@ -29,7 +29,11 @@ _EMBEDDING_WIDTH = 16
 
 
 def about_comparison(
-    head: Comparison, others: list[Comparison], captured: Captured, step: Step, spec: OutputSpec
+    head: LossComparison,
+    others: list[LossComparison],
+    captured: Captured,
+    step: Step,
+    spec: OutputSpec,
 ) -> Iterator[str]:
     """Yield the doubts about a reading that follows a comparison of the step."""
     names = _in_batch(head.unplaced - head.target.history.sources, step)
@@ -64,7 +68,7 @@ def about_comparison(
         )
 
 
-def _has_scored_siblings(head: Comparison, others: list[Comparison]) -> bool:
+def _has_scored_siblings(head: LossComparison, others: list[LossComparison]) -> bool:
     """Return whether other columns of the same tensor met the same real target."""
     links = [
         one.outputs.chain(LAYOUT)[-1].history.link
@@ -81,7 +85,11 @@ def _has_scored_siblings(head: Comparison, others: list[Comparison]) -> bool:
 
 
 def about_named_outputs(
-    captured: Captured, outputs: Traced, comparisons: list[Comparison], step: Step, spec: OutputSpec
+    captured: Captured,
+    outputs: Traced,
+    comparisons: list[LossComparison],
+    step: Step,
+    spec: OutputSpec,
 ) -> Iterator[str]:
     """Yield a doubt if the step's losses score other rows of these outputs, or another target."""
     if not (step.is_first and spec.target_type == "labels"):
@@ -106,7 +114,11 @@ def about_named_outputs(
 
 
 def _others_leave_out_more(
-    head: Comparison, others: list[Comparison], captured: Captured, step: Step, spec: OutputSpec
+    head: LossComparison,
+    others: list[LossComparison],
+    captured: Captured,
+    step: Step,
+    spec: OutputSpec,
 ) -> bool:
     """A step may log a subgroup of rows or of pixels too. In a sequence, a mask means padding."""
     target = captured.target

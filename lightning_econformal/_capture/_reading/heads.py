@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_econformal._capture._reading import conventions, recipes
 from lightning_econformal._capture._reading.errors import cannot_tell
 from lightning_econformal._capture._reading.recipes import Located
-from lightning_econformal._capture._tracing.losses import Comparison, Priority
+from lightning_econformal._capture._tracing.losses import LossComparison, Priority
 from lightning_econformal._capture._tracing.operations import LAYOUT, Effect
 from lightning_econformal._capture._tracing.provenance import Traced
 from lightning_econformal._capture._tracing.step import FORWARD, RETURNED, Address, Step
@@ -16,14 +16,14 @@ from lightning_econformal._capture.types import OutputSpec
 from lightning_econformal._core.errors import InputError
 
 
-def truth_of(comparison: Comparison) -> frozenset[object]:
+def truth_of(comparison: LossComparison) -> frozenset[object]:
     sources = comparison.target.history.sources
     return frozenset(sources - comparison.outputs.history.origins or sources)
 
 
-def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Comparison:
+def only_head(comparisons: list[LossComparison], step: Step, spec: OutputSpec) -> LossComparison:
     strongest = max(comparison.priority for comparison in comparisons)
-    heads: dict[object, Comparison] = {}
+    heads: dict[object, LossComparison] = {}
     for comparison in sorted(
         comparisons, key=lambda comparison: (-comparison.priority, comparison.leaves_rows_out)
     ):
@@ -64,7 +64,7 @@ def only_head(comparisons: list[Comparison], step: Step, spec: OutputSpec) -> Co
     return candidates[0]
 
 
-def _fits_the_task(head: Comparison, spec: OutputSpec) -> bool:
+def _fits_the_task(head: LossComparison, spec: OutputSpec) -> bool:
     """Return False for several binary columns where one label is wanted, and the other way."""
     if head.family != "binary":
         return True
@@ -73,7 +73,7 @@ def _fits_the_task(head: Comparison, spec: OutputSpec) -> bool:
     return is_multi_label == (spec.target_kind == "multi_hot")
 
 
-def _is_measured(head: Comparison, comparisons: list[Comparison], step: Step) -> bool:
+def _is_measured(head: LossComparison, comparisons: list[LossComparison], step: Step) -> bool:
     """Return whether a metric, or the step's own count of predicted labels, takes this head."""
     layer, truth = head.outputs.history.layer, head.target.history.sources
     by_metric = (
@@ -85,7 +85,11 @@ def _is_measured(head: Comparison, comparisons: list[Comparison], step: Step) ->
 
 
 def with_other_rows(
-    located: Located, head: Comparison, comparisons: list[Comparison], step: Step, spec: OutputSpec
+    located: Located,
+    head: LossComparison,
+    comparisons: list[LossComparison],
+    step: Step,
+    spec: OutputSpec,
 ) -> Located:
     """Add the rows of the step's other comparisons of the same head.
 
@@ -122,7 +126,7 @@ def _with_rows(old: Tensor, new: Tensor, rows: Tensor) -> Tensor:
     return torch.where(rows.to(new.device).view(len(new), 1, *new.shape[2:]), new, old)
 
 
-def columns_cut(comparison: Comparison, comparisons: list[Comparison]) -> int | None:
+def columns_cut(comparison: LossComparison, comparisons: list[LossComparison]) -> int | None:
     """Return an id for the compared columns, if one layer was split into several heads."""
     cut = recipes.activation_chain(comparison.outputs, comparison.family)[-1]
     repeated = sum(other.name == comparison.name for other in comparisons) > 1
@@ -142,7 +146,7 @@ def address_of(traced: Traced, step: Step, *, whole: bool = True) -> Address | N
     return next(found, None)
 
 
-def _ambiguous(candidates: list[Comparison], step: Step, spec: OutputSpec) -> InputError:
+def _ambiguous(candidates: list[LossComparison], step: Step, spec: OutputSpec) -> InputError:
     lines, pairs = [], []
     for candidate in candidates:
         made, truth = (

@@ -8,7 +8,7 @@ from torch import Tensor
 from lightning_econformal._capture._reading import shifts
 from lightning_econformal._capture._tracing import layout as layouts
 from lightning_econformal._capture._tracing.layout import TRUTH_EFFECTS, Layout
-from lightning_econformal._capture._tracing.losses import Comparison
+from lightning_econformal._capture._tracing.losses import LossComparison
 from lightning_econformal._capture._tracing.operations import LAYOUT, Effect, Move
 from lightning_econformal._capture._tracing.provenance import Traced
 from lightning_econformal._capture._tracing.step import BATCH, FORWARD, RETURNED, Address, Step
@@ -96,7 +96,7 @@ def lineage_of(outputs: Traced, family: str) -> str:
     return activation_chain(outputs, family)[-1].history.lineage
 
 
-def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
+def from_comparison(comparison: LossComparison, step: Step, spec: OutputSpec) -> Located:
     stages = activation_chain(comparison.outputs, comparison.family)
     otherwise = "logits" if comparison.family == "values" else comparison.inputs or spec.inputs
     kinds = [kind_of(stages, place, comparison.family, otherwise) for place in range(len(stages))]
@@ -149,7 +149,7 @@ def from_comparison(comparison: Comparison, step: Step, spec: OutputSpec) -> Loc
 
 
 def _shifted_recipe(
-    comparison: Comparison, captured: Captured, step: Step, spec: OutputSpec
+    comparison: LossComparison, captured: Captured, step: Step, spec: OutputSpec
 ) -> Recipe | None:
     """Return the recipe of a loss that scores each position against the next one's label."""
     stages = comparison.outputs.chain(LAYOUT)
@@ -187,7 +187,7 @@ def _best_address(step: Step, tensor: Tensor) -> Address | None:
 
 
 def _is_direct(
-    comparison: Comparison, outputs: list[Traced], truth: list[Traced], layout: Layout
+    comparison: LossComparison, outputs: list[Traced], truth: list[Traced], layout: Layout
 ) -> bool:
     moves = {stage.effect for stage in outputs[:-1]}
     reordered = Effect.SELECT_ROWS in moves or (
@@ -224,7 +224,7 @@ def _call_behind(outputs: Traced, step: Step) -> int | None:
 
 
 def _source(
-    comparison: Comparison,
+    comparison: LossComparison,
     outputs: Address | None,
     target: Address | None,
     inputs: str,

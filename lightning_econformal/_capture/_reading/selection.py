@@ -12,7 +12,7 @@ from lightning_econformal._capture._reading import conventions, doubts, fallback
 from lightning_econformal._capture._reading.errors import cannot_tell
 from lightning_econformal._capture._reading.recipes import Located
 from lightning_econformal._capture._tracing.layout import TRUTH_EFFECTS, has_cells, has_labels
-from lightning_econformal._capture._tracing.losses import Comparison, Priority
+from lightning_econformal._capture._tracing.losses import LossComparison, Priority
 from lightning_econformal._capture._tracing.masks import UNKNOWN_DATA
 from lightning_econformal._capture._tracing.operations import Effect
 from lightning_econformal._capture._tracing.step import BATCH, RETURNED, Address, Step
@@ -67,7 +67,7 @@ def select_outputs(step: Step, spec: OutputSpec) -> Located:
     return fallback.guess(step, spec, truth_at)
 
 
-def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
+def _with_plain_labels(comparison: LossComparison, spec: OutputSpec) -> LossComparison:
     """Return a comparison with the labels, if the step made them one-hot or smoothed them."""
     labels, outputs = comparison.target.history.labels, comparison.outputs
     if labels is None or spec.target_kind in ("multi_hot", "values"):
@@ -92,7 +92,7 @@ def _with_plain_labels(comparison: Comparison, spec: OutputSpec) -> Comparison:
     return comparison
 
 
-def _with_mask_by_row(comparison: Comparison, outputs: Tensor, axis: int) -> Comparison:
+def _with_mask_by_row(comparison: LossComparison, outputs: Tensor, axis: int) -> LossComparison:
     """Return the comparison with its mask of one-hot cells turned into a mask of rows."""
     mask = comparison.mask
     if mask is None:
@@ -108,19 +108,19 @@ def _with_mask_by_row(comparison: Comparison, outputs: Tensor, axis: int) -> Com
     )
 
 
-def _is_paired(comparison: Comparison, spec: OutputSpec) -> bool:
+def _is_paired(comparison: LossComparison, spec: OutputSpec) -> bool:
     if comparison.family == "values" and spec.paired_columns:
         return comparison.outputs.tensor.shape[:1] == comparison.target.tensor.shape[:1]
     return has_labels(comparison) or has_cells(comparison)
 
 
-def _is_one_against_the_rest(comparison: Comparison, comparisons: list[Comparison]) -> bool:
+def _is_one_against_the_rest(comparison: LossComparison, comparisons: list[LossComparison]) -> bool:
     """Return whether this is one of a loop of losses, one for each class. Those show no labels."""
     cut = comparison.family == "binary" and heads.columns_cut(comparison, comparisons) is not None
     return cut and not comparison.target.history.origins
 
 
-def _has_seen_truth(comparison: Comparison) -> bool:
+def _has_seen_truth(comparison: LossComparison) -> bool:
     rows = comparison.target.chain(TRUTH_EFFECTS)[-1].tensor
     in_sequence = (
         rows.ndim > 1
@@ -131,7 +131,7 @@ def _has_seen_truth(comparison: Comparison) -> bool:
 
 
 def _returned_by_name(
-    step: Step, spec: OutputSpec, comparisons: list[Comparison]
+    step: Step, spec: OutputSpec, comparisons: list[LossComparison]
 ) -> Located | None:
     """Return the outputs that the step named, unless a comparison shows more about them."""
     truth_at = conventions.named_target(step, conventions.LABEL_KEYS)
@@ -168,7 +168,7 @@ def _returned_by_name(
     return Located(captured.with_doubts(*found), recipe and replace(recipe, skip_label=ignored))
 
 
-def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
+def _from_head(comparison: LossComparison, step: Step, spec: OutputSpec) -> Located:
     truth_at = heads.address_of(comparison.target, step)
     if (
         comparison.family == "values"
@@ -200,7 +200,7 @@ def _from_head(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
     return Located(captured, recipe)
 
 
-def _label_free(comparison: Comparison, step: Step, spec: OutputSpec) -> Located:
+def _label_free(comparison: LossComparison, step: Step, spec: OutputSpec) -> Located:
     """Return the only outputs of the same layer and shape that do not depend on the label."""
     truth_at = heads.address_of(comparison.target, step)
     shape = comparison.outputs.tensor.shape
@@ -219,7 +219,7 @@ def _label_free(comparison: Comparison, step: Step, spec: OutputSpec) -> Located
 
 
 def _refuse_other_task(
-    comparisons: list[Comparison], truth_at: Address | None, step: Step, spec: OutputSpec
+    comparisons: list[LossComparison], truth_at: Address | None, step: Step, spec: OutputSpec
 ) -> None:
     guessed = None if truth_at is None else fallback.as_target(step.at(truth_at))
     sources = None if guessed is None else step.provenance.of(guessed).history.sources
@@ -243,7 +243,7 @@ def _refuse_other_task(
             )
 
 
-def _is_only_output(comparison: Comparison, step: Step) -> bool:
+def _is_only_output(comparison: LossComparison, step: Step) -> bool:
     """Return whether a comparison took all that the last layer gave, one value for each row."""
     whole = comparison.outputs.root
     is_last = comparison.outputs.history.layer == step.provenance.layers

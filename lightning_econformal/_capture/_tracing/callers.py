@@ -11,7 +11,7 @@ from types import FrameType
 
 from torch import Tensor
 
-from lightning_econformal._capture._tracing.losses import Call, Comparison, read_metric
+from lightning_econformal._capture._tracing.losses import Call, LossComparison, read_metric
 from lightning_econformal._capture._tracing.provenance import Provenance
 
 _METRICS = ("torchmetrics.functional.classification", "torchmetrics.functional.regression")
@@ -36,14 +36,14 @@ def functional_metric() -> FrameType | None:
     return frames[-1] if frames else None
 
 
-def read_functional_metric(frame: FrameType, provenance: Provenance) -> Comparison | None:
+def read_functional_metric(frame: FrameType, provenance: Provenance) -> LossComparison | None:
     """Read a functional metric from its arguments, before it has changed them."""
     given = frame.f_locals
     call = Call(frame.f_code.co_name, (given.get("preds"), given.get("target")), {}, provenance)
     return read_metric(call, _module_of(frame), given.get("ignore_index"))
 
 
-def in_units_of_the_target(comparison: Comparison, provenance: Provenance) -> Comparison:
+def in_units_of_the_target(comparison: LossComparison, provenance: Provenance) -> LossComparison:
     """Undo the transforms of a `TransformedDistribution`, if it made this comparison.
 
     Its `log_prob` maps the target back to the base distribution, and compares it with the location

@@ -10,7 +10,12 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from lightning_econformal._capture._tracing.losses import Comparison, Priority, cell_numbers, redone
+from lightning_econformal._capture._tracing.losses import (
+    LossComparison,
+    Priority,
+    cell_numbers,
+    redone,
+)
 from lightning_econformal._capture._tracing.meaning import feature_axis
 from lightning_econformal._capture._tracing.operations import LAYOUT, Effect
 from lightning_econformal._capture._tracing.provenance import Traced
@@ -107,7 +112,7 @@ def _from_the_end(axis: int, ndim: int) -> int:
     return -1 if axis % ndim == ndim - 1 else axis % ndim
 
 
-def has_labels(comparison: Comparison) -> bool:
+def has_labels(comparison: LossComparison) -> bool:
     """Return whether the truth is one label for each row of classes."""
     if comparison.axis is None or not comparison.outputs.tensor.ndim:
         return False
@@ -119,14 +124,14 @@ def has_labels(comparison: Comparison) -> bool:
     )
 
 
-def has_cells(comparison: Comparison) -> bool:
+def has_cells(comparison: LossComparison) -> bool:
     """Return whether the truth has a value for each output."""
     cells = comparison.outputs.tensor if comparison.picked is None else comparison.picked
     return comparison.target.tensor.numel() == cells.numel()
 
 
 def layout_of(
-    comparison: Comparison, outputs: list[Traced], target_kind: str | None
+    comparison: LossComparison, outputs: list[Traced], target_kind: str | None
 ) -> Layout | None:
     """Return how the last of `outputs` pairs with the truth as the batch held it, or None."""
     if has_labels(comparison):
@@ -143,13 +148,13 @@ def layout_of(
     return Layout("cells", lone=comparison.family == "binary" and _has_one_channel(comparison))
 
 
-def _has_one_channel(comparison: Comparison) -> bool:
+def _has_one_channel(comparison: LossComparison) -> bool:
     """Return whether the model gave one output at each position, as in (N, T, 1)."""
     shapes = [stage.tensor.shape for stage in comparison.outputs.chain([*LAYOUT, Effect.SIGMOID])]
     return any(len(shape) > 2 and 1 in (shape[1], shape[-1]) for shape in shapes)
 
 
-def _has_columns_with_gaps(comparison: Comparison, target: Tensor) -> bool:
+def _has_columns_with_gaps(comparison: LossComparison, target: Tensor) -> bool:
     """Return whether masked real targets (N, D) are D targets, each with a threshold of its own.
 
     Otherwise they are positions of a sequence, whose length may change from batch to batch.
@@ -161,7 +166,7 @@ def _has_columns_with_gaps(comparison: Comparison, target: Tensor) -> bool:
 
 
 def restore_rows(
-    comparison: Comparison, outputs: list[Traced], target_kind: str | None
+    comparison: LossComparison, outputs: list[Traced], target_kind: str | None
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return the last of `outputs` and the truth by example, and a mask of what was scored."""
     preds, target, counted = _by_example(comparison, outputs, target_kind, comparison.target.tensor)
@@ -180,7 +185,7 @@ def restore_rows(
 
 
 def _by_example(
-    comparison: Comparison, outputs: list[Traced], target_kind: str | None, values: Tensor
+    comparison: LossComparison, outputs: list[Traced], target_kind: str | None, values: Tensor
 ) -> tuple[Tensor, Tensor, Tensor | None]:
     """Return the outputs and `values` by example. `values` are shaped like the loss's target."""
     truth = comparison.target.chain(TRUTH_EFFECTS)

@@ -23,7 +23,7 @@ class Priority(IntEnum):
 
 
 @dataclass(frozen=True)
-class Comparison:
+class LossComparison:
     """One comparison of outputs with a truth.
 
     Attributes:
@@ -92,16 +92,16 @@ class Call:
         return (second, first) if swapped else (first, second)
 
 
-Reader = Callable[[Call], Comparison | None]
+Reader = Callable[[Call], LossComparison | None]
 
 
 def _loss(family: str, inputs: str | None = None, axis: int = 1) -> Reader:
-    def read(call: Call) -> Comparison | None:
+    def read(call: Call) -> LossComparison | None:
         if (pair := call.pair()) is None:
             return None
         class_axis = None if family != "classes" else axis if pair[0].tensor.ndim > 1 else 0
         ignored = call.kwargs.get("ignore_index")
-        comparison = Comparison(
+        comparison = LossComparison(
             call.name, Priority.LOSS, family, *pair, class_axis, inputs, ignored
         )
         return _weighted(comparison, call.kwargs.get("weight"))
@@ -109,7 +109,7 @@ def _loss(family: str, inputs: str | None = None, axis: int = 1) -> Reader:
     return read
 
 
-def _weighted(comparison: Comparison, weight: Any) -> Comparison:
+def _weighted(comparison: LossComparison, weight: Any) -> LossComparison:
     """Return the comparison without the targets to which its loss gives a weight of 0."""
     target = comparison.target.tensor
     if not isinstance(weight, Tensor):
@@ -122,10 +122,12 @@ def _weighted(comparison: Comparison, weight: Any) -> Comparison:
     return replace(comparison, mask=weight.index_select(0, labels) != 0)
 
 
-def _divergence(call: Call) -> Comparison | None:
+def _divergence(call: Call) -> LossComparison | None:
     if call.kwargs.get("log_target") or (pair := call.pair()) is None:
         return None
-    return Comparison(call.name, Priority.LOSS, "classes", *pair, _softmax_axis(pair[0]), "logits")
+    return LossComparison(
+        call.name, Priority.LOSS, "classes", *pair, _softmax_axis(pair[0]), "logits"
+    )
 
 
 def _softmax_axis(outputs: Traced) -> int:
@@ -135,13 +137,15 @@ def _softmax_axis(outputs: Traced) -> int:
 
 def _by_hand(
     call: Call, family: str, pair: tuple[Traced, Traced], axis: int | None
-) -> Comparison | None:
+) -> LossComparison | None:
     if not pair[0].history.learned or pair[0].history.compared:
         return None
-    return Comparison(f"its own arithmetic ({call.name})", Priority.ARITHMETIC, family, *pair, axis)
+    return LossComparison(
+        f"its own arithmetic ({call.name})", Priority.ARITHMETIC, family, *pair, axis
+    )
 
 
-def _gather(call: Call) -> Comparison | None:
+def _gather(call: Call) -> LossComparison | None:
     places = (2, 1) if call.name == "gather" else (1, 2)
     outputs, index = call.traced(0, "input"), call.traced(places[0], "index", "indices")
     axis = call.value(places[1], "dim")
@@ -153,7 +157,7 @@ def _gather(call: Call) -> Comparison | None:
     return _by_hand(call, "classes", (outputs, index), axis) if fits else None
 
 
-def _true_column(call: Call) -> Comparison | None:
+def _true_column(call: Call) -> LossComparison | None:
     """Read `outputs[arange(n), labels]`."""
     values, index = call.args
     if not (isinstance(index, tuple) and len(index) == values.ndim == 2):
@@ -164,12 +168,12 @@ def _true_column(call: Call) -> Comparison | None:
     return _by_hand(call, "classes", (call.provenance.of(values), call.provenance.of(labels)), 1)
 
 
-def _difference(call: Call) -> Comparison | None:
+def _difference(call: Call) -> LossComparison | None:
     pair = call.pair()
     return None if pair is None or not pair[1].tensor.ndim else _by_hand(call, "values", pair, None)
 
 
-def _product(call: Call) -> Comparison | None:
+def _product(call: Call) -> LossComparison | None:
     """Read the truth times probabilities or their logarithms, as in a Dice loss."""
     if (pair := call.pair()) is None or pair[0].tensor.shape != pair[1].tensor.shape:
         return None
@@ -181,12 +185,12 @@ def _product(call: Call) -> Comparison | None:
     return _by_hand(call, "classes", pair, _softmax_axis(pair[0]))
 
 
-def _agreement(call: Call) -> Comparison | None:
+def _agreement(call: Call) -> LossComparison | None:
     pair = call.pair()
     return _decided(None if pair is None else _by_hand(call, "classes", pair, None))
 
 
-def _decided(comparison: Comparison | None) -> Comparison | None:
+def _decided(comparison: LossComparison | None) -> LossComparison | None:
     """Return a comparison of predicted labels as one of the outputs that gave those labels."""
     if comparison is None:
         return None
@@ -238,7 +242,7 @@ READERS: dict[str, Reader] = {
 }
 
 
-def read_metric(call: Call, home: str, ignored: int | None) -> Comparison | None:
+def read_metric(call: Call, home: str, ignored: int | None) -> LossComparison | None:
     """Read a call of a torchmetrics metric. The shapes show what kind of outputs it took.
 
     `home` names the modules and classes that define the metric.
@@ -246,7 +250,7 @@ def read_metric(call: Call, home: str, ignored: int | None) -> Comparison | None
     if (pair := call.pair()) is None or pair[0].history.compared:
         return None
     outputs, target = pair[0].tensor, pair[1].tensor
-    comparison = Comparison(call.name, Priority.METRIC, "classes", *pair, ignore_index=ignored)
+    comparison = LossComparison(call.name, Priority.METRIC, "classes", *pair, ignore_index=ignored)
     if decided := _decided(comparison):
         return decided
     if not outputs.is_floating_point() or not target.numel():

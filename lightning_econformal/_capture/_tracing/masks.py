@@ -9,7 +9,7 @@ from torch.utils.weak import WeakIdKeyDictionary
 
 from lightning_econformal._capture._tracing import operations
 from lightning_econformal._capture._tracing.layout import axis_before, has_cells, has_labels
-from lightning_econformal._capture._tracing.losses import Call, Comparison, Priority, redone
+from lightning_econformal._capture._tracing.losses import Call, LossComparison, Priority, redone
 from lightning_econformal._capture._tracing.operations import LAYOUT, Effect
 from lightning_econformal._capture._tracing.provenance import Origin, Traced, tensor_arguments
 
@@ -59,9 +59,9 @@ class RowLosses:
         self._by_tensor = WeakIdKeyDictionary()
         self._all: dict[int, list[_Losses]] = {}
         self._unplaced: dict[int, set[Origin]] = {}
-        self._comparisons: dict[int, Comparison] = {}
+        self._comparisons: dict[int, LossComparison] = {}
 
-    def add(self, number: int, comparison: Comparison, losses: Tensor) -> None:
+    def add(self, number: int, comparison: LossComparison, losses: Tensor) -> None:
         """Start to follow the result of a comparison."""
         if not losses.ndim:
             return
@@ -76,7 +76,7 @@ class RowLosses:
         self._unplaced[number] = set()
         self._by_tensor[losses] = self._by_tensor.get(losses, {}) | {number: start}
 
-    def applied_to(self, number: int, comparison: Comparison) -> list[Comparison]:
+    def applied_to(self, number: int, comparison: LossComparison) -> list[LossComparison]:
         """Return the comparison with its mask. A weaker copy has any mask of a side statistic."""
         uses = [one.kept for one in self._all.get(number, ()) if not one.has_successor]
         comparison = replace(comparison, unplaced=frozenset(self._unplaced.get(number, ())))
@@ -213,13 +213,13 @@ def _summed(losses: _Losses, tensor: Tensor, axes: object) -> _Losses:
     return _Losses(whole, left, losses.kept)
 
 
-def with_mask(comparison: Comparison, mask: Tensor) -> Comparison:
+def with_mask(comparison: LossComparison, mask: Tensor) -> LossComparison:
     """Return the comparison with only those of its targets that the flat `mask` keeps."""
     earlier = comparison.mask
     return replace(comparison, mask=mask if earlier is None else earlier & mask.to(earlier.device))
 
 
-def with_entering_mask(comparison: Comparison) -> Comparison:
+def with_entering_mask(comparison: LossComparison) -> LossComparison:
     """Return the comparison without the rows that one mask zeroed on both of its sides."""
     stages = comparison.outputs.chain([Effect.CAST, Effect.RESHAPE, Effect.PERMUTE])
     factor, shape = stages[-1].history.factor, stages[-1].tensor.shape

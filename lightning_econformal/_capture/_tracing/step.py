@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 from torch import Tensor, nn
 
-from lightning_econformal._capture._tracing.losses import Comparison
+from lightning_econformal._capture._tracing.losses import LossComparison
 from lightning_econformal._capture._tracing.provenance import Provenance
 from lightning_econformal._capture.structure import Path, follow, spell, tensors_in
 
@@ -69,13 +69,13 @@ class Step:
     returned: Any
     calls: list[ModuleCall]
     traced: bool = False
-    comparisons: list[Comparison] = field(default_factory=list)
+    comparisons: list[LossComparison] = field(default_factory=list)
     provenance: Provenance = field(default_factory=Provenance)
     context: Callable[[], AbstractContextManager[Any]] = nullcontext
     items: int | None = None
     second_pass: list[Any] = field(default_factory=list)
-    passed_over: list[Comparison] = field(default_factory=list)
-    readable: list[Comparison] = field(default_factory=list)
+    passed_over: list[LossComparison] = field(default_factory=list)
+    readable: list[LossComparison] = field(default_factory=list)
     disturbed: str | None = None
     error: Exception | None = None
     is_first: bool = False

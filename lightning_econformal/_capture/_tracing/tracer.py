@@ -14,7 +14,7 @@ from lightning_econformal._capture._tracing import callers, fast_paths, operatio
 from lightning_econformal._capture._tracing.losses import (
     READERS,
     Call,
-    Comparison,
+    LossComparison,
     Priority,
     read_metric,
 )
@@ -43,10 +43,10 @@ class OperationTracer(TorchFunctionMode):
         self.provenance = Provenance(module)
         self.in_network = False
         self.weight_writes = 0
-        self.passed_over: list[Comparison] = []
+        self.passed_over: list[LossComparison] = []
         self.disturbed: str | None = None
         self.error: Exception | None = None
-        self._comparisons: list[Comparison] = []
+        self._comparisons: list[LossComparison] = []
         self._row_losses = RowLosses()
         self._paused = False
         self._highest_priority = Priority.LOSS
@@ -57,7 +57,7 @@ class OperationTracer(TorchFunctionMode):
         # For the comparison of each user's own metric, the comparisons that its update made.
         self._inner: dict[int, range] = {}
 
-    def comparisons(self) -> list[Comparison]:
+    def comparisons(self) -> list[LossComparison]:
         """Return the step's comparisons, each with the mask that the step put on its losses."""
         masked = [self._row_losses.applied_to(*pair) for pair in enumerate(self._comparisons)]
         for outer, inner in self._inner.items():
@@ -176,14 +176,14 @@ class OperationTracer(TorchFunctionMode):
         else:
             self._row_losses.note_read_in_python(read.tensor)
 
-    def _note_reuse(self, comparison: Comparison) -> None:
+    def _note_reuse(self, comparison: LossComparison) -> None:
         """Picking one column of each row is no loss if a real loss then scores what was picked."""
         for number in comparison.outputs.history.compared:
             earlier = self._comparisons[number]
             if comparison.priority > earlier.priority and earlier.axis is not None:
                 self._comparisons[number] = replace(earlier, is_reused=True)
 
-    def _keep(self, comparison: Comparison | None) -> frozenset[int]:
+    def _keep(self, comparison: LossComparison | None) -> frozenset[int]:
         """Keep a comparison if its truth is data, and not a teacher's outputs or a constant."""
         if comparison is None:
             return frozenset()
@@ -206,7 +206,7 @@ class OperationTracer(TorchFunctionMode):
                 self._comparisons[number] = copy
 
 
-def _with_own_mask(metric: Comparison, inner: list[Comparison]) -> Comparison:
+def _with_own_mask(metric: LossComparison, inner: list[LossComparison]) -> LossComparison:
     """Return a metric's comparison, or the one inside its update if that leaves rows out."""
     alike = [one for one in inner if one.outputs.history.layer == metric.outputs.history.layer]
     for one in alike:

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._core import draws
+from lightning_econformal._core.methods import METHODS
 from lightning_econformal._core.ranks import Ranks
 from lightning_econformal._core.tensors import HOST, to_device
 from lightning_econformal._evaluation import standard_errors
@@ -146,7 +147,7 @@ class CurveCollector(Collector):
         settings = self._settings
         by_method: list[tuple[str, tuple[tuple[float, float], ...]]] = []
         for method in settings.methods if settings.curve else ():
-            levels = state.tight.levels if method == "tight_e" else CURVE_LEVELS
+            levels = state.tight.levels if METHODS[method].has_levels else CURVE_LEVELS
             by_method.append((method, tuple((level, 0.0) for level in levels)))
         shifted = ((settings.sets.alpha, -SHIFT), (settings.sets.alpha, SHIFT))
         by_method += [(settings.sets.method, shifted), ("p", shifted)]

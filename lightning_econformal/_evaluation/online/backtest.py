@@ -11,7 +11,8 @@ from torch import Tensor
 
 from lightning_econformal._core.errors import InputError
 from lightning_econformal._evaluation.online import blocks as online_blocks
-from lightning_econformal._evaluation.online.totals import Totals
+from lightning_econformal._evaluation.online.totals import OnlineTotals
+from lightning_econformal._evaluation.settings import facts_of
 from lightning_econformal._scoring import time_order
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal.functional._scores import side_of
@@ -166,15 +167,25 @@ def backtest(predictor: OnlinePredictor, period: Period) -> Backtest:
     )
     figures = floor(slice(None)), totals.mean("covered"), totals.mean("size")
     result = _fields.MethodResult("online", *figures, [])
-    report = Report(setup, "test", None, 0, len(times), [result], unit="example", online=online)
+    report = Report(
+        setup,
+        "test",
+        None,
+        0,
+        len(times),
+        [result],
+        unit="example",
+        online=online,
+        score_facts=facts_of(settings.score),
+    )
     return Backtest(replace(report, notes=period.notes_on(predictor.delay)), sets, predictor)
 
 
 def _replay(
     predictor: OnlinePredictor, period: Period, blocks: online_blocks.Blocks
-) -> tuple[Tensor, Totals]:
+) -> tuple[Tensor, OnlineTotals]:
     """Return the period's sets and the totals of its figures, working on a few rows at a time."""
-    settings, totals, sets = predictor.settings, Totals(len(period.preds)), None
+    settings, totals, sets = predictor.settings, OnlineTotals(len(period.preds)), None
     for rows in _scoring.row_slices(period.preds):
         preds, target = period.preds[rows], period.target[rows]
         groups = None if period.groups is None else period.groups[rows]

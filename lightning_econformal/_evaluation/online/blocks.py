@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import NDArray
 from torch import Tensor
 
-from lightning_econformal._evaluation.online.totals import Totals
+from lightning_econformal._evaluation.online.totals import OnlineTotals
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal.functional._scores import Quantile, side_of
 from lightning_econformal.report import _fields
@@ -68,7 +68,7 @@ class Blocks:
         # For each part and block: the sum of its figures, and their number.
         self._sums = np.zeros((2, _MOST_PARTS * self._count))
 
-    def add(self, totals: Totals, rows: slice, preds: Tensor, target: Tensor) -> None:
+    def add(self, totals: OnlineTotals, rows: slice, preds: Tensor, target: Tensor) -> None:
         fits = fits_of(preds, target, self._settings)
         truth = np.where(np.isnan(fits), np.nan, target.double().reshape(fits.shape).numpy())
         totals.add("fit", rows, fits)
@@ -81,7 +81,7 @@ class Blocks:
             sums += np.bincount(cells, weights, len(sums))
 
     def results(
-        self, totals: Totals, numbers: Integers, series: list[Integers]
+        self, totals: OnlineTotals, numbers: Integers, series: list[Integers]
     ) -> _fields.BlockResults:
         """Return the figures by block. `numbers` names the rows."""
         blocks, count = self._blocks, self._count

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 Floats = NDArray[np.float64]
 
 
-class Totals:
+class OnlineTotals:
     """The sums and counts of each figure's known values, for each row and for each column."""
 
     def __init__(self, rows: int) -> None:

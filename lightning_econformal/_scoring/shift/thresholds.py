@@ -10,12 +10,11 @@ from torch.nn.utils.rnn import pad_sequence
 
 from lightning_econformal._core import inputs
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import method_named
 from lightning_econformal._core.tensors import largest_below, pick, to_device
 from lightning_econformal._scoring.shift.scores import WeightedScores
-from lightning_econformal.functional._levels import WEIGHT_TOLERANCE, classical_level
+from lightning_econformal.functional._levels import WEIGHT_TOLERANCE
 from lightning_econformal.functional._summary import CalibrationScores
-
-WEIGHTED_METHODS = ("e", "p", "tight_e")
 
 
 class WeightedThresholds(NamedTuple):
@@ -89,10 +88,11 @@ def make_weighted_thresholds(
     weighted: WeightedScores, alpha: float, method: str, levels: Sequence[float]
 ) -> WeightedThresholds:
     """Return the tables of one α and method, on the host."""
-    if method not in WEIGHTED_METHODS:
+    kind = method_named(method)
+    if not kind.takes_weights:
         raise InputError(inputs.not_with_weights(f"method={method!r}"))
     summary = weighted.summary
-    level = classical_level(alpha, method, tuple(levels))
+    level = kind.level(alpha, tuple(levels))
     no_steps = summary.scores.new_zeros(len(summary.counts), 0)
     return WeightedThresholds(
         torch.tensor(weighted.row_scale or 1, dtype=torch.float64),
@@ -100,7 +100,7 @@ def make_weighted_thresholds(
         summary.counts,
         summary.totals[0],
         torch.tensor([level.numerator, level.denominator], dtype=torch.float64),
-        *((no_steps.double(), no_steps) if method == "e" else _steps(summary, level)),
+        *(_steps(summary, level) if kind.by_ranks else (no_steps.double(), no_steps)),
     )
 
 

@@ -8,6 +8,11 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import (
+    FIXED_SIZE_METHODS,
+    METHODS,
+    FixedSizeMethod,
+)
 from lightning_econformal._core.tensors import to_device
 from lightning_econformal._scoring.tasks.truth import WeightedTruth
 from lightning_econformal._scoring.value_checks import InputFaults, flagged
@@ -54,6 +59,10 @@ class FixedSizeParams(NamedTuple):
     counts: Tensor
     grid: Grid | None
     one_cell: bool
+
+    @property
+    def kind(self) -> FixedSizeMethod:
+        return FIXED_SIZE_METHODS[self.method]
 
     def rank_levels(self) -> Tensor:
         """Return the α̃ of "rank_e" in each cell, (misses + 1) / (n + 1)."""
@@ -241,7 +250,8 @@ class Task(ABC):
 
     def fixed_size_method(self, method: str) -> str:
         """Return the method of the fixed-size sets that go with `method`."""
-        return "rank_e" if method in ("p", "pac") else method
+        partner = FIXED_SIZE_METHODS[METHODS[method].fixed_size]
+        return partner.name if self.has_classes or not partner.by_confidence else "rank_e"
 
     # Shapes. `outputs` and `targets` are the numbers of columns in a flattened batch.
 

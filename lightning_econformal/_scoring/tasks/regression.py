@@ -65,9 +65,6 @@ class Regression(Task):
     def check_max_size(self, max_size: Any) -> float:
         return check_number("max_size", max_size, 0)
 
-    def fixed_size_method(self, method: str) -> str:
-        return "rank_e" if method in ("p", "pac", "tight_e") else method
-
     def shape_problem(self, outputs: int, targets: int, settings: Scoring) -> str | None:
         score = settings.score
         if score.paired_columns and targets > 1:
@@ -245,7 +242,7 @@ class Residuals(BatchScores):
     def fixed_size(self, params: FixedSizeParams) -> FixedSizeSets:
         half_gap = self.half_gap
         margin = params.max_size / 2 - half_gap
-        if params.method == "rank_e":
+        if params.kind.has_one_level:
             alpha_tilde = params.rank_levels().to(margin.dtype)
         else:
             # Quantiles that lie too far apart leave out scores of 0, whose E is 0 or, at T = 0, 1.

@@ -22,7 +22,7 @@ class Chart(NamedTuple):
     scalars: list[str]
 
 
-class Table(NamedTuple):
+class LoggedTable(NamedTuple):
     """Its cells are numbers, text, pixels or None, so that a logger can sort by them."""
 
     columns: list[str]
@@ -52,7 +52,7 @@ class View:
     def figures(self) -> Mapping[str, Pixels]:
         raise NotImplementedError
 
-    def tables(self) -> Mapping[str, Table]:
+    def tables(self) -> Mapping[str, LoggedTable]:
         raise NotImplementedError
 
     def histograms(self) -> "Mapping[str, Histogram]":

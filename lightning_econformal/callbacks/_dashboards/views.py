@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
-from lightning_econformal.callbacks._dashboards.base import Chart, Pixels, Table, View
+from lightning_econformal.callbacks._dashboards.base import Chart, LoggedTable, Pixels, View
 from lightning_econformal.report import AnytimeReport, Report
 from lightning_econformal.report._page import figures, pictures
 from lightning_econformal.report._page.drawings import Drawings
@@ -118,7 +118,7 @@ class ReportView(View):
     def page(self) -> str:
         return page_of(self._drawings)
 
-    def tables(self) -> Mapping[str, Table]:
+    def tables(self) -> Mapping[str, LoggedTable]:
         if not has_figures(self._report):
             return {}
         tables = {
@@ -130,7 +130,7 @@ class ReportView(View):
         }
         return {name: table for name, table in tables.items() if table is not None}
 
-    def _methods(self) -> Table:
+    def _methods(self) -> LoggedTable:
         report = self._report
         header, *texts = wording.method_rows(report)
         columns = ["method", header[1], "coverage", f"mean {words_of(report).size}"]
@@ -138,9 +138,9 @@ class ReportView(View):
             [one.method, text[1], one.coverage, one.set_size]
             for one, text in zip(report.methods, texts, strict=True)
         ]
-        return Table(columns, rows)
+        return LoggedTable(columns, rows)
 
-    def _classes(self) -> Table | None:
+    def _classes(self) -> LoggedTable | None:
         if (classes := self._report.classes) is None:
             return None
         short = set(overview_of(self._report).shortfalls.classes)
@@ -149,9 +149,9 @@ class ReportView(View):
             for index in classes.worst_first()[:_MOST_TABLE_ROWS]
         ]
         kind = words_of(self._report).column
-        return Table([kind, "examples", "coverage", "short beyond chance"], rows)
+        return LoggedTable([kind, "examples", "coverage", "short beyond chance"], rows)
 
-    def _strata(self) -> Table | None:
+    def _strata(self) -> LoggedTable | None:
         if (strata := self._report.strata) is None:
             return None
         short = set(overview_of(self._report).shortfalls.strata)
@@ -160,17 +160,17 @@ class ReportView(View):
             for i in strata.worst_first()[:_MOST_TABLE_ROWS]
         ]
         size = f"mean {words_of(self._report).size}"
-        return Table(["stratum", "examples", "coverage", size, "short beyond chance"], rows)
+        return LoggedTable(["stratum", "examples", "coverage", size, "short beyond chance"], rows)
 
-    def _steps(self) -> Table | None:
+    def _steps(self) -> LoggedTable | None:
         if (online := self._report.online) is None:
             return None
         columns = (online.delays, online.step_floors, online.step_coverage, online.step_sizes)
         rows = [[step + 1, *cells] for step, cells in enumerate(zip(*columns, strict=True))]
         size = f"mean {words_of(self._report).size}"
-        return Table(["step", "delay", "guarantee", "coverage", size], rows)
+        return LoggedTable(["step", "delay", "guarantee", "coverage", size], rows)
 
-    def _rows(self) -> Table | None:
+    def _rows(self) -> LoggedTable | None:
         report, words = self._report, words_of(self._report)
         if not report.shown:
             return None
@@ -183,7 +183,9 @@ class ReportView(View):
             packed = [picture and getattr(picture, part) for part in parts]
             images = [one and pictures.unpack_picture(one) for one in packed]
             rows.append([cells[0], row.row, *images, cells[2], cells[3], row.size])
-        return Table(["kind", "row", *parts, words.truth, words.prediction_set, words.size], rows)
+        return LoggedTable(
+            ["kind", "row", *parts, words.truth, words.prediction_set, words.size], rows
+        )
 
 
 class AnytimeView(View):
@@ -217,8 +219,10 @@ class AnytimeView(View):
     def _figures(self) -> dict[str, Pixels]:
         return {"martingale": figures.pixels(figures.martingale_figure(self._report))}
 
-    def tables(self) -> Mapping[str, Table]:
+    def tables(self) -> Mapping[str, LoggedTable]:
         report = self._report
         columns = (report.log_martingale, report.set_sizes, report.covered)
         rows = [[batch + 1, *cells] for batch, cells in enumerate(zip(*columns, strict=True))]
-        return {"batches": Table(["batch", "log M", "size", "covered"], rows[:_MOST_TABLE_ROWS])}
+        return {
+            "batches": LoggedTable(["batch", "log M", "size", "covered"], rows[:_MOST_TABLE_ROWS])
+        }

@@ -11,6 +11,7 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator, NullLocator
 from numpy.typing import NDArray
 
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS, method_named
 from lightning_econformal.report._fields import (
     AcceptedResults,
     AnytimeResults,
@@ -23,13 +24,7 @@ from lightning_econformal.report._fields import (
 from lightning_econformal.report._text import wording
 from lightning_econformal.report._text.task_words import words_of
 
-COLORS = {
-    "e": "#1f6fb2",
-    "p": "#d9822b",
-    "rank_e": "#2e8b57",
-    "tight_e": "#8a4fb5",
-    "pac": "#8c564b",
-}
+COLORS = {name: method.color for name, method in METHODS.items()}
 LIMIT_COLOR = "#b3261e"
 ALPHA_TILDE = r"$\tilde\alpha$"
 _MOST_BARS, _MOST_SIZE_BARS = 40, 11
@@ -193,7 +188,7 @@ def _against_alpha(report: Results) -> Figure:
             (coverage, [point.coverage for point in points]),
             (size, [point.set_size for point in points]),
         ):
-            style = "steps-post" if method == "tight_e" else "default"
+            style = "steps-post" if method_named(method).has_levels else "default"
             label = wording.METHOD_NAMES[method]
             ax.plot(alphas, values, ".-", color=COLORS[method], label=label, drawstyle=style)
     ends = np.array([0, max(point.alpha for point in report.curve)])
@@ -217,7 +212,7 @@ def _alpha_tilde(fixed: FixedSizeResult) -> Figure:
     edges = np.unique(np.geomspace(filled[0] + 1, filled[-1] + 2, 25).round().astype(int)) - 1
     counts = np.add.reduceat(_padded(fixed.counts, edges[-1]), edges[:-1])
     ends = np.maximum(edges, 0.5) / 1000
-    ax.stairs(counts, ends, fill=True, color=COLORS[fixed.method])
+    ax.stairs(counts, ends, fill=True, color=FIXED_SIZE_METHODS[fixed.method].color)
     if fixed.alpha_tilde <= ends[-1]:
         ax.axvline(fixed.alpha_tilde, color="black", linestyle="--", label=f"mean {ALPHA_TILDE}")
     if ends[0] / 3 <= (missed := 1 - fixed.coverage) <= 3 * ends[-1]:

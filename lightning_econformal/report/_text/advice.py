@@ -2,8 +2,8 @@
 
 import math
 
+from lightning_econformal._core.methods import method_named
 from lightning_econformal.report._fields import MethodResult, Results
-from lightning_econformal.report._score_kinds import is_bounded, score_name
 from lightning_econformal.report._text.guarantees import examples_word
 from lightning_econformal.report._text.numbers import number, percent
 from lightning_econformal.report._text.task_words import words_of
@@ -13,7 +13,7 @@ _FAR_LARGER = 2.5
 
 
 def has_bounded_score(report: Results) -> bool:
-    return is_bounded(report.setup)
+    return report.score_facts.is_bounded
 
 
 def advice(report: Results) -> list[str]:
@@ -33,10 +33,6 @@ def _mostly_full(result: MethodResult) -> bool:
     return math.isinf(result.set_size) or result.size_rate(-1) > _MOSTLY
 
 
-def _too_few(report: Results, alpha: float) -> bool:
-    return (report.calibration_rows + 1) * alpha < 1
-
-
 def _on_the_method(report: Results) -> str | None:
     chosen = report.methods[0]
     classical = report.method("p")
@@ -47,19 +43,20 @@ def _on_the_method(report: Results) -> str | None:
     if not far and not (_mostly_full(chosen) and not _mostly_full(classical)):
         return None
     size = words_of(report).size
-    if setup.method == "tight_e" and report.levels and setup.alpha < report.levels[0]:
+    method = method_named(setup.method)
+    if method.has_levels and report.levels and setup.alpha < report.levels[0]:
         return (
             "Every set is full, since alpha is under the lowest of `levels`. Add "
             f"{setup.alpha:g} to `levels`."
         )
     why = "that is the price of choosing alpha afterwards"
-    if setup.method == "pac":
+    if method.has_confidence:
         return (
-            f"Method pac gives a mean {size} of {number(chosen.set_size)}, where p gives "
+            f"Method {method.name} gives a mean {size} of {number(chosen.set_size)}, where p gives "
             f"{number(classical.set_size)}. More calibration {examples_word(report)} or a lower "
             "`confidence` would close that gap."
         )
-    if setup.method == "e":
+    if not method.by_ranks:
         why = f"it leaves out only scores of about {1 / setup.alpha:.3g} times the mean"
         if has_bounded_score(report):
             why += ", which a bounded score seldom reaches"
@@ -78,9 +75,9 @@ def _on_the_classical_sets(report: Results) -> str | None:
     classical = report.method("p")
     if classical is None:
         return None
-    needed = math.ceil(1 / setup.alpha - 1e-9)
+    needed = report.rows_needed(setup.method)
     rows = examples_word(report)
-    if _too_few(report, setup.alpha):
+    if report.calibration_rows < report.rows_needed("p"):
         return (
             f"No set can leave anything out with {report.calibration_rows:,} calibration {rows}. "
             f"At alpha = {setup.alpha:g} it takes at least "
@@ -96,11 +93,11 @@ def _on_the_classical_sets(report: Results) -> str | None:
             )
     accuracy = report.quality.fit.value if report.quality and setup.num_classes else 0
     if (
-        "randomized=False" in setup.score
+        report.score_facts.could_be_randomized
         and classical.set_size > 2
         and accuracy > 1 - 1.5 * setup.alpha
     ):
-        name = score_name(setup).upper()
+        name = report.score_facts.name.upper()
         return (
             f"Even classical sets have {number(classical.set_size)} labels, though the top "
             f"label is right {percent(accuracy)} of the time: this score ties near 1. "

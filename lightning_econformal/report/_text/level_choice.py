@@ -3,13 +3,10 @@
 import math
 from typing import NamedTuple
 
+from lightning_econformal._core.methods import method_named
 from lightning_econformal.report._fields import CurvePoint, Results
-from lightning_econformal.report._text import wording
 from lightning_econformal.report._text.guarantees import standing
 from lightning_econformal.report._text.numbers import number, percent, printable
-
-# The methods whose e-values do not depend on α, so that α may be chosen after seeing the data.
-_POST_HOC = ("e", "tight_e")
 
 
 class MethodAtLevel(NamedTuple):
@@ -43,7 +40,7 @@ def methods_by_level(report: Results) -> dict[float, list[MethodAtLevel]]:
 def _point_at(
     report: Results, method: str, curve: list[CurvePoint], level: float
 ) -> CurvePoint | None:
-    if method != "tight_e" or not curve:
+    if not method_named(method).has_levels or not curve:
         return next((point for point in curve if point.alpha == level), None)
     # Between two of its levels this method takes the lower one, and under them its sets are full.
     full = CurvePoint(method, level, 1.0, report.setup.num_classes or math.inf)
@@ -52,7 +49,7 @@ def _point_at(
 
 
 def _row(report: Results, point: CurvePoint, level: float, largest: float) -> MethodAtLevel:
-    keeps = point.method in _POST_HOC
+    keeps = method_named(point.method).is_post_hoc
     promise = "keeps its guarantee" if keeps else "loses its guarantee"
     if keeps and standing(report, point.method) != "guaranteed":
         promise = "keeps its approximate bound"
@@ -61,7 +58,7 @@ def _row(report: Results, point: CurvePoint, level: float, largest: float) -> Me
     if report.claim.is_void:
         promise, keeps = "has no guarantee", False
     return MethodAtLevel(
-        wording.METHOD_NAMES.get(point.method, printable(point.method)),
+        printable(method_named(point.method).title),
         percent(point.coverage),
         number(point.set_size),
         min(max(point.set_size / largest, 0), 1),

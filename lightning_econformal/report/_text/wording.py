@@ -4,6 +4,7 @@ import math
 from typing import NamedTuple
 
 from lightning_econformal._core.claims import GUARANTEED
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
 from lightning_econformal.report._fields import AnytimeResults, DriftResults, Results, ShownRow
 from lightning_econformal.report._text import terms
 from lightning_econformal.report._text.accepting import accepted_sentence
@@ -41,13 +42,7 @@ __all__ = [
     "promised",
 ]
 
-METHOD_NAMES = {
-    "e": "e (e-values)",
-    "tight_e": "tight_e (levels)",
-    "rank_e": "rank_e (ranks)",
-    "p": "p (classical)",
-    "pac": "pac (this calibration)",
-}
+METHOD_NAMES = {name: method.title for name, method in METHODS.items()}
 OVER_COVERAGE = (
     "E-sets here are larger than classical sets. That is the price of a bound on the misses "
     "that still holds when alpha is chosen after seeing the data."
@@ -142,9 +137,10 @@ def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
     """Return the rows on fixed-size sets. `level` spells α̃, which terminals draw badly."""
     fixed = report.fixed_size
     assert fixed is not None
+    kind = FIXED_SIZE_METHODS[fixed.method]
     firm = standing(report, fixed.method) == "guaranteed"
     bound = "approximate bound on coverage; it can fail"
-    if fixed.method == "rank_e" and firm:
+    if kind.is_miss_rate and firm:
         bound = "observed; coverage is guaranteed to reach its expectation"
     quantiles = ", ".join(
         ">= 1" if value >= 1 else number(value) for value in (fixed.q05, fixed.median, fixed.q95)
@@ -161,7 +157,7 @@ def fixed_size_facts(report: Results, level: str = "alpha~") -> list[Fact]:
         Fact(f"mean {size_name(report)}", number(fixed.set_size), "observed"),
         Fact(f"mean {level}", number(fixed.alpha_tilde), "observed"),
         Fact(f"{level} at 5%, 50%, 95%", quantiles, "observed, rounded up to 0.001"),
-        *([] if fixed.method == "tight_e" else implied),  # no approximation applies to it
+        *(implied if kind.by_score or kind.is_miss_rate else []),  # no bound applies to the others
         Fact(f"mean of miss / {level}", number(fixed.post_hoc_ratio), ratio),
         Fact(
             f"rows with {level} >= 1",

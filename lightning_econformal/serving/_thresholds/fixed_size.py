@@ -5,10 +5,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from lightning_econformal._core.methods import FixedSizeMethod
 from lightning_econformal.serving._thresholds import classes
 from lightning_econformal.serving._thresholds.classes import Floats
 from lightning_econformal.serving._thresholds.rule import Rule
-from lightning_econformal.serving._thresholds.values import Predictions
+from lightning_econformal.serving._thresholds.values import PredictedRange
 
 # As in `functional._tasks.classification`.
 _SMALLEST_OUTSIDE = 0.003
@@ -24,7 +25,7 @@ class Request(NamedTuple):
     """
 
     max_size: float
-    method: str
+    method: FixedSizeMethod
     totals: Floats
     counts: Floats
     grid: Floats | None
@@ -52,11 +53,11 @@ def label_sets(outputs: Floats, request: Request, rule: Rule) -> tuple[NDArray[n
     size = int(request.max_size)
     if size >= rule.num_classes:
         return np.ones((len(outputs), rule.num_classes), bool), np.zeros((len(outputs), 1))
-    if request.method == "e":
+    if request.method.by_score:
         return _e_sets(outputs, request, rule)
     ranks = -classes.likelihoods(outputs, rule.inputs)
     sets = ranks < _first_left_out(ranks, size)
-    if request.method == "rank_e":
+    if request.method.has_one_level:
         worst_class = request.rank_levels().max(axis=1, keepdims=True)
         return sets, np.broadcast_to(worst_class, (len(outputs), 1)).copy()
     probs = np.sort(classes.probabilities(outputs, rule), axis=1)
@@ -88,9 +89,9 @@ def _e_sets(outputs: Floats, request: Request, rule: Rule) -> tuple[NDArray[np.b
 
 def intervals(outputs: NDArray[Any], request: Request, rule: Rule) -> tuple[NDArray[Any], Floats]:
     """Return intervals (rows, columns, 2) and α̃ (rows, columns)."""
-    predictions = Predictions.of(outputs, rule)
+    predictions = PredictedRange.of(outputs, rule)
     margin = request.max_size / 2 - (predictions.high - predictions.low) / 2
-    if request.method == "rank_e":
+    if request.method.has_one_level:
         alpha_tilde = request.rank_levels()
     else:
         alpha_tilde = 1 / request.e_values(margin / predictions.scale)

@@ -3,7 +3,7 @@
 import hashlib
 import json
 import math
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from typing import Any
 
 from lightning_econformal._core.claims import Claim, make_claim, reasons_among
@@ -17,7 +17,7 @@ _SINCE_2 = {"since": 2}
 _MAX_BYTES = 256 * files.MIB
 # A row for each stratum and a last one for any other, or a single row if there are no strata.
 # It has an entry for each class or real column that has a threshold of its own, or else one.
-Table = list[list[float]]
+ByCell = list[list[float]]
 
 
 @dataclass(frozen=True)
@@ -33,9 +33,9 @@ class FixedSizeRule:
 
     max_size: float | None
     method: str
-    counts: Table
-    totals: list[Table]
-    method_totals: Table | None
+    counts: ByCell
+    totals: list[ByCell]
+    method_totals: ByCell | None
     grid: list[float] | None
     grid_thresholds: list[float] | None
 
@@ -56,8 +56,8 @@ class RowWeightRule:
 
     scale: float
     class_weights: list[float]
-    weight_sums: Table
-    score_sums: Table
+    weight_sums: ByCell
+    score_sums: ByCell
     heaviest: list[list[float]]
     steps: list[list[float]]
 
@@ -101,7 +101,7 @@ class Rule:
     dtype: str
     sequential: bool | None
     strata: list[str] | None
-    thresholds: Table
+    thresholds: ByCell
     effective_rows: float | None
     row_weights: RowWeightRule | None
     max_error: float | None
@@ -158,10 +158,10 @@ def read_rule(path: files.PathLike) -> Rule:
         _check_tables(rule)
     except InputError as error:
         raise InputError(f"{path} is damaged: {error}.") from error
-    return rule if rule.claim else replace(rule, claim=_implied_claim(rule))
+    return rule
 
 
-def _implied_claim(rule: Rule) -> Claim:
+def implied_claim(rule: Rule) -> Claim:
     """Return what a version 1 file shows of its claim. It did not record the rows' history."""
     has_cells = len(rule.thresholds[0]) > 1
     has_many_labels = bool(rule.sequential) or rule.has_independent_labels

@@ -9,6 +9,7 @@ from numpy.typing import NDArray
 from lightning_econformal._core import inputs as _inputs
 from lightning_econformal._core.claims import Claim
 from lightning_econformal._core.errors import InputError, StateError, check_number, warn
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS
 from lightning_econformal._storage import files
 from lightning_econformal.serving._thresholds import (
     accepting,
@@ -18,7 +19,7 @@ from lightning_econformal.serving._thresholds import (
     values,
     weighted,
 )
-from lightning_econformal.serving._thresholds.rule import Rule, read_rule, write_rule
+from lightning_econformal.serving._thresholds.rule import Rule, implied_claim, read_rule, write_rule
 
 THRESHOLDS_FILE = "thresholds.json"
 
@@ -96,8 +97,7 @@ class Thresholds:
     @property
     def claim(self) -> Claim:
         """Whether the coverage is guaranteed, approximate or void, why, and what it is about."""
-        assert self.rule.claim is not None
-        return self.rule.claim
+        return self.rule.claim or implied_claim(self.rule)
 
     @property
     def checkpoint(self) -> str | None:
@@ -259,7 +259,12 @@ class Thresholds:
         is_stored = size == stored.max_size and method == stored.method
         if self.rule.side != "both":
             raise InputError("One bound has no width to fix. Calibrate with side='both'.")
-        if size is None or not (method == "e" or (is_stored and stored.method_totals)):
+        kind = FIXED_SIZE_METHODS.get(method)
+        if (
+            kind is None
+            or size is None
+            or not (kind.by_score or (is_stored and stored.method_totals))
+        ):
             raise InputError(
                 f"These thresholds hold no fixed-size sets of max_size={size} by {method!r}. Make "
                 "them with calibration.thresholds(method=..., max_size=...), or pass a `max_size` "
@@ -267,13 +272,13 @@ class Thresholds:
             )
         if self.num_classes and size != int(size):
             raise InputError(f"Expected `max_size` to be a whole number, but got {size}.")
-        totals = np.array(stored.totals if method == "e" else [stored.method_totals])
+        totals = np.array(stored.totals if kind.by_score else [stored.method_totals])
         return fixed_size.Request(
             size,
-            method,
+            kind,
             totals[:, batch.strata],
             np.array(stored.counts)[batch.strata],
-            np.array(stored.grid) if stored.grid and method == "e" else None,
+            np.array(stored.grid) if stored.grid and kind.by_score else None,
             np.array(stored.grid_thresholds or []),
             self._thresholds.size == 1,
         )

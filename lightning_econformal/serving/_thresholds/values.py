@@ -12,7 +12,7 @@ from lightning_econformal.serving._thresholds.rule import Rule
 SCORES = ("absolute_residual", "normalized_residual", "quantile")
 
 
-class Predictions(NamedTuple):
+class PredictedRange(NamedTuple):
     """Each is (rows, columns). `low` and `high` are the same, except for quantiles."""
 
     low: NDArray[Any]
@@ -20,7 +20,7 @@ class Predictions(NamedTuple):
     scale: NDArray[Any]
 
     @classmethod
-    def of(cls, outputs: NDArray[Any], rule: Rule) -> "Predictions":
+    def of(cls, outputs: NDArray[Any], rule: Rule) -> "PredictedRange":
         ones = np.ones((1, 1), outputs.dtype)
         if rule.score == "absolute_residual":
             return cls(outputs, outputs, ones)
@@ -68,7 +68,7 @@ def invalid_rows(outputs: NDArray[Any], rule: Rule, *, raises: bool) -> NDArray[
 
 
 def intervals(outputs: NDArray[Any], thresholds: NDArray[Any], rule: Rule) -> NDArray[Any]:
-    predictions = Predictions.of(outputs, rule)
+    predictions = PredictedRange.of(outputs, rule)
     may_be_negative = rule.score == "quantile" or rule.side != "both"
     bound = thresholds if may_be_negative else np.maximum(thresholds, 0)
     return predictions.widened(bound.astype(outputs.dtype) * predictions.scale, rule)

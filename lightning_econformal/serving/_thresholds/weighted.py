@@ -7,6 +7,7 @@ from numpy.typing import NDArray
 
 from lightning_econformal._core import inputs
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import METHODS
 from lightning_econformal.serving._thresholds import rounding
 from lightning_econformal.serving._thresholds.classes import Floats
 from lightning_econformal.serving._thresholds.rule import RowWeightRule, Rule
@@ -32,7 +33,7 @@ class WeightedTables:
         weights = (row_weights / self._scale)[:, None] * self._class_weights
         cells = np.arange(self._weight_sums.size).reshape(self._weight_sums.shape)[strata]
         weights, cells = np.broadcast_arrays(weights, cells)
-        look_up = self._by_e_values if self._rule.method == "e" else self._by_ranks
+        look_up = self._by_ranks if METHODS[self._rule.method].by_ranks else self._by_e_values
         found = look_up(weights, cells)
         return rounding.widened(found, self._rule) if self._rule.num_classes else found
 

@@ -76,12 +76,12 @@ def host_column_numbers(matrix):
 
 SEEDED = {
     "_evaluation.collectors.shown.from_host": ("cuda", on_the_host),
-    "functional._examples.from_host": ("cuda", on_the_host),
+    "_scoring.examples.from_host": ("cuda", on_the_host),
     "calibration._state.to_device": ("cuda", on_the_host),
-    "functional._tasks.multilabel.column_numbers": ("cuda", host_column_numbers),
-    "functional.tensors.on_host": ("cuda", lambda values: True),
+    "_scoring.tasks.multilabel.column_numbers": ("cuda", host_column_numbers),
+    "_core.tensors.on_host": ("cuda", lambda values: True),
     "_evaluation.collectors.shown.pick": ("mps", torch.take),
-    "functional._tasks.truth.widest_float": ("mps", lambda device: torch.float64),
+    "_scoring.tasks.truth.widest_float": ("mps", lambda device: torch.float64),
 }
 
 
@@ -112,11 +112,11 @@ def test_the_doctor_names_the_parts_that_fail_or_differ(monkeypatch, capsys):
     def count_one_too_many(mask):
         return mask.sum(dim=1).clamp(max=mask.shape[1] - 1) + (not mask.is_cpu)
 
-    tasks = "lightning_econformal.functional._tasks"
+    tasks = "lightning_econformal._scoring.tasks"
     monkeypatch.setattr(f"{tasks}.classification.count_true", count_one_too_many)
-    monkeypatch.setattr("lightning_econformal.functional.levels.pick", torch.take)
+    monkeypatch.setattr("lightning_econformal.functional._levels.pick", torch.take)
     with strict("mps"):
         assert main(["doctor", "--device", str(DEVICE)]) == 1
     printed = capsys.readouterr().out
     assert "metrics, labels: ['SetSize'] differs" in printed
-    assert "calibration, labels: NotImplementedError at levels.py" in printed
+    assert "calibration, labels: NotImplementedError at _levels.py" in printed

@@ -21,7 +21,7 @@ TRACKED = (*REAL, "--delay", "horizon")
 
 @pytest.fixture(autouse=True)
 def no_page(monkeypatch):
-    monkeypatch.setattr("lightning_econformal.report.page.report_html", lambda report: "")
+    monkeypatch.setattr("lightning_econformal.report._page.page.report_html", lambda report: "")
 
 
 @pytest.fixture

@@ -19,8 +19,8 @@ from lightning_econformal import (
 )
 from lightning_econformal import functional as F
 from lightning_econformal.serving._thresholds.rule import write_rule
-from tests.calibration.serving_cases import KINDS, LABELS, LOGITS, SCORES, case
 from tests.conftest import ROOT
+from tests.serving.serving_cases import KINDS, LABELS, LOGITS, SCORES, case
 
 NAMES = ["=cat", "dog", "é", *"defghijkl"]
 

@@ -4,9 +4,10 @@ import numpy as np
 import torch
 
 from lightning_econformal import functional as F
-from lightning_econformal.functional import rows, scored
-from lightning_econformal.functional.settings import make_settings
-from lightning_econformal.functional.targets import WeightedTruth
+from lightning_econformal._deprecated import scoring as scored
+from lightning_econformal._scoring.sampling import draw_votes
+from lightning_econformal._scoring.settings import make_settings
+from lightning_econformal._scoring.tasks.truth import WeightedTruth
 from tests.helpers import synthetic
 
 LOGITS, LABELS = synthetic()
@@ -34,6 +35,6 @@ def test_probabilities_are_told_from_logits():
 
 def test_votes_are_drawn_by_their_weights():
     points, weights = torch.arange(3).repeat(500, 1), torch.tensor([0.8, 0.2, 0]).repeat(500, 1)
-    drawn = rows.draw_votes(WeightedTruth(points, weights), np.arange(500), 0, 20).points
+    drawn = draw_votes(WeightedTruth(points, weights), np.arange(500), 0, 20).points
     assert drawn.shape == (500, 20) and drawn.max() == 1
     assert 0.18 < drawn.float().mean() < 0.22

@@ -11,7 +11,7 @@ from torch import nn
 
 from lightning_econformal import ConformalModel, InputError, calibrate
 from lightning_econformal.functional import APS
-from tests.calibration.serving_cases import KINDS, LABELS, LOGITS, STRATA, case
+from tests.serving.serving_cases import KINDS, LABELS, LOGITS, STRATA, case
 
 pytestmark = pytest.mark.filterwarnings("ignore::FutureWarning", "ignore::DeprecationWarning")
 # Most scores of probabilities differ from those of logits only by a softmax.
@@ -101,7 +101,7 @@ def test_torch_export_takes_strata_and_a_dynamic_batch(kind):
 
 
 def test_a_model_too_large_for_one_file_gets_its_weights_beside_it(monkeypatch):
-    monkeypatch.setattr("lightning_econformal._onnx._LARGEST_SINGLE_FILE", 0)
+    monkeypatch.setattr("lightning_econformal.serving._onnx._LARGEST_SINGLE_FILE", 0)
     module = ConformalModel(nn.Linear(500, 12), calibrate(LOGITS, LABELS), method="p")
     inputs = torch.randn(9, 500)
     module.to_onnx("folder/model.onnx", inputs)

@@ -14,9 +14,9 @@ from lightning_econformal.cli import main
 from lightning_econformal.models import EfficientNetB0
 from lightning_econformal.models._cpu_layers import DepthwiseConv2d, PointwiseConv2d
 from tests.conftest import ROOT
+from tests.data.test_data import VOTES, cifar_archive
 from tests.integration.stand_in.helpers import on, on_each_device
 from tests.integration.stand_in.strict_device import DEVICE, strict
-from tests.paper.test_data import VOTES, cifar_archive
 
 
 def gradients(layer, inputs):

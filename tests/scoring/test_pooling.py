@@ -26,5 +26,5 @@ def test_an_item_with_more_outputs_than_a_chunk_is_scored_in_parts(monkeypatch):
     logits, labels = synthetic()
     logits, labels = logits.view(20, 20, 6).movedim(-1, 1), labels.view(20, 20)
     whole = calibrate(logits, labels).summary.tensors()
-    monkeypatch.setattr("lightning_econformal.functional._pooling.chunk_values", lambda _: 40)
+    monkeypatch.setattr("lightning_econformal._scoring.pooling.chunk_values", lambda _: 40)
     torch.testing.assert_close(calibrate(logits, labels).summary.tensors(), whole, rtol=0, atol=0)

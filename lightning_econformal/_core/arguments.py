@@ -1,0 +1,62 @@
+"""Decorators that look at which arguments a call gave."""
+
+import functools
+import inspect
+import warnings
+from collections.abc import Callable
+from typing import Any, ParamSpec, TypeVar
+
+_Arguments = ParamSpec("_Arguments")
+_Result = TypeVar("_Result")
+
+
+def _given(bound: inspect.BoundArguments) -> dict[str, Any]:
+    """Return the arguments that the caller chose. A config file passes every one, chosen or not."""
+    parameters = bound.signature.parameters
+    named = {name for name, one in parameters.items() if one.kind is not one.VAR_KEYWORD}
+    given = {name: value for name, value in bound.arguments.items() if name != "self"}
+    if not named <= set(bound.arguments):
+        return given
+    return {k: value for k, value in given.items() if not _is_alike(value, parameters[k].default)}
+
+
+def _is_alike(value: Any, default: Any) -> bool:
+    plain = tuple(value) if isinstance(value, list) else value
+    return isinstance(plain, (type(None), str, int, float, tuple)) and bool(plain == default)
+
+
+def keeps_arguments(init: Callable[_Arguments, None]) -> Callable[_Arguments, None]:
+    """Have `__init__` set each argument as an attribute, and those given as `given_arguments`."""
+    signature = inspect.signature(init)
+
+    @functools.wraps(init)
+    def keeping(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
+        init(*args, **kwargs)
+        bound = signature.bind(*args, **kwargs)
+        given = _given(bound)
+        bound.apply_defaults()
+        attributes = vars(bound.arguments.pop("self"))
+        # A subclass may have set its own attributes of these names already.
+        attributes.update({**bound.arguments, **attributes, "given_arguments": given})
+
+    return keeping
+
+
+def retired_argument(
+    name: str,
+) -> Callable[[Callable[_Arguments, _Result]], Callable[_Arguments, _Result]]:
+    """Warn if a call gives this keyword argument, which no longer has any effect."""
+
+    def decorate(function: Callable[_Arguments, _Result]) -> Callable[_Arguments, _Result]:
+        signature = inspect.signature(function)
+
+        @functools.wraps(function)
+        def warning(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> _Result:
+            if name in kwargs and name in _given(signature.bind(*args, **kwargs)):
+                message = f"`{name}` is deprecated and has no effect. Leave it out."
+                warnings.warn(message, DeprecationWarning, stacklevel=2)
+            return function(*args, **kwargs)
+
+        return warning
+
+    return decorate
