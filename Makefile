@@ -51,7 +51,7 @@ site: .venv-site/.installed
 
 # Draws the manual's pictures. Some need the real data in $ECONFORMAL_DATA, and Chromium.
 docs: .venv/.dev
-	set -e; for script in docs/scripts/make_*.py; do $(BIN)/python $$script; done
+	set -e; for script in docs/scripts/make_*.py; do PYTHONPATH=. $(BIN)/python $$script; done
 
 # Records what the code offers and gives now. CONTRIBUTING.md says when to do that.
 pins: .venv/.dev

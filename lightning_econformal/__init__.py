@@ -21,7 +21,7 @@ if TYPE_CHECKING:
     from lightning_econformal.online import OnlinePredictor
     from lightning_econformal.report import Report
     from lightning_econformal.report._page.images import plot_examples
-    from lightning_econformal.serving import ConformalModel, Thresholds
+    from lightning_econformal.serving import ConformalModel, CoverageMonitor, Thresholds
 
 __all__ = [
     "AnytimeCallback",
@@ -29,6 +29,7 @@ __all__ = [
     "Calibration",
     "Claim",
     "ConformalModel",
+    "CoverageMonitor",
     "DriftAlarm",
     "EConformalCallback",
     "EConformalWarning",
@@ -50,6 +51,7 @@ _HOMES = {
     "AnytimePredictor": "anytime",
     "Calibration": "calibration",
     "ConformalModel": "serving",
+    "CoverageMonitor": "serving",
     "DriftAlarm": "drift",
     "EConformalCallback": "callbacks",
     "OnlineCallback": "callbacks",

@@ -1,25 +1,22 @@
 """Draw the pictures of e-values.md, and print its figures. This needs `$ECONFORMAL_DATA`."""
 
-import os
 import warnings
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
 from make_gallery import coverage_and_size
 
-from lightning_econformal import AnytimePredictor, calibrate
+from benchmarks import in_production
+from benchmarks.common import load
+from lightning_econformal import calibrate
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS
 from lightning_econformal.data import ambiguous_rows
-from lightning_econformal.report._page.figures import COLORS, new_figure
+from lightning_econformal.report._page.figures import ALPHA_TILDE, COLORS, new_figure
 
 DOCS = Path(__file__).resolve().parents[1]
-DATA = Path(os.environ.get("ECONFORMAL_DATA", "data"))
 LEVELS = (0.01, 0.05, 0.1)
-BATCHES, STREAM_ALPHA, VOTES_ALPHA = 50, 0.15, 0.1
-
-
-def load(name):
-    with np.load(DATA / name) as arrays:
-        return dict(arrays)
+VOTES_ALPHA = 0.1
 
 
 def choosing_alpha(logits, labels, rng, splits=200):
@@ -47,29 +44,40 @@ def choosing_alpha(logits, labels, rng, splits=200):
     return figure
 
 
-def stream(logits, labels, writers, rng, runs=300):
-    rows_of = [np.flatnonzero(writers == writer) for writer in np.unique(writers)]
-    held, sizes = np.zeros((2, 2, runs, BATCHES))
+def stream(data, rng, runs=300, share=0.1):
+    logits, labels, draw = data["logits"], data["labels"], in_production.writers(data)
+    ways = {"classical": in_production.by_method("p"), "max_missed=0.1": in_production.by_stream()}
+    held, sizes = np.zeros((2, 2, runs, in_production.BATCHES))
     for run in range(runs):
-        predictor = AnytimePredictor(STREAM_ALPHA, "budget", BATCHES)
-        for batch, writer in enumerate(rng.choice(len(rows_of), BATCHES, replace=False)):
-            test, *others = rng.permutation(rows_of[writer])[: len(rows_of[writer]) // 2 + 1]
-            calibration = calibrate(logits[others], labels[others])
-            (classical,) = calibration.predict(logits[[test]], STREAM_ALPHA, "p").numpy()
-            anytime = predictor.predict(logits[others], labels[others], logits[test]).numpy()
-            predictor.observe(labels[test])
-            held[:, run, batch] = classical[labels[test]], anytime[labels[test]]
-            sizes[:, run, batch] = classical.sum(), anytime.sum()
-    unbroken, batches = held.cumprod(axis=2).mean(axis=1), np.arange(1, BATCHES + 1)
+        batches = draw(rng)
+        for place, way in enumerate(ways.values()):
+            for batch, sets in enumerate(way(logits, labels, batches, share)):
+                truth = labels[batches[batch][1]]
+                held[place, run, batch] = (~sets[range(len(sets)), truth]).mean() <= share
+                sizes[place, run, batch] = sets.sum(axis=1).mean()
+    unbroken, numbers = held.cumprod(axis=2).mean(axis=1), np.arange(in_production.BATCHES) + 1
     figure, (left, right) = new_figure(2)
-    for place, (name, color) in enumerate([("classical", "p"), ("anytime-valid", "e")]):
-        left.plot(batches, unbroken[place], color=COLORS[color], label=name)
-        right.plot(batches, sizes[place].mean(axis=0), color=COLORS[color])
-    left.axhline(1 - STREAM_ALPHA, color="black", linestyle="--", linewidth=1)
-    left.set(xlabel="writer", ylabel="runs with no miss so far", ylim=(0, 1.03))
+    for place, (name, color) in enumerate(zip(ways, ("p", "e"), strict=True)):
+        left.plot(numbers, unbroken[place], color=COLORS[color], label=name)
+        right.plot(numbers, sizes[place].mean(axis=0), color=COLORS[color])
+    left.axhline(1 - in_production.ALPHA, color="black", linestyle="--", linewidth=1)
+    left.set(xlabel="writer", ylabel="runs with none over 10% missed", ylim=(0, 1.03))
     left.legend(frameon=False, loc="center right")
     right.set(xlabel="writer", ylabel="mean set size", ylim=(0, None))
-    print("stream:", unbroken[:, [9, -1]].round(3), sizes.mean(axis=(1, 2)).round(2))
+    return figure
+
+
+def levels(data):
+    figure, (ax,) = new_figure()
+    edges = [0, 0.01, 0.05, 0.1, 0.3]
+    for method in ("tight_e", "banded_e"):
+        found, missed = in_production.levels_and_misses(data, method)
+        ranges = [(low < found) & (found <= high) for low, high in pairwise(edges)]
+        means = np.array([[found[rows].mean(), missed[rows].mean()] for rows in ranges]).T
+        ax.plot(*means, "o-", color=FIXED_SIZE_METHODS[method].color, label=method)
+    ax.plot([0, 0.17], [0, 0.17], color="black", linestyle="--", linewidth=1, label="equal")
+    ax.set(xlabel=f"mean {ALPHA_TILDE}", ylabel="observed miss rate")
+    ax.legend(frameon=False)
     return figure
 
 
@@ -97,5 +105,6 @@ if __name__ == "__main__":
     letters, rng = (femnist["logits"], femnist["labels"]), np.random.default_rng(0)
     images = cifar["probs"], cifar["labels"], cifar["votes_per_class"]
     choosing_alpha(*letters, rng).savefig(DOCS / "choosing-alpha.png", dpi=100)
-    stream(*letters, femnist["groups"], rng).savefig(DOCS / "stream.png", dpi=100)
+    stream(femnist, rng).savefig(DOCS / "stream.png", dpi=100)
+    levels(femnist).savefig(DOCS / "levels.png", dpi=100)
     annotators(*images, rng).savefig(DOCS / "annotators.png", dpi=100)

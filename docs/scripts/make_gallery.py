@@ -72,6 +72,20 @@ def hospitals():
     return figure
 
 
+def sites():
+    pattern = r"missed ([\d.]+)%; classical sets missed ([\d.]+)%"
+    ours, classical = np.float64(re.findall(pattern, run("sites")["printed"])).T
+    figure, (ax,) = new_figure()
+    numbers = np.arange(1, len(ours) + 1)
+    ax.bar(numbers - 0.2, classical, 0.4, color=COLORS["p"], label="classical")
+    ax.bar(numbers + 0.2, ours, 0.4, color=COLORS["e"], label="max_missed=0.1")
+    ax.axhline(10, color="black", linestyle="--", linewidth=1)
+    ax.set(xlabel="site", ylabel="patients missed, in %", xticks=numbers)
+    ax.set_ylim(0, 1.25 * max(classical))
+    ax.legend(frameon=False, ncols=2, loc="upper left")
+    return figure
+
+
 def segmentation():
     names = run("segmentation")
     images = names["val"][:5][0]
@@ -123,6 +137,7 @@ def gallery():
             "shifted_traffic", r"^(.*): coverage ([\d.]+)%, mean size ([\d.]+)", 0.9, scale=100
         ),
         "hospitals": hospitals(),
+        "sites": sites(),
         "segmentation": segmentation(),
         "release_check": release_check(),
     }

@@ -1,13 +1,47 @@
-"""Decorators that look at which arguments a call gave."""
+"""Tell which arguments a call gave, and which it left to their defaults."""
 
 import functools
 import inspect
 import warnings
 from collections.abc import Callable
-from typing import Any, ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar, cast
 
 _Arguments = ParamSpec("_Arguments")
 _Result = TypeVar("_Result")
+
+
+class _OmittedFloat(float):
+    pass
+
+
+class _OmittedInt(int):
+    pass
+
+
+class _OmittedText(str):
+    pass
+
+
+class _OmittedBool(int):
+    def __repr__(self) -> str:
+        return repr(bool(self))
+
+
+_OMITTED = {float: _OmittedFloat, int: _OmittedInt, str: _OmittedText, bool: _OmittedBool}
+_PLAIN = {omitted: plain for plain, omitted in _OMITTED.items()}
+
+
+def omittable(default: _Result) -> _Result:
+    """Return a default that looks the same in a signature, but that `is_omitted` can tell."""
+    return cast(_Result, _OMITTED[type(default)](default))
+
+
+def is_omitted(value: object) -> bool:
+    return type(value) in _PLAIN
+
+
+def plain_default(omitted: _Result) -> _Result:
+    return cast(_Result, _PLAIN[type(omitted)](omitted))
 
 
 def _given(bound: inspect.BoundArguments) -> dict[str, Any]:
@@ -31,13 +65,14 @@ def keeps_arguments(init: Callable[_Arguments, None]) -> Callable[_Arguments, No
 
     @functools.wraps(init)
     def keeping(*args: _Arguments.args, **kwargs: _Arguments.kwargs) -> None:
-        init(*args, **kwargs)
         bound = signature.bind(*args, **kwargs)
-        given = _given(bound)
+        attributes = vars(args[0])
+        attributes["given_arguments"] = _given(bound)
+        init(*args, **kwargs)
         bound.apply_defaults()
-        attributes = vars(bound.arguments.pop("self"))
-        # A subclass may have set its own attributes of these names already.
-        attributes.update({**bound.arguments, **attributes, "given_arguments": given})
+        del bound.arguments["self"]
+        # `init` or a subclass may have set its own attributes of these names already.
+        attributes.update({**bound.arguments, **attributes})
 
     return keeping
 

@@ -11,6 +11,11 @@ from lightning_econformal._core.errors import check_number
 
 DEFAULT_LEVELS = (0.01, 0.05, 0.1)
 _MAX_DENOMINATOR = 2**30
+_FAR_LARGER = 1.5
+# Added to the probability outside a fixed-size set, so that no one miss can weigh too much.
+SMALLEST_OUTSIDE = 0.003
+# The bands of "banded_e" meet where the odds of that probability are 10^-4, 10^-3.5, ..., 10^0.5.
+BANDS, BANDS_PER_DECADE, LOWEST_EDGE_EXPONENT = 11, 2, -4
 
 
 @dataclass(frozen=True)
@@ -100,6 +105,20 @@ def method_named(name: str) -> Method:
     return METHODS.get(name) or Method(name)
 
 
+def larger_default_warning(
+    argument: str, default: str, size: float, other: str, other_size: float, has_classes: bool
+) -> str | None:
+    """Return a warning if an argument's default gives far larger sets than `other` would."""
+    if not size > max(_FAR_LARGER * other_size, other_size + has_classes):
+        return None
+    measure = "set size" if has_classes else "width"
+    return (
+        f'The default {argument}="{default}" gives a mean {measure} of {size:.3g}, where '
+        f'{argument}="{other}" gives {other_size:.3g} and keeps the coverage guaranteed. Pass '
+        f"either one as `{argument}`."
+    )
+
+
 @dataclass(frozen=True)
 class FixedSizeMethod:
     """A way to give a set of at most C labels its level α̃. By default the set is the top C.
@@ -109,6 +128,7 @@ class FixedSizeMethod:
         by_confidence: whether α̃ follows the model's probability outside the set. That needs
             probabilities, and a size that was fixed at calibration.
         is_miss_rate: whether the chance of a miss is guaranteed to be at most the mean α̃.
+        by_band: whether α̃ is the rate of misses among the calibration rows of like confidence.
     """
 
     name: str
@@ -116,6 +136,7 @@ class FixedSizeMethod:
     by_score: bool = False
     by_confidence: bool = False
     is_miss_rate: bool = False
+    by_band: bool = False
 
     @property
     def has_one_level(self) -> bool:
@@ -129,6 +150,7 @@ FIXED_SIZE_METHODS = {
         FixedSizeMethod("e", METHODS["e"].color, by_score=True),
         FixedSizeMethod("rank_e", METHODS["rank_e"].color, is_miss_rate=True),
         FixedSizeMethod("tight_e", METHODS["tight_e"].color, by_confidence=True),
+        FixedSizeMethod("banded_e", "#17808c", by_confidence=True, is_miss_rate=True, by_band=True),
     )
 }
 

@@ -1,6 +1,7 @@
 """The parts of a report that take rows in order: the anytime martingale, and the drift alarm."""
 
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -69,6 +70,7 @@ class AnytimeEvaluator(Intake):
         found = martingale.faults()
         if looks_like_probs(found):
             self.notes.append(LOOKS_LIKE_PROBS)
+        max_missed = martingale.betting.max_missed
         return AnytimeReport(
             alpha=martingale.betting.alpha,
             strategy=martingale.betting.strategy,
@@ -81,6 +83,9 @@ class AnytimeEvaluator(Intake):
             first_miss=path.first_miss if path else None,
             diverged=path is None,
             drawn=self._what_is_drawn(martingale.settings),
+            max_missed=max_missed,
+            missed_shares=path.missed_shares.tolist() if path and max_missed is not None else [],
+            too_few_rows=_first_of(path.notes) if path else None,
         )
 
     def _what_is_drawn(self, settings: ScoreSettings) -> str | None:
@@ -90,6 +95,12 @@ class AnytimeEvaluator(Intake):
         if settings.has_several_labels:
             return "label" if settings.target_type == "labels" else "vote"
         return None
+
+
+def _first_of(notes: Sequence[str]) -> str | None:
+    if len(notes) < 2:
+        return next(iter(notes), None)
+    return f"{notes[0]} In all, {len(notes):,} batches have too few."
 
 
 def drift_path(

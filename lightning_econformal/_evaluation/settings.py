@@ -83,9 +83,16 @@ def make_evaluation_settings(
     max_error: float | None = None,
     confidence: float = DEFAULT_CONFIDENCE,
     error_by: str = "all",
+    fixed_size_method: str | None = None,
 ) -> EvaluationSettings:
     sets = make_set_settings(
-        scoring, alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+        scoring,
+        alpha=alpha,
+        method=method,
+        max_size=max_size,
+        grid=grid,
+        keep_top=keep_top,
+        fixed_size_method=fixed_size_method,
     )
     split = SplitSettings(
         check_number("calibration_fraction", calibration_fraction, 0, 1),

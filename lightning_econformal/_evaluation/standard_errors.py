@@ -129,6 +129,8 @@ def alpha_tilde_error(sets: SetSettings, summary: CalibrationScores, moments: Mo
         errors = relative_error(summary)
         shares = (errors.square() / errors.square().sum()).nan_to_num(0)
         from_calibration = mean * float((shares * errors).norm())
+    elif kind.by_band:  # the mean is about the miss rate of all the rows
+        from_calibration = math.sqrt(max(mean * (1 - mean), 0) / (int(counts.sum()) + 1))
     elif kind.by_confidence:
         # Its sum has a term for each miss, and the terms differ widely.
         from_calibration = (

@@ -10,6 +10,7 @@ from torch.nn.functional import pad
 from lightning_econformal._core.errors import InputError
 from lightning_econformal._core.ids import runs
 from lightning_econformal._core.inputs import NO_POSITIONS
+from lightning_econformal._core.methods import BANDS
 from lightning_econformal._core.tensors import (
     chunk_values,
     from_host,
@@ -28,6 +29,7 @@ from lightning_econformal._scoring.scored_batch import ScoredBatch, score_batch
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal._scoring.tasks.truth import WeightedTruth
 from lightning_econformal._scoring.value_checks import InputFaults, flagged
+from lightning_econformal.functional._fixed_size import bands_of
 from lightning_econformal.functional._summary import (
     CalibrationScores,
     sort_within,
@@ -38,7 +40,8 @@ from lightning_econformal.functional._summary import (
 # What calibration keeps. Each of these is (items, width), with an entry for each point:
 #   "scores": the point's score.
 #   "needed": the size of the smallest fixed-size set that holds it. A negative value marks a gap.
-#   "masses", "labels", "surprises": its weight, its cell and its fixed-size "tight_e" score.
+#   "masses", "labels": its weight and its cell.
+#   "surprises": the model's confidence in its top labels, which is negated if they hold the point.
 # "groups" and "strata" are (items,), and "outcomes" is what an `AcceptanceRule` keeps.
 # All but the first two are kept only where they are needed.
 ItemScores = dict[str, Tensor]
@@ -243,7 +246,20 @@ def _pool_single_scores(
     # Sorted, so that their sum does not depend on the order of the rows.
     surprises = columns["surprises"]
     surprises = sort_columns(surprises) if labels is None else sort_within(surprises, labels)
-    return replace(summary, surprises=summary.cell_sums(surprises.squeeze(1).double()))
+    return _with_surprises(summary, surprises.squeeze(1))
+
+
+def _with_surprises(summary: CalibrationScores, signed: Tensor) -> CalibrationScores:
+    """Add the sums of fixed-size sets, given (M,) "surprises" in the order of the cells."""
+    count = len(summary.counts)
+    masses = torch.stack([signed > 0, signed != 0]).double()
+    if summary.weights is not None:
+        masses = masses * summary.weights
+    # Gaps lie in one more cell, past the last.
+    places = bands_of(signed.abs()) * (count + 1) + summary.cells()
+    bands = sum_by(masses, places, BANDS * (count + 1)).view(2, BANDS, -1)[..., :count]
+    surprises = summary.cell_sums(signed.clamp(min=0).double())
+    return replace(summary, surprises=surprises, bands=bands.contiguous())
 
 
 def _pool_weighted(
@@ -283,8 +299,7 @@ def _pool_weighted(
     )
     summary = replace(summary, totals=summary.cell_sums(scores.clamp(min=0)).unsqueeze(0))
     if "surprises" in kept:
-        surprises = kept["surprises"].flatten().index_select(0, order)
-        summary = replace(summary, surprises=summary.cell_sums(surprises))
+        summary = _with_surprises(summary, kept["surprises"].flatten().index_select(0, order))
     return summary, n
 
 

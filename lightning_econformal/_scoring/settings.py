@@ -5,9 +5,9 @@ from dataclasses import asdict, dataclass, field, fields
 from typing import Any
 
 from lightning_econformal._core.errors import InputError, as_plain, check_choice, check_whole
-from lightning_econformal._core.methods import DEFAULT_LEVELS, METHODS
+from lightning_econformal._core.methods import DEFAULT_LEVELS, FIXED_SIZE_METHODS, METHODS
 from lightning_econformal._scoring.tasks import TASKS_BY_NAME
-from lightning_econformal._scoring.tasks.base import Task
+from lightning_econformal._scoring.tasks.base import NO_TIGHT_FIXED_SIZE, Task
 from lightning_econformal.functional._fixed_size import check_fixed_size_method, check_grid
 from lightning_econformal.functional._levels import check_alpha, check_levels
 from lightning_econformal.functional._scores import (
@@ -156,7 +156,7 @@ def make_settings(
 
 @dataclass(frozen=True)
 class TightSettings:
-    """What "tight_e" needs fixed before it sees the data. A calibration stores these too."""
+    """What "tight_e" and "banded_e" need fixed in advance. A calibration stores these too."""
 
     levels: tuple[float, ...] = DEFAULT_LEVELS
     max_size: int | None = None
@@ -203,14 +203,25 @@ def make_set_settings(
     max_size: float | str | None,
     grid: Sequence[float] | None = None,
     keep_top: bool = False,
+    fixed_size_method: str | None = None,
 ) -> SetSettings:
     """Check the choices of sets, and fill in the task's own for max_size="auto"."""
     settings.check_method(method)
     check_choice("keep_top", keep_top, (False, True))
-    fixed_size_method = settings.task_rules.fixed_size_method(method)
-    check_fixed_size_method(fixed_size_method, grid)
     if max_size == "auto":
         max_size = settings.task_rules.default_max_size
+    if fixed_size_method is None:
+        fixed_size_method = settings.task_rules.fixed_size_method(method)
+    else:
+        check_choice("fixed_size_method", fixed_size_method, FIXED_SIZE_METHODS)
+        needs_classes = FIXED_SIZE_METHODS[fixed_size_method].by_confidence
+        if needs_classes and not settings.task_rules.has_classes:
+            raise InputError(NO_TIGHT_FIXED_SIZE)
+        if max_size is None:
+            raise InputError(
+                "`fixed_size_method` is for fixed-size sets, so pass a `max_size` too."
+            )
+    check_fixed_size_method(fixed_size_method, grid)
     return SetSettings(
         alpha=check_alpha(alpha),
         method=str(method),

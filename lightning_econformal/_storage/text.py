@@ -1,9 +1,10 @@
 """Read a text file that a person wrote, however their editor saved it."""
 
 import codecs
+import json
 import re
 import unicodedata
-from typing import IO
+from typing import IO, Any
 
 from lightning_econformal._core.errors import InputError
 from lightning_econformal._storage.files import PathLike, read_limited
@@ -28,6 +29,14 @@ _QUOTED_OR_SPACES = re.compile(
 
 def read_text(path: PathLike, limit: int) -> str:
     return decode_text(read_limited(path, limit), path)
+
+
+def read_json(path: PathLike, limit: int) -> Any:
+    text = read_text(path, limit)
+    try:
+        return json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(f"{path} is truncated, or is not JSON ({error}).") from error
 
 
 def _unicode_encoding(opening: bytes) -> str:

@@ -196,9 +196,20 @@ class Calibration:
         if self.follows_report:
             unset = [name for name in ("max_size", "grid") if given.get(name, 0) is None]
             filled |= {name: reported.get(name) for name in unset}
-            if "grid" in unset and method_named(filled["method"]).by_ranks:
+            if given.get("fixed_size_method", "") is None:
+                filled["fixed_size_method"] = self._chosen_fixed_size_method()
+            fixed_size_method = filled.get("fixed_size_method") or filled["method"]
+            if "grid" in unset and method_named(fixed_size_method).by_ranks:
                 filled["grid"] = None
+        if filled.get("fixed_size_method") and filled["max_size"] is None:
+            filled["max_size"] = self.rules.tight.max_size
         return filled
+
+    def _chosen_fixed_size_method(self) -> str | None:
+        """Return the report's fixed-size method, unless that only followed from its `method`."""
+        assert self.reported is not None
+        usual = self.rules.settings.task_rules.fixed_size_method(self.reported.method)
+        return None if self.reported.fixed_size_method == usual else self.reported.fixed_size_method
 
     def guarantee(self, alpha: float = 0.1, method: str = "e") -> float:
         """Return the coverage that `predict` guarantees, which is 1 − α.
@@ -354,14 +365,21 @@ class Calibration:
         max_size: float | None = None,
         grid: Sequence[float] | None = None,
         keep_top: bool = _reported.KEEP_TOP,
+        fixed_size_method: str | None = None,
     ) -> Thresholds:
         """Return this calibration reduced to one α and method, for a service with no torch.
 
         `alpha`, `method` and `keep_top` are as in `predict`, and `max_size` and `grid` as in
-        `predict_fixed_size`. A score of your own raises `InputError`.
+        `predict_fixed_size`, whose `method` is `fixed_size_method` here. A score of your own raises
+        `InputError`.
         """
         choices = self.fill_in(
-            alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+            alpha=alpha,
+            method=method,
+            max_size=max_size,
+            grid=grid,
+            keep_top=keep_top,
+            fixed_size_method=fixed_size_method,
         )
         if choices["max_size"] is None and self.rules.weighted is None:
             choices["max_size"] = self.rules.tight.max_size or "auto"
@@ -386,13 +404,16 @@ class Calibration:
     ) -> tuple[Tensor, Tensor]:
         """Return sets of at most `max_size` labels, or intervals of that width, and their α̃, (N,).
 
-        E[1{miss} / α̃] ≤ 1 is guaranteed. An α̃ of 1 or more guarantees nothing.
+        E[1{miss} / α̃] ≤ 1 is guaranteed. An α̃ of 1 or more guarantees nothing. To show α̃ to a
+        person, use "banded_e". Its α̃ is the miss rate of rows that the model is equally sure of,
+        and among those P(miss) ≤ E[α̃] is guaranteed too.
 
         Args:
             preds: the model's outputs, of the kind that calibrated.
             max_size: the most labels, or the width. "rank_e" needs it fixed in advance, and
-                "tight_e" needs it to be the one given at calibration.
-            method: "e" and "tight_e" give each row its own α̃; "rank_e" gives one for all.
+                "banded_e" and "tight_e" need it to be the one given at calibration.
+            method: "banded_e", "e" and "tight_e" give each row its own α̃. "rank_e" gives one for
+                all.
             strata: each row's subgroup.
             grid: levels to which α̃ is rounded up, such as `functional.PAPER_GRID`.
             keep_top: put the top label in a set that would be empty.
@@ -447,6 +468,7 @@ class Calibration:
                 max_size=reported.max_size if reported and is_own else None,
                 grid=reported.grid if reported and is_own else None,
                 keep_top=keep_top,
+                fixed_size_method=self._chosen_fixed_size_method() if is_own else None,
             )
             found[THRESHOLDS_FILE] = self._reduced(sets)
         return found

@@ -127,15 +127,18 @@ def _row_weight_rule(state: CalibrationState, table: ThresholdTable) -> RowWeigh
 def _fixed_size_rule(state: CalibrationState, sets: SetSettings) -> FixedSizeRule:
     summary, method, size = state.on(HOST), sets.fixed_size_method, sets.max_size
     kind = FIXED_SIZE_METHODS[method]
-    is_ready = size is not None and (not kind.by_confidence or size == state.tight.max_size)
+    # "tight_e" comes unasked with its method, so a size that it lacks is no error.
+    is_ready = kind.by_band or not kind.by_confidence or size == state.tight.max_size
     params = state.fixed_size_params(size, method, sets.grid, HOST) if size and is_ready else None
     grid = params.grid if params else None
+    has_sums = not kind.by_score and not kind.by_band
     return FixedSizeRule(
         max_size=None if size is None else float(size),
         method=method,
         counts=_table(summary.counts, state),
         totals=[_table(totals, state) for totals in summary.totals],
-        method_totals=_table(params.totals, state) if params and not kind.by_score else None,
+        method_totals=_table(params.totals, state) if params and has_sums else None,
+        band_levels=[_table(v, state) for v in params.totals] if params and kind.by_band else None,
         grid=None if grid is None else list(sets.grid or ()),
         grid_thresholds=None if grid is None else grid.thresholds.double().tolist(),
     )

@@ -1,33 +1,14 @@
 """The choices of the report that a calibration came from, and the calls that leave them out."""
 
-from typing import Any, cast
+from typing import Any
 
+from lightning_econformal._core.arguments import is_omitted, omittable, plain_default
 from lightning_econformal._deprecated import old_names_of
 
-
-# A call must tell an omitted argument from an equal one, and its signature must not change.
-class _OmittedFloat(float):
-    pass
-
-
-class _OmittedInt(int):
-    pass
-
-
-class _OmittedText(str):
-    pass
-
-
-class _OmittedFalse(int):
-    def __repr__(self) -> str:
-        return "False"
-
-
-ALPHA: float = _OmittedFloat(0.1)
-MAX_SIZE: float = _OmittedInt(3)
-METHOD: str = _OmittedText("e")
-KEEP_TOP = cast(bool, _OmittedFalse())
-_PLAIN = {_OmittedFloat: float, _OmittedInt: int, _OmittedText: str, _OmittedFalse: bool}
+ALPHA: float = omittable(0.1)
+MAX_SIZE: float = omittable(3)
+METHOD = omittable("e")
+KEEP_TOP = omittable(False)
 
 
 def fill_in(
@@ -39,9 +20,9 @@ def fill_in(
     """
     filled, differing = dict(given), []
     for name, value in given.items():
-        if type(value) not in _PLAIN:
+        if not is_omitted(value):
             continue
-        filled[name] = _PLAIN[type(value)](value)
+        filled[name] = plain_default(value)
         if reported.get(name, filled[name]) != filled[name]:
             differing.append(name)
     if follow or not differing:

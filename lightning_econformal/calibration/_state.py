@@ -295,4 +295,8 @@ class CalibrationState:
                 f"Fixed-size sets by {method!r} need their size fixed at calibration, which had "
                 f"max_size={self.tight.max_size}. Calibrate with max_size={size:g}."
             )
-        return summary.surprises.unsqueeze(0)
+        if not kind.by_band:
+            return summary.surprises.unsqueeze(0)
+        if summary.bands is None:
+            raise InputError(f"This calibration is older than {method!r}. Calibrate again.")
+        return _fixed_size.banded_levels(summary.bands)

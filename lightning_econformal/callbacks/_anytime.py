@@ -13,6 +13,7 @@ from lightning_econformal._core.arguments import keeps_arguments
 from lightning_econformal._core.errors import as_plain
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._storage.codec import decode, encode
+from lightning_econformal.anytime._comparison import could_be_far_smaller, default_strategy_warning
 from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._dashboards import View
@@ -52,6 +53,9 @@ class AnytimeCallback(ReportingCallback):
         max_groups: the most groups there can be, if their ids are on an accelerator.
         name: the middle part of the logged keys.
         plot_every_n_epochs: validations between figures, or 0 for none.
+        max_missed: take a random half of each batch for new rows, and promise that no batch has
+            more than this share of them missed. The strategy is then "budget", and the callback
+            also logs `val/anytime/worst_missed_share`.
 
     Raises:
         InputError: if an argument is bad, or the step's outputs and target cannot be found or read.
@@ -64,6 +68,7 @@ class AnytimeCallback(ReportingCallback):
     """
 
     _default_name = "anytime"
+    _compares_sizes = False
 
     @keeps_arguments
     def __init__(
@@ -86,6 +91,7 @@ class AnytimeCallback(ReportingCallback):
         max_groups: int = 4096,
         name: str | None = None,
         plot_every_n_epochs: int = 1,
+        max_missed: float | None = None,
     ) -> None:
         options: dict[str, Any] = {
             "alpha": alpha,
@@ -101,8 +107,12 @@ class AnytimeCallback(ReportingCallback):
             "max_bet": max_bet,
             "seed": seed,
             "max_groups": max_groups,
+            "max_missed": max_missed,
         }
         self._options = {key: as_plain(value) for key, value in options.items()}
+        if "strategy" not in self.given_arguments:
+            self._options["strategy"] = self.strategy = strategy if max_missed is None else "budget"
+            self._compares_sizes = max_missed is None
         checked = Martingale(**self._options)
         spec = output_spec_for(checked.settings, extract)
         super().__init__(spec, checked.betting.alpha, name, plot_every_n_epochs)
@@ -124,6 +134,8 @@ class AnytimeCallback(ReportingCallback):
     @cached_property  # the Trainer reads it at every hook
     def state_key(self) -> str:
         choices = {key: self._options[key] for key in ("alpha", "strategy", "horizon", "seed")}
+        if (max_missed := self._options.get("max_missed")) is not None:
+            choices["max_missed"] = max_missed
         return self._generate_state_key(name=self._given_name, **choices)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
@@ -170,13 +182,24 @@ class AnytimeCallback(ReportingCallback):
         self._reports = reports
         if self._is_first(trainer, AnytimeCallback):
             self._shared.anytime_reports = reports
-        for note in (*self._evaluator.notes, *self._notes()):
+        shortages = filter(None, (report.too_few_rows for report in reports.values()))
+        for note in (*self._evaluator.notes, *self._notes(), *shortages):
             self._warn_once(trainer, note)
+        self._warn_of_default_strategy(trainer, self._evaluator)
         has_diverged = any(report.diverged for report in reports.values())
         if has_diverged:
             self._diverged(trainer)
         scalars = {loader: _logging.anytime_scalars(report) for loader, report in reports.items()}
         self._log(trainer, scalars, has_diverged=has_diverged)
+
+    def _warn_of_default_strategy(self, trainer: Trainer, evaluator: AnytimeEvaluator) -> None:
+        """The budget loops on the host, so it is tried only while the sets are large."""
+        for loader, report in self._reports.items():
+            if self._compares_sizes and could_be_far_smaller(report.set_sizes, report.num_classes):
+                sizes = evaluator.martingales[loader].sizes_beside_budget()
+                if message := default_strategy_warning(sizes, bool(report.num_classes)):
+                    self._compares_sizes = False
+                    self._warn_once(trainer, message)
 
     def _finish_failed_epoch(
         self, trainer: Trainer, pl_module: LightningModule, failure: str
@@ -186,7 +209,10 @@ class AnytimeCallback(ReportingCallback):
         if self._is_first(trainer, AnytimeCallback):
             self._shared.anytime_reports = {}
         loaders = range(len(trainer.num_val_batches))
-        scalars = dict.fromkeys(loaders, dict.fromkeys(_logging.ANYTIME_KEYS, math.nan))
+        keys = list(_logging.ANYTIME_KEYS)
+        if self._options.get("max_missed") is not None:
+            keys.append(_logging.WORST_SHARE_KEY)
+        scalars = dict.fromkeys(loaders, dict.fromkeys(keys, math.nan))
         _logging.log_scalars(pl_module, self._prefix(trainer), scalars)
 
     def _clear(self) -> None:

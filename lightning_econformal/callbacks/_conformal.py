@@ -48,6 +48,7 @@ from lightning_econformal.callbacks._weights.stored_calibration import StoredCal
 from lightning_econformal.functional._scores import ScoreLike
 from lightning_econformal.report import Report
 from lightning_econformal.report._json import files_of
+from lightning_econformal.report._text.advice import default_method_warning
 
 
 class EConformalCallback(ReportFolderCallback):
@@ -87,7 +88,9 @@ class EConformalCallback(ReportFolderCallback):
         keep_top: put the top label in a set that would be empty.
         max_size: the most labels in a fixed-size set, or for regression its width. None leaves
             those sets out; "auto" is 3 for classification and None for regression.
-        grid: levels to which α̃, the level of a fixed-size set, is rounded up.
+        fixed_size_method: how each of those sets gets its level α̃. "banded_e" gives a miss rate
+            that you can show to a person. By default it follows from `method`.
+        grid: levels to which the α̃ of method "e" is rounded up.
         error_by: what `max_error` limits: the error over "all" accepted rows, or that of each
             "true_class" or "predicted_class".
         confidence: the chance, over the calibration rows, that `max_error` is kept to, and that
@@ -143,6 +146,7 @@ class EConformalCallback(ReportFolderCallback):
     """
 
     _default_name = "conformal"
+    _compares_sizes = False
 
     @retired_argument("num_votes")
     @keeps_arguments
@@ -185,6 +189,7 @@ class EConformalCallback(ReportFolderCallback):
         limits: Sequence[float | None] | None = None,
         per_variable: bool = False,
         error_by: str = "all",
+        fixed_size_method: str | None = None,
     ) -> None:
         scoring = make_settings(
             score,
@@ -215,6 +220,7 @@ class EConformalCallback(ReportFolderCallback):
             max_error=max_error,
             confidence=confidence,
             error_by=error_by,
+            fixed_size_method=fixed_size_method,
         )
         self._own_spec = output_spec_for(scoring, extract)
         alpha = self._settings.sets.alpha
@@ -232,6 +238,7 @@ class EConformalCallback(ReportFolderCallback):
         self._shows_inputs = bool(show_inputs)
         self._predicts, self._attaches = predict, attach_predictions
         self._epoch: EvaluationEpoch | None = None
+        self._compares_sizes = "method" not in self.given_arguments
 
     @property
     def calibration(self) -> Calibration | None:
@@ -249,6 +256,9 @@ class EConformalCallback(ReportFolderCallback):
         promise = {} if accepting is None else accepting.arguments()
         if METHODS[sets.method].has_confidence:
             promise["confidence"] = self._settings.confidence
+        usual = self._settings.scoring.task_rules.fixed_size_method(sets.method)
+        if sets.fixed_size_method != usual:
+            promise["fixed_size_method"] = sets.fixed_size_method
         return self._generate_state_key(
             name=self._given_name,
             alpha=sets.alpha,
@@ -414,6 +424,9 @@ class EConformalCallback(ReportFolderCallback):
                 # That nothing is accepted yet is no surprise while the model is still learning.
                 if epoch is None or not note.startswith(NOTHING_ACCEPTED):
                     self._warn_once(trainer, note)
+            if self._compares_sizes and (message := default_method_warning(outcome.report)):
+                self._compares_sizes = False
+                self._warn_once(trainer, message)
 
     def _failed_reports(self, trainer: Trainer, failure: str) -> dict[int, Report]:
         self._store.history.put(None)

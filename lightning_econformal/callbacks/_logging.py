@@ -12,6 +12,7 @@ from lightning_econformal._evaluation.settings import EvaluationSettings
 from lightning_econformal.report import AnytimeReport, Report
 
 ANYTIME_KEYS = ("log_martingale", "set_size", "all_covered", "first_miss", "batches")
+WORST_SHARE_KEY = "worst_missed_share"
 
 
 def conformal_scalars(
@@ -61,13 +62,16 @@ def conformal_scalars(
 
 def anytime_scalars(report: AnytimeReport) -> dict[str, float]:
     ran = bool(report.covered)
-    return {
+    values = {
         "log_martingale": report.log_martingale[-1] if ran else math.nan,
         "set_size": report.set_size,
         "all_covered": float(report.first_miss is None) if ran else math.nan,
         "first_miss": float(report.first_miss or 0) if ran else math.nan,
         "batches": float(len(report.covered)),
     }
+    if report.max_missed is not None:
+        values[WORST_SHARE_KEY] = max(report.missed_shares, default=math.nan)
+    return values
 
 
 def log_scalars(

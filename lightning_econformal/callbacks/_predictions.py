@@ -2,6 +2,7 @@
 
 import copy
 from collections import defaultdict
+from dataclasses import asdict
 from functools import partial
 from typing import Any
 
@@ -79,9 +80,8 @@ class SplitPredictions(Predictions):
         self._state = calibration.rules
         self._sets = sets
         self._strata = strata if self._state.settings.stratum_conditional else None
-        self._head = ConformalHead(
-            calibration, sets.alpha, sets.method, sets.max_size, sets.grid, sets.keep_top
-        )
+        choices = asdict(sets) | ({} if sets.max_size else {"fixed_size_method": None})
+        self._head = ConformalHead(calibration, **choices)
 
     def notes(self) -> list[str]:
         message = _warnings.too_few_examples(self._state, self._sets.alpha, self._sets.method)

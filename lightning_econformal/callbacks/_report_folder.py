@@ -9,6 +9,7 @@ from pathlib import Path, PurePath
 from typing import Any
 
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.utilities import rank_zero_info
 
 from lightning_econformal._capture import OutputSpec
 from lightning_econformal._core.errors import EConformalWarning, warn
@@ -26,6 +27,7 @@ from lightning_econformal.callbacks._weights.best import (
     monitoring_saver,
 )
 from lightning_econformal.report import Report
+from lightning_econformal.report._text.table import report_headline
 
 _NO_BEST_REPORT = (
     "There is no report on the best checkpoint, {}, so {} holds none. {} To get one, run "
@@ -152,6 +154,8 @@ class ReportFolderCallback(ReportingCallback):
         self._log_best_figures(trainer)
         if not is_fast_dev_run(trainer):
             self._for_each_dashboard(trainer, partial(self._upload_best, trainer))
+        if self._has_validated_in_this_fit and self._reports:
+            rank_zero_info(report_headline(next(iter(self._reports.values()))))
 
     def on_predict_epoch_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         is_returned = self._attaches and trainer.predict_loop.return_predictions

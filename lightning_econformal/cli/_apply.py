@@ -18,6 +18,7 @@ from lightning_econformal._core.errors import (
     check_number,
 )
 from lightning_econformal._core.inputs import list_class_names
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS
 from lightning_econformal._storage import files
 from lightning_econformal._tables.chunks import Chunk, read_chunks
 from lightning_econformal._tables.containers import DEFAULT_MAX_MB
@@ -44,6 +45,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     add("--class-names", metavar="FILE", help="the names of the outputs' columns, in their order")
     add("--alpha", type=float, help="another level than the report's")
     add("--method", help="another method than the report's")
+    add("--fixed-size", action="store_true", help="add the fixed-size sets, with their alpha~")
     add("--score", help="the import path of a score of your own, if one calibrated")
     add("--max-mb", type=float, default=DEFAULT_MAX_MB, help="the limit on a .pt file's size")
 
@@ -57,6 +59,11 @@ def run(arguments: argparse.Namespace) -> int:
     served = load_served(arguments.source, arguments.alpha, arguments.method, arguments.score)
     if served.strata is not None and arguments.strata is None:
         raise InputError("This calibration has a threshold for each stratum. Pass --strata.")
+    if arguments.fixed_size and served.fixed_size is None:
+        raise InputError(
+            f"{arguments.source} has no fixed-size sets. Make it again with a `max_size`, or with "
+            "`econformal evaluate --max-size`."
+        )
     chunks = read_chunks(arguments.outputs, check_number("--max-mb", arguments.max_mb, 0))
     first = next(chunks)
     columns = _output_columns(arguments, served, first)
@@ -71,6 +78,8 @@ def run(arguments: argparse.Namespace) -> int:
             strata = _strata(chunk, arguments.strata, served)
             try:
                 results = _results(served, outputs, strata, columns.class_names)
+                if arguments.fixed_size:
+                    results |= _fixed_size_results(served, outputs, strata, columns.class_names)
             except NonFiniteError:
                 raise _not_finite(arguments.outputs, outputs, items) from None
             table.write(_other_columns(chunk, columns.names, outputs, items), results)
@@ -79,6 +88,10 @@ def run(arguments: argparse.Namespace) -> int:
         stream.detach()  # which flushes it, and leaves the file open
     kind = "sets" if served.num_classes else "intervals"
     print(f"Wrote {table.rows:,} rows to {arguments.out}, with {kind} at {served.choices}.")
+    if arguments.fixed_size and served.fixed_size:
+        size, method = served.fixed_size
+        meaning = "a miss rate" if FIXED_SIZE_METHODS[method].is_miss_rate else "not a miss rate"
+        print(f"The fixed-size {kind} have max_size = {size:g}. By {method}, alpha~ is {meaning}.")
     if served.claim.caveat:
         print(served.claim.caveat)
     return 0
@@ -120,15 +133,34 @@ def _by_position(values: NDArray[Any], ndim: int) -> NDArray[Any]:
 def _results(
     served: Served, outputs: NDArray[Any], strata: Any, names: list[str] | None
 ) -> Columns:
-    found = served.predict(outputs, strata)
+    results = _set_columns(served.predict(outputs, strata), outputs, served, names)
+    if served.accept is not None:
+        results["accepted"] = served.accept(outputs, strata).tolist()
+    return results
+
+
+def _fixed_size_results(
+    served: Served, outputs: NDArray[Any], strata: Any, names: list[str] | None
+) -> Columns:
+    sets, levels = served.predict_fixed_size(outputs, strata)
+    own = _set_columns(sets, outputs, served, names)
+    results = {f"fixed_{name}": cells for name, cells in own.items()}
+    # Each real column has a level of its own, as it has a "lower" of its own.
+    suffixes = [name.removeprefix("lower") for name in own if name.startswith("lower")] or [""]
+    for column, suffix in enumerate(suffixes):
+        cells = levels[:, column] if len(suffixes) > 1 else levels
+        results[f"alpha_tilde{suffix}"] = cells.reshape(-1).tolist()
+    return results
+
+
+def _set_columns(
+    found: NDArray[Any], outputs: NDArray[Any], served: Served, names: list[str] | None
+) -> Columns:
     if not served.num_classes:
         return _intervals(found, outputs, served, names)
     sets = _by_position(found, outputs.ndim)
     labels = named_sets(sets, _by_position(outputs, outputs.ndim), served.inputs, names)
-    results: Columns = {"set": set_cells(labels, names), "size": sets.sum(axis=1).tolist()}
-    if served.accept is not None:
-        results["accepted"] = served.accept(outputs, strata).tolist()
-    return results
+    return {"set": set_cells(labels, names), "size": sets.sum(axis=1).tolist()}
 
 
 def _intervals(

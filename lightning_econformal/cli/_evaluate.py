@@ -35,7 +35,7 @@ from lightning_econformal._tables.matching import as_known_strata, in_order_of
 from lightning_econformal._tables.names import CUTOFF_NAMES, DATE_NAMES, SERIES_NAMES
 from lightning_econformal.calibration import Calibration, _reported
 from lightning_econformal.cli import _evaluate_online
-from lightning_econformal.cli._evaluate_flags import add_arguments
+from lightning_econformal.cli._evaluate_flags import add_arguments, asks_for_stream
 from lightning_econformal.functional._scores import Quantile, is_per_variable, limits_of, side_of
 from lightning_econformal.report import Report
 
@@ -65,7 +65,8 @@ def run(arguments: argparse.Namespace) -> int:
     report = (_split if arguments.delay is None else _track)(arguments, files)
     if report.diverged:
         raise NonFiniteError(f"{NON_FINITE} The report in {arguments.out} will fail any check.")
-    print(f"{report}\n\nWrote {inside(arguments.out, 'report.html')}")
+    shown = report if asks_for_stream(arguments) else replace(report, anytime=None)
+    print(f"{shown}\n\nWrote {inside(arguments.out, 'report.html')}")
     return 0
 
 
@@ -114,6 +115,7 @@ def _split(arguments: argparse.Namespace, files: list[Arrays]) -> Report:
         max_size=arguments.max_size,
         levels=levels or DEFAULT_LEVELS,
         grid=arguments.grid and [level for part in arguments.grid for level in part],
+        fixed_size_method=arguments.fixed_size_method,
         keep_top=arguments.keep_top,
         calibration_fraction=arguments.calibration_fraction,
         seed=arguments.seed,
@@ -257,4 +259,5 @@ def _martingale(arguments: argparse.Namespace, scoring: ScoreSettings, saved: Sa
         ignore_index=scoring.ignore_index,
         unit="position" if scoring.unit == "position" else "example",
         seed=arguments.seed,
+        max_missed=arguments.max_missed,
     )

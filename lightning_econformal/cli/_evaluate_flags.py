@@ -4,11 +4,13 @@ import argparse
 import math
 from typing import Any
 
+from lightning_econformal._core.arguments import is_omitted, omittable
 from lightning_econformal._core.binomial import DEFAULT_CONFIDENCE
-from lightning_econformal._core.methods import METHODS
+from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
 from lightning_econformal._scoring.acceptance import ERROR_BY
 from lightning_econformal._scoring.settings import TASKS, UNITS
 from lightning_econformal._tables.containers import DEFAULT_MAX_MB
+from lightning_econformal.anytime._stream import DEFAULT_STRATEGY
 from lightning_econformal.calibration import _reported
 from lightning_econformal.functional._scores import SIDES
 
@@ -103,6 +105,11 @@ def _add_set_flags(parser: argparse.ArgumentParser) -> None:
         metavar="X",
         help="levels to which a fixed-size set's alpha~ is rounded up, by method e",
     )
+    add(
+        "--fixed-size-method",
+        choices=FIXED_SIZE_METHODS,
+        help="banded_e gives an alpha~ that is a miss rate (default: as --method)",
+    )
     add("--keep-top", action="store_true", help="put the top label in an empty set")
     add("--error-by", choices=ERROR_BY, help="whose error --max-error limits (default all)")
     add(
@@ -148,11 +155,32 @@ def _add_order_flags(parser: argparse.ArgumentParser) -> None:
         action="store_true",
         help="with --calibration, the drift alarm takes the rows in the file's order",
     )
-    add = parser.add_argument_group("anytime-valid sets over a stream of batches").add_argument
-    add("--anytime-alpha", type=float, default=0.15, metavar="X", help="(default 0.15)")
-    add("--strategy", choices=("product", "budget"), default="product", help="(default product)")
+    add = parser.add_argument_group(
+        "anytime-valid sets over a stream of batches",
+        "Their results are always in the report's files, and are printed if you pass any of these.",
+    ).add_argument
+    add("--anytime-alpha", type=float, default=omittable(0.15), metavar="X", help="(default 0.15)")
+    add(
+        "--strategy",
+        choices=("product", "budget"),
+        default=DEFAULT_STRATEGY,
+        help="(default product)",
+    )
+    add("--max-missed", type=float, metavar="X", help="the share that any one batch may miss")
     add("--horizon", type=int, metavar="N", help="batches over which the budget is spread")
-    add("--batch-size", type=int, default=256, metavar="N", help="without groups (default 256)")
+    add(
+        "--batch-size",
+        type=int,
+        default=omittable(256),
+        metavar="N",
+        help="without groups (default 256)",
+    )
+
+
+def asks_for_stream(arguments: argparse.Namespace) -> bool:
+    names = ("anytime_alpha", "strategy", "max_missed", "horizon", "batch_size")
+    values = (getattr(arguments, name, None) for name in names)
+    return any(value is not None and not is_omitted(value) for value in values)
 
 
 class _Limits(argparse.Action):

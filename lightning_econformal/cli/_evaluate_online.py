@@ -30,6 +30,8 @@ _SPLIT_FLAGS = (
     "confidence",
     "levels",
     "grid",
+    "fixed_size_method",
+    "max_missed",
     "keep_top",
     "unit",
     "strata",

@@ -1,6 +1,6 @@
 """Load what `econformal apply` makes sets with: thresholds if there are any, or a calibration."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from numpy.typing import NDArray
@@ -14,10 +14,14 @@ from lightning_econformal.report._json import REPORT_FILE
 from lightning_econformal.serving._thresholds import THRESHOLDS_FILE, Thresholds
 
 Call = Callable[[NDArray[Any], Any], NDArray[Any]]
+FixedSizeCall = Callable[[NDArray[Any], Any], Sequence[NDArray[Any]]]
 
 
 class Served(NamedTuple):
-    """`predict` and `accept` take outputs and strata. `choices` names the α and the method."""
+    """Each call takes outputs and strata. `choices` names the α and the method.
+
+    `fixed_size` is the size and the method of `predict_fixed_size`, if the source has a size.
+    """
 
     predict: Call
     accept: Call | None
@@ -29,6 +33,8 @@ class Served(NamedTuple):
     score: str
     strata: list[int] | None
     claim: Claim
+    predict_fixed_size: FixedSizeCall
+    fixed_size: tuple[float, str] | None
 
 
 def load_served(source: str, alpha: float | None, method: str | None, score: str | None) -> Served:
@@ -68,6 +74,7 @@ def _from_folder(folder: str, alpha: float | None, method: str | None, score: st
 
 def _of_thresholds(thresholds: Thresholds) -> Served:
     rule = thresholds.rule
+    fixed = rule.fixed_size
     return Served(
         lambda outputs, strata: thresholds.predict(outputs, strata=strata),
         (lambda outputs, strata: thresholds.accept(outputs, strata=strata))
@@ -81,6 +88,8 @@ def _of_thresholds(thresholds: Thresholds) -> Served:
         rule.score,
         None if rule.strata is None else list(map(int, rule.strata)),
         thresholds.claim,
+        lambda outputs, strata: thresholds.predict_fixed_size(outputs, strata=strata),
+        (fixed.max_size, fixed.method) if fixed and fixed.max_size else None,
     )
 
 
@@ -96,6 +105,22 @@ def _of_calibration(calibration: Calibration, alpha: float | None, method: str |
     def accept(outputs: NDArray[Any], strata: Any) -> NDArray[Any]:
         return calibration.accept(outputs, strata=strata).numpy()
 
+    size = reported.max_size if reported else calibration.rules.tight.max_size
+    usual = calibration.rules.settings.task_rules.fixed_size_method
+    fixed_method = reported.fixed_size_method if reported else usual(chosen)
+
+    def predict_fixed_size(outputs: NDArray[Any], strata: Any) -> list[NDArray[Any]]:
+        assert size is not None
+        found = calibration.predict_fixed_size(
+            outputs,
+            size,
+            fixed_method,
+            strata=strata,
+            grid=reported.grid if reported else None,
+            keep_top=keep_top,
+        )
+        return [values.numpy() for values in found]
+
     strata = calibration.summary.strata
     return Served(
         predict,
@@ -108,4 +133,6 @@ def _of_calibration(calibration: Calibration, alpha: float | None, method: str |
         calibration.score.name,
         None if strata is None else strata.tolist(),
         calibration.claim.for_method(chosen),
+        predict_fixed_size,
+        None if size is None else (size, fixed_method),
     )

@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._core import draws
+from lightning_econformal._core.mixture import Wealth, log_mixture
 
 _BINS_PER_DOUBLING, _DOUBLINGS = 16, 40
 _ONE_SIDE = 2 * _DOUBLINGS * _BINS_PER_DOUBLING + 1
@@ -16,8 +17,6 @@ BETS = np.array([-0.8, -0.4, -0.2, -0.1, -0.05, 0.05, 0.1, 0.2, 0.4, 0.8])[:, No
 _TAILS = np.array([0.01, 0.01, 0.1, 0.1, 0.1])[:, None]
 _TAIL_STAKES = np.array([0.02, 0.1, 0.02, 0.1, 0.3])[:, None]
 _NUM_BETS = len(BETS) + len(_TAILS)
-# The prior gives an even chance that the change comes within this many rows.
-_PRIOR_ROWS = 1000
 _BLOCK = 128
 _SLICE = 2**15
 _EARLIER = np.tri(_BLOCK, k=-1, dtype=bool)
@@ -34,9 +33,7 @@ def bins_of(scores: NDArray[Any]) -> NDArray[np.int16]:
 
 @dataclass
 class TestMartingale:
-    """For each bet, the wealth A_t = (A_{t-1} + prior_t) × payoff_t is `product` × `stake`.
-
-    Both are kept as logarithms and advance row by row, so batches change no digit.
+    """Bets on the ranks of new scores. `log_product` and `log_stake` are the bets' `Wealth`.
 
     Attributes:
         counts: the bag of rows so far, by bin.
@@ -81,18 +78,11 @@ class TestMartingale:
         return p_values
 
     def _bet(self, p_values: NDArray[np.float64]) -> NDArray[np.float64]:
-        waited = _PRIOR_ROWS + self.steps + 1.0 + np.arange(len(p_values))
-        log_prior = np.log(_PRIOR_ROWS / ((waited - 1) * waited))
         gains = [BETS * (1 - 2 * p_values), _TAIL_STAKES * ((p_values <= _TAILS) / _TAILS - 1)]
         # An alarm of version 1 has only the bets on the mean rank, and must go on with just those.
         bets = len(self.log_product)
         log_payoffs = np.log1p(np.concatenate(gains)[:bets])
-        products = np.column_stack([self.log_product, log_payoffs]).cumsum(axis=1)
-        stakes = np.column_stack([self.log_stake, log_prior - products[:, :-1]])
-        stakes = np.logaddexp.accumulate(stakes, axis=1)
+        wealth, path = Wealth(self.log_product, self.log_stake).advance(self.steps, log_payoffs)
+        self.log_product, self.log_stake = wealth
         self.steps += len(p_values)
-        self.log_product = products[:, -1].copy()
-        self.log_stake = stakes[:, -1].copy()
-        mean_wealth = np.logaddexp.reduce((products + stakes)[:, 1:], axis=0) - np.log(bets)
-        path: NDArray[np.float64] = np.logaddexp(mean_wealth, np.log(_PRIOR_ROWS / waited))
-        return path
+        return log_mixture(path, np.arange(self.steps - len(p_values), self.steps) + 1)

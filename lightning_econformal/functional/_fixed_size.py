@@ -8,7 +8,14 @@ import torch
 from torch import Tensor
 
 from lightning_econformal._core.errors import InputError, check_choice, check_number
-from lightning_econformal._core.methods import FIXED_SIZE_METHODS, METHODS
+from lightning_econformal._core.methods import (
+    BANDS,
+    BANDS_PER_DECADE,
+    FIXED_SIZE_METHODS,
+    LOWEST_EDGE_EXPONENT,
+    METHODS,
+    SMALLEST_OUTSIDE,
+)
 from lightning_econformal._core.sums import ratio
 from lightning_econformal._core.tensors import kth_smallest, largest_below, pick, to_device
 from lightning_econformal.functional._levels import e_values, thresholds
@@ -163,6 +170,19 @@ def rank_alpha_tilde(summary: CalibrationScores, max_size: float) -> Tensor:
     """
     levels = (top_set_misses(summary, max_size) + 1) / (summary.counts + 1)
     return levels.amax().to(summary.scores.dtype)
+
+
+def bands_of(confidence: Tensor) -> Tensor:
+    """Return the band of each 1 / (π + 0.003), where π is the probability outside the set."""
+    outside = (1 / confidence - SMALLEST_OUTSIDE).nan_to_num(1).clamp(1e-6, 0.99)
+    decades = (outside / (1 - outside)).log() / math.log(10) - LOWEST_EDGE_EXPONENT
+    return (decades * BANDS_PER_DECADE + 1).clamp(0, BANDS - 1).long()
+
+
+def banded_levels(bands: Tensor) -> Tensor:
+    """Return the α̃ of "banded_e" in each band, (m + 1) / (n + 1), from its misses and its rows."""
+    misses, rows = bands.unbind()
+    return (misses + 1) / (rows + 1)
 
 
 def level_bins(alpha_tilde: Tensor) -> Tensor:

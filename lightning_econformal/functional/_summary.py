@@ -37,6 +37,7 @@ class CalibrationScores:
         votes: (n, m) each annotator's scores, sorted within each cell, with NaN for a gap.
         surprises: (G,) the score sum of fixed-size sets by "tight_e".
         strata: (S,) the ids of the strata, rising.
+        bands: (2, bands, G) for "banded_e", the misses of the top labels and the rows in each band.
 
     Examples:
         >>> summarize(torch.tensor([3.0, 1.0, 2.0])).scores.flatten()
@@ -53,6 +54,7 @@ class CalibrationScores:
     votes: Tensor | None = None
     surprises: Tensor | None = None
     strata: Tensor | None = None
+    bands: Tensor | None = None
 
     @property
     def by_class(self) -> bool:

@@ -1,5 +1,6 @@
 """The anytime-valid martingale over batches or groups of labelled rows."""
 
+from collections.abc import Sequence
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -14,13 +15,20 @@ from lightning_econformal._scoring.examples import Examples, new_examples
 from lightning_econformal._scoring.sampling import draw_votes, sample_positions
 from lightning_econformal._scoring.scored_batch import score_batch
 from lightning_econformal._scoring.settings import make_settings
-from lightning_econformal.anytime._stream import Betting
+from lightning_econformal.anytime._comparison import BudgetStandIn
+from lightning_econformal.anytime._stream import DEFAULT_STRATEGY, Betting
 from lightning_econformal.functional._martingale import Scores
 from lightning_econformal.functional._scores import CrossEntropy, ScoreLike
 from lightning_econformal.metrics._base import figure_and_axes
 from lightning_econformal.metrics._groups import lowest_keys
 from lightning_econformal.metrics._outputs import OutputMetric, interleave_ranks
-from lightning_econformal.metrics._paths import Rows, run_martingale
+from lightning_econformal.metrics._paths import (
+    SIZED_ROWS,
+    Rows,
+    Steps,
+    budget_thresholds,
+    run_martingale,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -33,6 +41,8 @@ class Path(NamedTuple):
     set_size: Scores
     covered: np.typing.NDArray[np.bool_]
     first_miss: int | None
+    missed_shares: Scores = np.zeros(0)
+    notes: Sequence[str] = ()
 
 
 class Martingale(OutputMetric):
@@ -42,16 +52,18 @@ class Martingale(OutputMetric):
     all the rows that share a group id, in whichever updates and on whichever ranks they come.
     One row of each batch, drawn at random, is the test point, and the rest calibrate. Batches
     are ordered by their first row. A batch of one row gets every label and leaves M as it is;
-    an empty batch is no step at all.
+    an empty batch is no step at all. With `max_missed`, a random half of each batch are its new
+    rows, and its "set_size" is the mean over at most 16 of them.
 
     `compute` gives a dict of "log_martingale", "set_size" and "covered", each with one entry for
-    each batch, and "first_miss", which counts from 1 and is 0 if no set has missed.
+    each batch, and "first_miss", which counts from 1 and is 0 if no set has missed. With
+    `max_missed` it adds "missed_share", and a batch is "covered" if that is within the limit.
 
     It keeps 20 bytes for each row, and the outputs of about one row for each batch.
 
     Args:
         alpha: as in `AnytimePredictor`. So are `strategy`, `horizon`, `score`, `inputs`, `task`,
-            `bet` and `max_bet`.
+            `bet`, `max_bet` and `max_missed`.
         target_type: with "votes" or "distribution", one vote is drawn for each row. So is one
             positive label with task="multilabel". The guarantee is for the one drawn.
         ignore_index: the label of rows to skip.
@@ -84,7 +96,7 @@ class Martingale(OutputMetric):
     def __init__(
         self,
         alpha: float = 0.15,
-        strategy: str = "product",
+        strategy: str = DEFAULT_STRATEGY,
         horizon: int | None = None,
         *,
         score: ScoreLike | None = None,
@@ -97,10 +109,11 @@ class Martingale(OutputMetric):
         unit: str = "example",
         seed: int = 0,
         max_groups: int = 4096,
+        max_missed: float | None = None,
         **kwargs: Any,
     ) -> None:
         check_choice("unit", unit, ("example", "position"))
-        betting = Betting(alpha, strategy, horizon, bet, max_bet)
+        betting = Betting(alpha, strategy, horizon, bet, max_bet, max_missed)
         settings = make_settings(
             score,
             task=task,
@@ -110,7 +123,8 @@ class Martingale(OutputMetric):
             unit=unit,
             default_score=betting.default_score,
         )
-        super().__init__(settings, seed, (betting, max_groups), **kwargs)
+        limit = () if max_missed is None else (betting.max_missed,)
+        super().__init__(settings, seed, (betting, max_groups, *limit), **kwargs)
         self.betting = betting
         self._max_groups = check_whole("max_groups", max_groups, 1)
         self._unshared = {"candidates", "candidate_outputs"}
@@ -175,8 +189,14 @@ class Martingale(OutputMetric):
         self._append("scores", batch.true_scores().squeeze(1).clamp(min=0))
         self._append("row_ids", kept_ids)
         self._append("groups", groups)
-        self._hold_candidates(groups, keys, drawn.outputs, most)
+        if (sized := self._sized_rows) > 1:  # each part of a group then keeps a row of its own
+            groups = groups * sized + keys % sized
+        self._hold_candidates(groups, keys, drawn.outputs, most * sized)
         self._drop_beaten_candidates()
+
+    @property
+    def _sized_rows(self) -> int:
+        return 1 if self.betting.max_missed is None else SIZED_ROWS
 
     def _keys(self, ids: draws.Ids) -> draws.Ids:
         return draws.keys(ids, self._seed, draws.Purpose.TEST_POINT)
@@ -197,7 +217,7 @@ class Martingale(OutputMetric):
         self._held += len(rows)
 
     def _drop_beaten_candidates(self) -> None:
-        most = len(self._known_groups) + self._uncounted * self._max_groups
+        most = (len(self._known_groups) + self._uncounted * self._max_groups) * self._sized_rows
         if self._held > 2 * most:
             groups, keys = self._joined("candidates").unbind(dim=1)
             outputs = self._joined("candidate_outputs")
@@ -206,21 +226,27 @@ class Martingale(OutputMetric):
             self.candidate_outputs.clear()
             self._hold_candidates(groups, keys, outputs, most)
 
+    def _rows(self) -> Rows:
+        return Rows(*(self._joined(name) for name in ("row_ids", "scores", "groups")))
+
+    def _steps(self) -> Steps:
+        log_scores = isinstance(self.settings.score, CrossEntropy)
+        return run_martingale(self._rows(), self.betting, self._seed, log_scores)
+
     def _run(self) -> Path:
-        """Return the path. A set's size is NaN if its test point's outputs are on another rank."""
         if not self.scores:
             return Path(np.zeros(0), np.zeros(0), np.zeros(0, bool), None)
-        rows = Rows(*(self._joined(name) for name in ("row_ids", "scores", "groups")))
-        log_scores = isinstance(self.settings.score, CrossEntropy)
-        steps = run_martingale(rows, self.betting, self._seed, log_scores)
-        sizes = self._sizes(steps.test_keys.tolist(), steps.thresholds)
+        steps = self._steps()
+        sizes = self.merged_sizes[0].cpu().numpy() if self.merged_sizes else self._sizes(steps)
+        means = np.bincount(steps.test_steps, sizes) / np.bincount(steps.test_steps)
         misses = np.flatnonzero(~steps.covered)
         first_miss = int(misses[0]) + 1 if len(misses) else None
-        return Path(steps.log_martingale, sizes, steps.covered, first_miss)
+        shares, notes = steps.missed_shares, steps.notes
+        return Path(steps.log_martingale, means, steps.covered, first_miss, shares, notes)
 
-    def _sizes(self, test_keys: list[int], thresholds: Scores) -> Scores:
-        if self.merged_sizes:
-            return self.merged_sizes[0].cpu().numpy()
+    def _sizes(self, steps: Steps) -> Scores:
+        """Return the size of each test point's set, or NaN if its outputs are on another rank."""
+        test_keys, thresholds = steps.test_keys.tolist(), steps.thresholds[steps.test_steps]
         sizes = np.full(len(test_keys), np.nan)
         if self.candidates:
             keys = self._joined("candidates")[:, 1].tolist()
@@ -237,7 +263,8 @@ class Martingale(OutputMetric):
         """Merge the ranks' states. Each sizes its own test points' sets, so no outputs travel."""
         super().merge_ranks(exchange)
         self.check()
-        parts = exchange({"sizes": torch.from_numpy(self._run().set_size)})
+        own = self._sizes(self._steps()) if self.scores else np.zeros(0)
+        parts = exchange({"sizes": torch.from_numpy(own)})
         sizes = np.fmax.reduce([part["sizes"].numpy() for part in parts])
         self.merged_sizes = [torch.from_numpy(sizes)]
 
@@ -252,6 +279,13 @@ class Martingale(OutputMetric):
             )
         return path
 
+    def sizes_beside_budget(self) -> Scores:
+        """Return (batches, 2) sizes by the product and the budget, of this rank's test points."""
+        steps = self._steps()
+        budget = BudgetStandIn(self.betting, self.settings.score)
+        other = steps._replace(thresholds=budget_thresholds(self._rows(), budget, self._seed))
+        return np.column_stack([self._sizes(steps), self._sizes(other)])
+
     def compute(self) -> dict[str, Tensor]:
         self._check_and_warn()
         return self._value()
@@ -265,6 +299,8 @@ class Martingale(OutputMetric):
             "covered": torch.from_numpy(path.covered),
             "first_miss": torch.tensor(path.first_miss or 0),
         }
+        if self.betting.max_missed is not None:
+            result["missed_share"] = torch.from_numpy(path.missed_shares).to(wide)
         return {name: values.to(self.device) for name, values in result.items()}
 
     def plot(self, val: Any = None, ax: "Axes | None" = None) -> Any:

@@ -1,5 +1,6 @@
-"""Run a martingale over an epoch's scored rows. Each group is a batch with one test point."""
+"""Run a martingale over an epoch's scored rows. Each group is a batch."""
 
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -9,10 +10,14 @@ from torch import Tensor
 
 from lightning_econformal._core import draws
 from lightning_econformal._core.tensors import rising_order, sum_by, summing_device, to_host
+from lightning_econformal.anytime._comparison import BudgetStandIn
 from lightning_econformal.anytime._stream import Betting, Stream
 from lightning_econformal.functional._martingale import Scores
 from lightning_econformal.functional._product_martingale import log_martingale, product_thresholds
 from lightning_econformal.metrics._groups import members
+
+# With `max_missed`, a batch's mean size is measured on at most this many of its new rows.
+SIZED_ROWS = 16
 
 
 class Rows(NamedTuple):
@@ -24,12 +29,21 @@ class Rows(NamedTuple):
 
 
 class Steps(NamedTuple):
-    """An entry for each batch, in the order of their first rows."""
+    """An entry for each batch, in the order of their first rows.
+
+    Attributes:
+        test_keys: of the new rows whose sets are measured. A batch may have several.
+        test_steps: the batch of each of those rows.
+        notes: on the batches that have too few labelled rows.
+    """
 
     log_martingale: Scores
     thresholds: Scores
     covered: NDArray[np.bool_]
     test_keys: draws.Ids
+    test_steps: draws.Ids
+    missed_shares: Scores
+    notes: Sequence[str] = ()
 
 
 def run_martingale(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> Steps:
@@ -69,26 +83,47 @@ def _all_at_once(rows: Rows, alpha: float, bet: float, seed: int) -> Steps:
     thresholds = product_thresholds(path, totals, counts, alpha, bet)
     columns = (path, thresholds, test_scores <= thresholds, test_keys.index_select(0, in_order))
     found = to_host({str(place): values for place, values in enumerate(columns)})
-    steps = Steps(*(values.numpy() for values in found.values()))
-    return Steps(*(values[steps.test_keys != never] for values in steps))
+    arrays = [values.numpy() for values in found.values()]
+    logs, cuts, hits, drawn = (values[arrays[-1] != never] for values in arrays)
+    return Steps(logs, cuts, hits, drawn, np.arange(len(drawn)), 1.0 - hits)
 
 
 def _one_by_one(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> Steps:
     """Each bet depends on the batches before it, so this loops over them on the host."""
+    stream = Stream(betting)
+    steps, test_keys, test_steps, notes = [], [], [], []
+    for calibration, new, keys in _batches(rows, seed, halves=betting.max_missed is not None):
+        threshold = stream.threshold(calibration, log_scores, len(new))
+        if threshold == np.inf and (note := stream.too_few_rows(len(calibration), len(new))):
+            notes.append(note)
+        sized = keys[np.unique(keys % SIZED_ROWS, return_index=True)[1]].tolist()
+        test_keys += sized
+        test_steps += [stream.batches] * len(sized)
+        covered = stream.advance(calibration, new, threshold, log_scores)
+        steps.append((stream.log_martingale, threshold, covered, np.mean(new > threshold)))
+    path, thresholds, hits, missed = np.array(steps).reshape(-1, 4).T.copy()
+    sized_keys, sized_steps = np.array([test_keys, test_steps], np.int64)
+    return Steps(path, thresholds, hits > 0, sized_keys, sized_steps, missed, notes)
+
+
+def budget_thresholds(rows: Rows, budget: BudgetStandIn, seed: int) -> Scores:
+    """Return the thresholds that the budget would have set in the batches of a product."""
+    thresholds = []
+    for calibration, new, _ in _batches(rows, seed, halves=False):
+        thresholds.append(budget.threshold(calibration))
+        budget.advance(calibration, new)
+    return np.array(thresholds)
+
+
+def _batches(rows: Rows, seed: int, *, halves: bool) -> Iterator[tuple[Scores, Scores, draws.Ids]]:
+    """Yield each batch's labelled scores, and the scores and rising keys of its new rows."""
     on_host = to_host(rows._asdict())
     counted = on_host["ids"].numpy() >= 0
     ids, scores, groups = (values.numpy()[counted] for values in on_host.values())
     scores = scores.astype(np.float64)
     keys = draws.keys(ids, seed, draws.Purpose.TEST_POINT)
-    stream = Stream(betting)
-    steps, test_keys = [], []
     for batch in sorted(members(groups), key=lambda batch: int(ids[batch].min())):
-        test = batch[keys[batch].argmin()]
+        count = max(len(batch) // 2, 1) if halves else 1
+        new, labelled = np.split(batch[keys[batch].argsort(kind="stable")], [count])
         # Sorted, so that their sum does not depend on which rank had which row.
-        calibration = np.sort(scores[batch[batch != test]])
-        threshold = stream.threshold(calibration, log_scores)
-        covered = stream.advance(calibration, float(scores[test]), threshold, log_scores)
-        steps.append((stream.log_martingale, threshold, covered))
-        test_keys.append(keys[test])
-    path, thresholds, hits = np.array(steps).reshape(-1, 3).T.copy()
-    return Steps(path, thresholds, hits > 0, np.array(test_keys, np.int64))
+        yield np.sort(scores[labelled]), scores[new], keys[new]

@@ -110,6 +110,17 @@ class ClassResults:
 
 
 @dataclass(frozen=True)
+class LevelRange:
+    """The fixed-size sets with `low` < α̃ ≤ `high`. An α̃ over 1 counts as 1."""
+
+    low: float
+    high: float
+    rows: int
+    alpha_tilde: float
+    miss_rate: float
+
+
+@dataclass(frozen=True)
 class FixedSizeResult:
     """Sets of at most `max_size`. `counts` is `AlphaTilde.histogram()` less its trailing zeros."""
 
@@ -126,6 +137,18 @@ class FixedSizeResult:
     post_hoc_ratio: float
     no_guarantee: float
     counts: list[int]
+    ranges: list[LevelRange] | None = field(default=None, metadata=_SINCE_5)
+
+
+@dataclass(frozen=True)
+class AgreementRange:
+    """The examples on which from `low` to under `high` of the votes went to one label."""
+
+    low: float
+    high: float
+    rows: float
+    coverage: float
+    set_size: float
 
 
 @dataclass(frozen=True)
@@ -142,6 +165,9 @@ class AnytimeResults:
 
     `drawn` is what was drawn at random from an example that has many: a "vote", a "label" or a
     "position". It is "every position" if each was taken for a row, and "unknown" in version 1.
+
+    With `max_missed`, a batch is `covered` if its entry of `missed_shares` is at most that.
+    `too_few_rows` then names any batch whose sets are full for lack of labelled rows.
     """
 
     alpha: float
@@ -155,6 +181,13 @@ class AnytimeResults:
     first_miss: int | None
     diverged: bool = False
     drawn: str | None = field(default=None, metadata=_SINCE_2)
+    max_missed: float | None = field(default=None, metadata=_SINCE_5)
+    missed_shares: list[float] = field(default_factory=list, metadata=_SINCE_5)
+    too_few_rows: str | None = field(default=None, metadata=_SINCE_5)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Unpickle a run, which may be of a release that had fewer fields."""
+        vars(self).update({"missed_shares": []} | state)
 
     @property
     def set_size(self) -> float:
@@ -417,6 +450,7 @@ class Results:
     `pictures` is empty unless the callback had `show_inputs=True`.
     `confidence` is that of method "pac", and None for the others.
     `calibration_chose_weights` is true if the calibration rows may also have chosen the checkpoint.
+    `agreement` divides examples with votes by how far their annotators agree, the least first.
     `claim` is the calibration's, with what this evaluation adds to it. Every sentence reads that
     record. The flags above were released before it, and are kept in step with it.
     """
@@ -465,6 +499,7 @@ class Results:
 
     claim: Claim = field(default_factory=lambda: _NO_CLAIM, metadata=_SINCE_5)
     score_facts: ScoreFacts = field(default=_NO_FACTS, metadata=_SINCE_5)
+    agreement: list[AgreementRange] | None = field(default=None, metadata=_SINCE_5)
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         """Unpickle a report, which may be of a release that had fewer fields."""

@@ -27,6 +27,8 @@ class AnytimeReport(AnytimeResults):
         set_sizes: the size of each batch's set.
         covered: whether each set held its label.
         first_miss: the first batch that missed, counted from 1, or None.
+        missed_shares: with `max_missed`, the share of each batch's new rows that was missed. A
+            batch counts as covered if that is at most `max_missed`.
 
     Examples:
         >>> import torch

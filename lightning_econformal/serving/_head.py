@@ -58,6 +58,7 @@ class ConformalHead(nn.Module):
         max_size: float | None,
         grid: Sequence[float] | None,
         keep_top: bool,
+        fixed_size_method: str | None = None,
     ) -> None:
         super().__init__()
         rules = calibration.rules
@@ -75,6 +76,7 @@ class ConformalHead(nn.Module):
             max_size=max_size,
             grid=grid,
             keep_top=keep_top,
+            fixed_size_method=fixed_size_method,
         )
         params = None
         if sets.max_size is not None:

@@ -55,6 +55,8 @@ class ConformalModel(nn.Module):
         check_weights: refuse a calibration that the callback made for other weights.
         class_axis: where the model's outputs have their classes: -1 for (N, T, K). Results have
             them on axis 1.
+        fixed_size_method: the method of "fixed_size_sets", such as "banded_e". By default it
+            follows from `method`.
 
     Raises:
         StateError: if the callback made the calibration for other weights than those of `model`.
@@ -85,6 +87,7 @@ class ConformalModel(nn.Module):
         keep_top: bool = _reported.KEEP_TOP,
         check_weights: bool = True,
         class_axis: int = 1,
+        fixed_size_method: str | None = None,
     ) -> None:
         super().__init__()
         weights = read_weights(model)
@@ -100,7 +103,12 @@ class ConformalModel(nn.Module):
         self._wrapped_weights = fingerprints(weights.tensors)[0] if check_weights else None
         self.register_load_state_dict_post_hook(_after_loading)  # type: ignore[no-untyped-call]
         choices = calibration.fill_in(
-            alpha=alpha, method=method, max_size=max_size, grid=grid, keep_top=keep_top
+            alpha=alpha,
+            method=method,
+            max_size=max_size,
+            grid=grid,
+            keep_top=keep_top,
+            fixed_size_method=fixed_size_method,
         )
         self.head = ConformalHead(calibration, **choices)
         sets = self.head.sets
@@ -176,6 +184,8 @@ class ConformalModel(nn.Module):
         sets = self.head.sets
         metadata = {"alpha": sets.alpha, "method": sets.method, "class_names": self.class_names}
         metadata |= {"claim": encode(self.claim), **self._calibration_facts}
+        if sets.max_size is not None:
+            metadata["fixed_size_method"] = sets.fixed_size_method
         if METHODS[sets.method].has_confidence:
             metadata["confidence"] = self.head.confidence
         self._check_example(*inputs, extras)

@@ -125,6 +125,14 @@ def accepting():
     return seen
 
 
+def bands_and_many_new_rows():
+    conformal = EConformalCallback(fixed_size_method="banded_e", plot_every_n_epochs=0)
+    run = trainer(conformal, AnytimeCallback(0.4, groups=2, max_missed=0.3))
+    run.validate(Scaled(), rows(LOGITS, LABELS, GROUPS), verbose=False)
+    assert len(conformal.report.anytime.missed_shares) == 11
+    return outcome(conformal)
+
+
 def online_sets():
     preds, target = forecasts(499)
     online = OnlineCallback(task="regression", delay="horizon", groups=2)
@@ -361,6 +369,7 @@ SCENARIOS = [
     distributions,
     examples_of_every_kind,
     accepting,
+    bands_and_many_new_rows,
     online_sets,
     users_own_shuffling_sampler,
     iterable_shards,

@@ -61,6 +61,7 @@ def results(tmp_path_factory):
         "distributions",
         "examples_of_every_kind",
         "accepting",
+        "bands_and_many_new_rows",
         "online_sets",
         "users_own_shuffling_sampler",
         "iterable_shards",

@@ -109,6 +109,8 @@ def test_a_pages_samples_and_commands_run_in_order(page, monkeypatch, capsys):
             "stopped Fails",
             "ordinary images: False",
             "faint images: True",
+            "true labels: False",
+            "with 1 and 7 swapped: True",
         ):
             assert outcome in printed
 

@@ -150,6 +150,8 @@ def test_files_of_each_released_format_still_open_whole(folder):
         assert write.go_on(AnytimePredictor.load(folder / name), logits, labels) == pytest.approx(
             path, rel=1e-5
         )
+    if "serving" in expected:
+        assert write.go_on_serving(folder, logits, labels) == pytest.approx(expected["serving"])
     for name, evidence in expected.get("alarms", {}).items():
         alarm = DriftAlarm.load(folder / name)
         alarm.update(logits, labels)

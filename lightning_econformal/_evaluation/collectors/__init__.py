@@ -1,8 +1,9 @@
-"""The statistics of the report. Each has a collector here, and a section in `report._sections`."""
+"""The statistics of the report. Each has a collector here, and a section in `report._text`."""
 
 from collections.abc import Mapping
 
 from lightning_econformal._evaluation.collectors.accepted import AcceptedCollector
+from lightning_econformal._evaluation.collectors.agreement import AgreementCollector
 from lightning_econformal._evaluation.collectors.base import Collector
 from lightning_econformal._evaluation.collectors.column_errors import ColumnErrorsCollector
 from lightning_econformal._evaluation.collectors.curve import CurveCollector
@@ -32,4 +33,5 @@ def make_collectors(
         TimeOrderCollector(settings),
         AcceptedCollector(),
         VariablesCollector(),
+        AgreementCollector(settings),
     ]

@@ -21,8 +21,8 @@ from lightning_econformal.functional._scores import Score
 
 NEEDS_VALUES = "Pass candidate `values` for regression, and for regression only."
 NO_TIGHT_FIXED_SIZE = (
-    "Fixed-size sets by 'tight_e' weigh each row by the model's probabilities, which "
-    "regression does not have. Use method='rank_e'."
+    "Fixed-size sets by 'tight_e' and 'banded_e' weigh each row by the model's probabilities, "
+    "which regression does not have. Use method='rank_e'."
 )
 
 
@@ -47,7 +47,8 @@ class FixedSizeParams(NamedTuple):
     """What fixed-size sets need from a calibration. Tensors end in (rows or 1, columns).
 
     Attributes:
-        totals: the method's sums T: of scores, of misses of the top set, or of surprises.
+        totals: the method's sums T: of scores, of misses of the top set, or of surprises. For
+            "banded_e" it is the α̃ of each band.
         counts: the number of calibration examples behind each sum.
         grid: its thresholds are on scores if `one_cell` is true, and otherwise on e-values.
         one_cell: whether the calibration has a single threshold for all classes and strata.
@@ -167,7 +168,7 @@ class BatchScores(ABC):
         raise InputError(NEEDS_VALUES)
 
     def surprises(self, missed: Tensor, max_size: int) -> Tensor:
-        """Return the scores of fixed-size "tight_e", if the task has that method."""
+        """Return the confidence behind fixed-size sets, if the task has probabilities."""
         raise InputError(NO_TIGHT_FIXED_SIZE)
 
     def brief(self, points: Tensor, top_labels: int) -> Tensor:
@@ -214,9 +215,13 @@ class BatchScores(ABC):
         """Return each row's size at its own threshold, from (rows,) float64 on the host."""
         raise NotImplementedError
 
-    def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
-        """Return the set of a batch of one row, and what `Task.score_pending` needs later."""
+    def pending_sets(self, threshold: float) -> tuple[Tensor, Tensor]:
+        """Return the sets at a float64 threshold, and what `Task.score_pending` needs later."""
         raise NotImplementedError
+
+    def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:  # a released name
+        sets, kept = self.pending_sets(threshold)
+        return sets[0], kept
 
 
 class Task(ABC):
@@ -304,8 +309,8 @@ class Task(ABC):
         """Return `BatchScores.point_quality`, from what `BatchScores.needed` gave."""
 
     @abstractmethod
-    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> float:
-        """Return the score of one checked point, from what `BatchScores.pending_set` kept."""
+    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> Tensor:
+        """Return the scores of checked points, from what `BatchScores.pending_sets` kept."""
 
     def shared_dtype(self, outputs: Tensor, *others: Tensor) -> torch.dtype | None:
         """Return the dtype in which to score a new row beside `outputs`, or None for theirs."""

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from lightning_econformal._core import inputs as _inputs
 from lightning_econformal._core.errors import InputError, check_whole, warn
+from lightning_econformal._core.methods import SMALLEST_OUTSIDE
 from lightning_econformal._core.shapes import flatten_outputs
 from lightning_econformal._core.tensors import (
     at_least,
@@ -34,12 +35,10 @@ from lightning_econformal._scoring.tasks.base import (
 )
 from lightning_econformal._scoring.tasks.truth import WeightedTruth, column_numbers, shares_of
 from lightning_econformal._scoring.value_checks import LOOKS_LIKE_PROBS, InputFaults, flagged
-from lightning_econformal.functional._fixed_size import e_level
+from lightning_econformal.functional._fixed_size import bands_of, e_level
 from lightning_econformal.functional._levels import e_values
 from lightning_econformal.functional._scores import Score, is_built_in
 
-# Added to the probability outside a fixed-size set, so that no one miss can weigh too much.
-_SMALLEST_OUTSIDE = 0.003
 _SOFTMAX_ROUNDING = 1e-5
 _LABELS_LISTED = 8
 # A new tensor of this many values is quicker to get than a view of reused memory.
@@ -131,8 +130,8 @@ class Classification(Task):
     def quality_from_needed(self, needed: Tensor) -> Tensor:
         return needed <= 1
 
-    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> float:
-        return float(kept.gather(1, target))
+    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> Tensor:
+        return kept.gather(1, target)
 
     def input_kind_checks(self, outputs: Tensor, settings: Scoring) -> InputFaults:
         independent = self.independent_labels or outputs.shape[1] == 1
@@ -271,21 +270,19 @@ class ClassScores(BatchScores):
             return self.score.of_all(-self.likeliest(count))
         return smallest(self._conformities(), count, negated=True)
 
-    def confidence(self, max_size: int, rows: Tensor | None = None) -> Tensor:
+    def confidence(self, max_size: int) -> Tensor:
         """Return 1 / (π + 0.003), (rows, 1), where π is the probability outside the top labels."""
-        probs = self._probs if rows is None else self._probs.index_select(0, rows)
-        top = -smallest(probs, min(max_size, self.num_classes), negated=True)
+        probs, count = self._probs, min(max_size, self.num_classes)
+        is_own_order = self._likelihood is probs
+        top = -(self.likeliest(count) if is_own_order else smallest(probs, count, negated=True))
         inside = (top.exp() if self.score.takes_logs else top).sum(dim=1, keepdim=True)
         outside = self._task.total_probability(probs, self.score.takes_logs) - inside
-        return 1 / (outside.clamp(min=0) + _SMALLEST_OUTSIDE)
+        return 1 / (outside.clamp(min=0) + SMALLEST_OUTSIDE)
 
     def surprises(self, missed: Tensor, max_size: int) -> Tensor:
-        """Return `confidence` at each point that the top labels miss, and 0 at the others."""
-        if not on_host(missed) or 2 * int(missed.sum()) > len(missed):
-            return missed * self.confidence(max_size)
-        rows = missed.any(dim=1).nonzero().squeeze(1)  # few, and free to find on the host
-        confidence = self._probs.new_zeros(len(missed), 1)
-        return missed * confidence.index_copy_(0, rows, self.confidence(max_size, rows))
+        """Return `confidence` at each point, negated where the top labels hold that point."""
+        confidence = self.confidence(max_size)
+        return torch.where(missed, confidence, -confidence)
 
     def brief(self, points: Tensor, top_labels: int) -> Tensor:
         return torch.cat([self._probs.gather(1, points), -self.likeliest(top_labels)], dim=1)
@@ -340,6 +337,11 @@ class ClassScores(BatchScores):
         if params.kind.has_one_level:
             worst_class = params.rank_levels().amax(dim=1, keepdim=True)
             alpha_tilde = worst_class.to(cut.dtype).expand_as(cut)
+        elif params.kind.by_band:
+            by_band = params.totals.amax(dim=2).T.to(cut.dtype)  # of the worst class
+            alpha_tilde = by_band.expand(cut.shape[0], -1).gather(
+                1, bands_of(self.confidence(size))
+            )
         else:
             values = e_values(self.confidence(size), params.totals, params.counts)
             alpha_tilde = 1 / values.amin(dim=1, keepdim=True)
@@ -401,9 +403,9 @@ class ClassScores(BatchScores):
     def sizes_on_host(self, thresholds: Tensor) -> Tensor:
         return (self.all().cpu() <= thresholds.unsqueeze(1)).sum(dim=1).double()
 
-    def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
+    def pending_sets(self, threshold: float) -> tuple[Tensor, Tensor]:
         scores = self.all().cpu().clone()
-        return scores[0].double() <= threshold, scores
+        return scores.double() <= threshold, scores
 
 
 class BriefScores(ClassScores):

@@ -106,8 +106,8 @@ class Regression(Task):
     def quality_from_needed(self, needed: Tensor) -> Tensor:
         return needed / 2
 
-    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> float:
-        return float(self.score(kept, settings, None, True).at(target).clamp(min=0))
+    def score_pending(self, kept: Tensor, target: Tensor, settings: Scoring) -> Tensor:
+        return self.score(kept, settings, None, True).at(target).clamp(min=0)
 
     def shared_dtype(self, outputs: Tensor, *others: Tensor) -> torch.dtype:
         return reduce(torch.promote_types, map(value_dtype, (outputs, *others)))
@@ -285,9 +285,9 @@ class Residuals(BatchScores):
         margins = thresholds.unsqueeze(1).clamp(min=0) * self.scale.cpu()
         return self._widths(self.half_gap.cpu() + margins).squeeze(1)
 
-    def pending_set(self, threshold: float) -> tuple[Tensor, Tensor]:
-        interval = self.sets(self.bound(self._outputs.new_full((1, 1), threshold)))
-        return interval[0, 0], self._outputs.cpu().clone()
+    def pending_sets(self, threshold: float) -> tuple[Tensor, Tensor]:
+        intervals = self.sets(self.bound(self._outputs.new_full((1, 1), threshold)))
+        return intervals[:, 0], self._outputs.cpu().clone()
 
 
 def _with_ends_last(sets: Tensor) -> Tensor:

@@ -221,8 +221,13 @@ class AnytimeView(View):
 
     def tables(self) -> Mapping[str, LoggedTable]:
         report = self._report
-        columns = (report.log_martingale, report.set_sizes, report.covered)
-        rows = [[batch + 1, *cells] for batch, cells in enumerate(zip(*columns, strict=True))]
-        return {
-            "batches": LoggedTable(["batch", "log M", "size", "covered"], rows[:_MOST_TABLE_ROWS])
+        columns: dict[str, Sequence[float]] = {
+            "batch": range(1, len(report.covered) + 1),
+            "log M": report.log_martingale,
+            "size": report.set_sizes,
+            "covered": report.covered,
         }
+        if report.missed_shares:
+            columns["missed share"] = report.missed_shares
+        rows = list(map(list, zip(*columns.values(), strict=True)))
+        return {"batches": LoggedTable(list(columns), rows[:_MOST_TABLE_ROWS])}

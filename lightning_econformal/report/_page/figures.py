@@ -206,7 +206,9 @@ def _against_alpha(report: Results) -> Figure:
 
 
 def _alpha_tilde(fixed: FixedSizeResult) -> Figure:
-    figure, (ax,) = new_figure(height=2.4)
+    figure, (ax, *beside) = new_figure(2 if fixed.ranges else 1, height=2.4)
+    for other in beside:
+        _miss_rates(other, fixed)
     filled = np.flatnonzero(fixed.counts) if any(fixed.counts) else [0]
     # Count i is of the values up to (i + 1) / 1000. Most are small, so the bars widen.
     edges = np.unique(np.geomspace(filled[0] + 1, filled[-1] + 2, 25).round().astype(int)) - 1
@@ -225,6 +227,18 @@ def _alpha_tilde(fixed: FixedSizeResult) -> Figure:
     if ax.lines:
         _legend_above(ax)
     return figure
+
+
+def _miss_rates(ax: Axes, fixed: FixedSizeResult) -> None:
+    levels, missed, rows = np.array(
+        [[part.alpha_tilde, part.miss_rate, part.rows] for part in fixed.ranges or ()]
+    ).T
+    top = 1.1 * max(levels.max(), missed.max(), 0.01)
+    ax.plot([0, top], [0, top], color=LIMIT_COLOR, linestyle="--", linewidth=1, label="equal")
+    color = FIXED_SIZE_METHODS[fixed.method].color
+    ax.scatter(levels, missed, 20 + 100 * rows / rows.max(), color=color, linewidths=0)
+    ax.set(xlabel=f"mean {ALPHA_TILDE} (a larger dot has more rows)", ylabel="observed miss rate")
+    _legend_above(ax)
 
 
 def _intervals(report: Results) -> Figure:
@@ -336,14 +350,24 @@ def _drift(drift: DriftResults) -> Figure:
 
 
 def martingale_figure(anytime: AnytimeResults) -> Figure:
-    figure, (path, sizes) = new_figure(rows=2, height=4)
-    sizes.sharex(path)
+    panels = 3 if anytime.missed_shares else 2
+    figure, (path, *middle, sizes) = new_figure(rows=panels, height=1 + 1.5 * panels)
+    for ax in (*middle, sizes):
+        ax.sharex(path)
     batches = np.arange(1, len(anytime.covered) + 1)
     missed = ~np.array(anytime.covered, dtype=bool)
     path.plot(np.r_[0, batches], np.r_[0, anytime.log_martingale], color=COLORS["e"])
     path.axhline(-math.log(anytime.alpha), color=LIMIT_COLOR, linestyle="--", label="log 1/α")
     path.set(ylabel="log M")
     path.legend(frameon=False)
+    for ax in middle:
+        limit = anytime.max_missed or 0
+        edges = np.r_[0, batches] + 0.5
+        ax.stairs(anytime.missed_shares, edges, fill=True, color=COLORS["e"])
+        ax.axhline(limit, color=LIMIT_COLOR, linestyle="--", label="max_missed")
+        ax.set(ylabel="rows missed", ylim=(0, 1.5 * max(limit, *anytime.missed_shares, 0.01)))
+        ax.yaxis.set_major_formatter(lambda y, _: f"{100 * y:.3g}%")
+        ax.legend(frameon=False, loc="upper right")
     sizes.plot(
         batches, anytime.set_sizes, color=COLORS["e"], drawstyle="steps-mid", marker=".", ms=3
     )

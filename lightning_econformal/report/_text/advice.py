@@ -2,7 +2,7 @@
 
 import math
 
-from lightning_econformal._core.methods import method_named
+from lightning_econformal._core.methods import larger_default_warning, method_named
 from lightning_econformal.report._fields import MethodResult, Results
 from lightning_econformal.report._text.guarantees import examples_word
 from lightning_econformal.report._text.numbers import number, percent
@@ -27,6 +27,14 @@ def advice_on_sets(report: Results) -> list[str]:
         return []
     lines = (_on_the_method(report), _on_the_classical_sets(report))
     return [line for line in lines if line]
+
+
+def default_method_warning(report: Results) -> str | None:
+    """Return a warning for a user who did not choose the method, if its sets are far too large."""
+    if (tight := report.method("tight_e")) is None:
+        return None
+    sizes = report.setup.method, report.set_size, tight.method, tight.set_size
+    return larger_default_warning("method", *sizes, words_of(report).has_classes)
 
 
 def _mostly_full(result: MethodResult) -> bool:

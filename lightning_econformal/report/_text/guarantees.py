@@ -186,6 +186,11 @@ def miss_sentence(report: Results) -> str | None:
 
 def anytime_promise(anytime: AnytimeResults) -> str:
     claim = f"with probability at least {promised(1 - anytime.alpha)}, no set ever misses"
+    if anytime.max_missed is not None:
+        claim = (
+            f"with probability at least {promised(1 - anytime.alpha)}, in no batch do more than "
+            f"{100 * anytime.max_missed:g}% of the new rows' sets miss"
+        )
     if anytime.drawn == "every position":
         return f"Approximate, as positions are not exchangeable: {claim}."
     if anytime.drawn == "unknown":

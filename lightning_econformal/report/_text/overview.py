@@ -7,6 +7,7 @@ from lightning_econformal.report._fields import HistoryEntry, Results
 from lightning_econformal.report._text import accepting, answer, guarantees
 from lightning_econformal.report._text import advice as _advice
 from lightning_econformal.report._text import shortfalls as _shortfalls
+from lightning_econformal.report._text.agreement import disputed_warning
 from lightning_econformal.report._text.numbers import number, percent, printable, promised
 from lightning_econformal.report._text.task_words import words_of
 
@@ -167,13 +168,16 @@ def _failures(report: Results, found: _shortfalls.Shortfalls) -> Answer:
         headline = f"The {kind} '{printable(name)}' is covered {percent(coverage)}"
     else:
         headline = f"No {' or '.join(part[0] for part in worst)} is short beyond chance"
+    is_disputed_short = disputed_warning(report) is not None
+    if is_disputed_short and report.agreement:
+        headline = f"The disputed examples are covered {percent(report.agreement[0].coverage)}"
     sentences = (
         f"Lowest {words.coverage} by {kind} (observed): "
         + ", ".join(f"'{name}' {percent(coverage)}" for name, coverage in named)
         + "."
         for kind, named, _ in worst
     )
-    return Answer(question, headline, _present(*sentences), bool(short))
+    return Answer(question, headline, _present(*sentences), bool(short) or is_disputed_short)
 
 
 def _failures_over_time(report: Results, question: str) -> Answer:
@@ -206,6 +210,8 @@ def _next_headline(report: Results, found: _shortfalls.Shortfalls, has_advice: b
         return _REMEDIES["drift"]
     if answer.leaves_nothing_out(report):
         return f"Find out why the {words_of(report).prediction_set}s leave nothing out"
+    if disputed_warning(report):
+        return "Calibrate on the disputed examples, if they matter"
     if found.strata and not report.stratum_conditional:
         return "Calibrate each stratum, if each of them matters"
     if found.classes and words_of(report).has_classes and not report.setup.class_conditional:

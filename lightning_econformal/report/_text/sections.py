@@ -4,7 +4,14 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 from lightning_econformal.report._fields import Results
-from lightning_econformal.report._text import accepting, advice, online, wording
+from lightning_econformal.report._text import (
+    accepting,
+    advice,
+    agreement,
+    fixed_size,
+    online,
+    wording,
+)
 from lightning_econformal.report._text import terms as _terms
 from lightning_econformal.report._text.part_tables import all_class_rows, all_stratum_rows
 from lightning_econformal.report._text.shortfalls import Shortfalls, other_methods_sentence
@@ -47,9 +54,13 @@ class Section(NamedTuple):
     all_rows: Callable[[Results, Shortfalls], Rows] | None = None
 
 
+def _level_name(on_page: bool) -> str:
+    return "α̃" if on_page else "alpha~"
+
+
 def _fixed_size_rows(report: Results, on_page: bool) -> Rows:
-    level = "α̃" if on_page else "alpha~"
-    return [["statistic", "value", "standing"], *wording.fixed_size_facts(report, level)]
+    facts = wording.fixed_size_facts(report, _level_name(on_page))
+    return [["statistic", "value", "standing"], *facts]
 
 
 def _class_rows(report: Results, on_page: bool) -> Rows:
@@ -128,6 +139,13 @@ SECTIONS = [
         all_rows=all_stratum_rows,
     ),
     Section(
+        title=lambda report: "Coverage by how far the annotators agree",
+        applies=lambda report: report.agreement,
+        rows=lambda report, _: agreement.agreement_rows(report),
+        text=lambda report: [f"Disputed examples are usually covered less. {agreement.REMEDY}"],
+        is_open=True,
+    ),
+    Section(
         title=lambda report: "Some of the evaluated rows",
         applies=lambda report: report.shown,
         rows=lambda report, _: wording.shown_rows(report),
@@ -177,7 +195,13 @@ SECTIONS = [
         applies=lambda report: report.fixed_size,
         rows=_fixed_size_rows,
         terms=[_terms.ALPHA_TILDE],
-        figure=("alpha_tilde", "The distribution of alpha tilde"),
+        figure=("alpha_tilde", "The distribution of alpha tilde, and the miss rate against it"),
+    ),
+    Section(
+        title=lambda report: "How often those sets miss, by their level",
+        applies=lambda report: report.fixed_size and report.fixed_size.ranges,
+        rows=lambda report, on_page: fixed_size.range_rows(report, _level_name(on_page)),
+        text=lambda report: [fixed_size.meaning_sentence(report)],
     ),
     Section(
         title=lambda report: "The martingale",

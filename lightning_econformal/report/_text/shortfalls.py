@@ -6,6 +6,7 @@ from lightning_econformal.report import _statistics
 from lightning_econformal.report._evidence import Evidence
 from lightning_econformal.report._fields import ClassResults, Results
 from lightning_econformal.report._text import accepting
+from lightning_econformal.report._text.agreement import disputed_warning
 from lightning_econformal.report._text.numbers import percent, printable, promised
 from lightning_econformal.report._text.task_words import words_of
 
@@ -104,6 +105,8 @@ def warnings_of(report: Results, found: Shortfalls) -> list[str]:
         named = [(report.strata.names[i], report.strata.coverage(i)) for i in found.strata]
         argument = None if report.stratum_conditional else "stratum_conditional"
         warnings.append(_parts_warning(report, "stratum", named, argument))
+    if disputed := disputed_warning(report):
+        warnings.append(disputed)
     return warnings + accepting.warnings_of(report)
 
 

@@ -47,6 +47,20 @@ def report_summary(report: Results) -> str:
     return "\n".join(filter(None, blocks))
 
 
+def report_headline(report: Results) -> str:
+    """Return the report in three lines, for a log."""
+    overview = overview_of(report)
+    coverage, size = overview.coverage, overview.usefulness
+    count = len(overview.warnings) + len(overview.notes)
+    more = f"the {count} warnings and notes" if count > 1 else "a warning" if count else "more"
+    lines = (
+        f"Conformal report, {wording.title(report)}",
+        f"  {coverage.question} {coverage.headline}. {size.question} {size.headline}.",
+        f"  {overview.next_steps.headline}. Print the callback's `report` for {more}.",
+    )
+    return "\n".join(lines)
+
+
 def report_table(report: Results) -> str:
     """Return all of the report's tables as text."""
     source = report.source and f"Source: {report.source}"

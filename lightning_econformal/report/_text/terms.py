@@ -12,11 +12,11 @@ E_VALUE = (
     "e-methods leave an answer out once its e-value reaches 1/alpha."
 )
 ALPHA_TILDE = (
-    "Alpha~ (alpha tilde) is the miss rate at which a row's set is this small. The lower it is, "
-    "the more you can trust that set."
+    "Alpha~ (alpha tilde) is the level of one row's set. The lower it is, the more a miss of that "
+    "set counts against the method: each counts 1/alpha~."
 )
 STRATUM = "A stratum is one of the subgroups that you named, such as a site."
 MARTINGALE = (
-    "A martingale M adds up the evidence of all the batches so far. A set misses only if M reaches "
-    "1/alpha."
+    "A martingale M adds up the evidence of all the batches so far. The promise is broken only if "
+    "M reaches 1/alpha."
 )

@@ -327,10 +327,15 @@ def anytime_sentence(anytime: AnytimeResults) -> str:
         if anytime.first_miss is None
         else f"the first miss came at batch {anytime.first_miss}, which spent the guarantee"
     )
-    return (
+    if anytime.missed_shares:
+        outcome = f"the worst had {percent(max(anytime.missed_shares))} missed"
+        if anytime.first_miss is not None:
+            outcome += f", batch {anytime.first_miss} spent the guarantee"
+    sentence = (
         f"{opening} Observed over {len(anytime.covered):,} batches: {outcome}, and "
         f"the mean {'size' if anytime.num_classes else 'width'} was {number(anytime.set_size)}."
     )
+    return " ".join(filter(None, (sentence, anytime.too_few_rows)))
 
 
 def drift_sentence(drift: DriftResults) -> str:

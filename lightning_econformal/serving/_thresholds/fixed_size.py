@@ -5,21 +5,29 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from lightning_econformal._core.methods import FixedSizeMethod
+from lightning_econformal._core.methods import (
+    BANDS,
+    BANDS_PER_DECADE,
+    LOWEST_EDGE_EXPONENT,
+    SMALLEST_OUTSIDE,
+    FixedSizeMethod,
+)
 from lightning_econformal.serving._thresholds import classes
 from lightning_econformal.serving._thresholds.classes import Floats
 from lightning_econformal.serving._thresholds.rule import Rule
 from lightning_econformal.serving._thresholds.values import PredictedRange
 
-# As in `functional._tasks.classification`.
-_SMALLEST_OUTSIDE = 0.003
+_EDGE_ODDS = 10 ** (LOWEST_EDGE_EXPONENT + np.arange(BANDS - 1) / BANDS_PER_DECADE)
+_BAND_EDGES = _EDGE_ODDS / (1 + _EDGE_ODDS)
+# How far a float32 softmax may move the probability outside a set.
+_ROUNDING = 2e-6
 
 
 class Request(NamedTuple):
     """The choices of one call, with the sums and counts of each row's own stratum.
 
     Attributes:
-        totals: (sums, rows or 1, columns).
+        totals: (sums, rows or 1, columns). For "banded_e" these are the α̃ of each band.
         counts: (rows or 1, columns).
         has_one_cell: whether one threshold serves all classes and strata.
     """
@@ -63,8 +71,18 @@ def label_sets(outputs: Floats, request: Request, rule: Rule) -> tuple[NDArray[n
     probs = np.sort(classes.probabilities(outputs, rule), axis=1)
     total = probs.sum(axis=1, keepdims=True) if rule.has_independent_labels else 1
     outside = total - probs[:, -size:].sum(axis=1, keepdims=True)
-    confidence = 1 / (np.maximum(outside, 0) + _SMALLEST_OUTSIDE)
+    if request.method.by_band:
+        return sets, _banded_levels(outside, request)
+    confidence = 1 / (np.maximum(outside, 0) + SMALLEST_OUTSIDE)
     return sets, 1 / request.e_values(confidence).min(axis=1, keepdims=True)
+
+
+def _banded_levels(outside: Floats, request: Request) -> Floats:
+    """Return each row's α̃. One within rounding of a band's edge gets the higher of the two."""
+    by_band = np.broadcast_to(request.totals.max(axis=2).T, (len(outside), BANDS))
+    bands = np.searchsorted(_BAND_EDGES, outside + np.array([-_ROUNDING, _ROUNDING]))
+    levels: Floats = np.take_along_axis(by_band, bands, axis=1).max(axis=1, keepdims=True)
+    return levels
 
 
 def _e_sets(outputs: Floats, request: Request, rule: Rule) -> tuple[NDArray[np.bool_], Floats]:

@@ -8,9 +8,10 @@ from typing import Any
 
 from lightning_econformal._core.claims import Claim, make_claim, reasons_among
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.methods import BANDS
 from lightning_econformal._storage import files
 from lightning_econformal._storage.codec import decode, encode
-from lightning_econformal._storage.text import read_text
+from lightning_econformal._storage.text import read_json
 
 _FORMAT, _VERSION = "thresholds", 2
 _SINCE_2 = {"since": 2}
@@ -29,6 +30,7 @@ class FixedSizeRule:
             table for each annotator.
         method_totals: the sums of `method` at `max_size`, if that is not "e".
         grid: the levels that α̃ is rounded up to, and `grid_thresholds` the threshold of each.
+        band_levels: by "banded_e", a table of α̃ for each band.
     """
 
     max_size: float | None
@@ -38,6 +40,7 @@ class FixedSizeRule:
     method_totals: ByCell | None
     grid: list[float] | None
     grid_thresholds: list[float] | None
+    band_levels: list[ByCell] | None = field(default=None, metadata=_SINCE_2)
 
 
 @dataclass(frozen=True)
@@ -140,12 +143,7 @@ def _readable(value: Any) -> str:
 
 
 def read_rule(path: files.PathLike) -> Rule:
-    try:
-        values = json.loads(read_text(path, _MAX_BYTES))
-    except InputError:
-        raise
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{path} is truncated, or is not JSON ({error}).") from error
+    values = read_json(path, _MAX_BYTES)
     files.check_format(values, _FORMAT, _VERSION, path)
     if values.pop("sha256", None) != _checksum(values):
         raise InputError(
@@ -182,6 +180,9 @@ def _check_tables(rule: Rule) -> None:
     tables = [rule.thresholds]
     if fixed is not None:
         tables += [fixed.counts, *fixed.totals, fixed.method_totals or fixed.counts]
+        tables += fixed.band_levels or []
+        if fixed.band_levels is not None and len(fixed.band_levels) != BANDS:
+            raise InputError(f"it should have {BANDS} bands")
     if (weighted := rule.row_weights) is not None:
         tables += [weighted.weight_sums, weighted.score_sums]
         lengths = [list(map(len, table)) for table in (weighted.heaviest, weighted.steps)]

@@ -195,7 +195,7 @@ class Thresholds:
         """
         if not self.num_classes:
             raise InputError(_inputs.NO_LABELS_IN_REGRESSION)
-        outputs = _as_array(preds)
+        outputs = as_host_array(preds)
         sets = self.predict(outputs, strata=strata, validate_args=validate_args, weights=weights)
         return classes.named_sets(sets, outputs, self.inputs, self.class_names)
 
@@ -245,7 +245,7 @@ class Thresholds:
         _inputs.check_weights_are_given(weights, self._weighted is not None)
         assert self._weighted is not None
         items = batch.shape[0]
-        own = weighted.read_weights(_as_array(weights, "weights"), items, raises=validate)
+        own = weighted.read_weights(as_host_array(weights, "weights"), items, raises=validate)
         positions = len(batch.outputs) // max(items, 1)
         return self._weighted.thresholds(own.repeat(positions), batch.strata)
 
@@ -260,19 +260,17 @@ class Thresholds:
         if self.rule.side != "both":
             raise InputError("One bound has no width to fix. Calibrate with side='both'.")
         kind = FIXED_SIZE_METHODS.get(method)
-        if (
-            kind is None
-            or size is None
-            or not (kind.by_score or (is_stored and stored.method_totals))
-        ):
+        own = stored.band_levels or (stored.method_totals and [stored.method_totals])
+        if kind is None or size is None or not (kind.by_score or (is_stored and own)):
             raise InputError(
                 f"These thresholds hold no fixed-size sets of max_size={size} by {method!r}. Make "
-                "them with calibration.thresholds(method=..., max_size=...), or pass a `max_size` "
-                "and method='e'. For 'tight_e', the calibration needs that `max_size` too."
+                "them with calibration.thresholds(fixed_size_method=..., max_size=...), or pass a "
+                "`max_size` and method='e'. For 'banded_e' and 'tight_e', the calibration needs "
+                "that `max_size` too."
             )
         if self.num_classes and size != int(size):
             raise InputError(f"Expected `max_size` to be a whole number, but got {size}.")
-        totals = np.array(stored.totals if kind.by_score else [stored.method_totals])
+        totals = np.array(stored.totals if kind.by_score else own)
         return fixed_size.Request(
             size,
             kind,
@@ -284,7 +282,7 @@ class Thresholds:
         )
 
     def _read(self, preds: Any, strata: Any, validate: bool) -> _Batch:
-        rule, given = self.rule, _as_array(preds)
+        rule, given = self.rule, as_host_array(preds)
         if given.ndim == 0 or (given.ndim > 1 and not given.shape[1]):
             raise InputError(f"Expected `preds` shaped (N, K), but got {given.shape}.")
         outputs = given[:, None] if given.ndim == 1 else given
@@ -330,7 +328,7 @@ class Thresholds:
         return places.repeat(int(np.prod(shape[2:])))
 
 
-def _as_array(preds: Any, name: str = "preds") -> NDArray[Any]:
+def as_host_array(preds: Any, name: str = "preds") -> NDArray[Any]:
     """Return the outputs as an array. A tensor may be on a GPU, need a gradient, or be bfloat16."""
     if type(preds) is not np.ndarray and hasattr(preds, "detach"):
         preds = preds.detach().cpu()
