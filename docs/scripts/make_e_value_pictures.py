@@ -77,7 +77,7 @@ def levels(data):
         ax.plot(*means, "o-", color=FIXED_SIZE_METHODS[method].color, label=method)
     ax.plot([0, 0.17], [0, 0.17], color="black", linestyle="--", linewidth=1, label="equal")
     ax.set(xlabel=f"mean {ALPHA_TILDE}", ylabel="observed miss rate")
-    ax.legend(frameon=False)
+    ax.legend(frameon=False, loc="upper left")
     return figure
 
 

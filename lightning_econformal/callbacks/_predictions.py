@@ -80,7 +80,9 @@ class SplitPredictions(Predictions):
         self._state = calibration.rules
         self._sets = sets
         self._strata = strata if self._state.settings.stratum_conditional else None
-        choices = asdict(sets) | ({} if sets.max_size else {"fixed_size_method": None})
+        choices = asdict(sets)
+        if sets.max_size is None:
+            del choices["fixed_size_method"]
         self._head = ConformalHead(calibration, **choices)
 
     def notes(self) -> list[str]:
