@@ -41,7 +41,8 @@ def a_class_loses_half_of_its_accuracy(sample, rng):
     label = next(k for k in _well_known_classes(sample) if (truth == k).sum() >= 100)
     own = logits[truth == label]
     margins = own[:, label] - np.delete(own, label, 1).max(1)
-    logits[:, label] -= np.median(margins[margins > 0])
+    # Only on its own rows. Otherwise a class that looks like it gains, and mending it is no better.
+    logits[truth == label, label] -= np.median(margins[margins > 0])
     return logits
 
 

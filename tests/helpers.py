@@ -7,6 +7,7 @@ import torch
 from torch import nn
 from torch.utils.data import DataLoader, TensorDataset
 
+from lightning_econformal import EConformalWarning
 from lightning_econformal._storage.codec import encode
 from tests.conftest import ROOT
 
@@ -50,6 +51,12 @@ def validate(callback, loaders=None, model=None, **options):
 def plain(report):
     """Comparable with ==, although it may hold NaN. The source and the history are left out."""
     return {k: value for k, value in encode(report).items() if k not in ("source", "history")}
+
+
+def our_warnings(caught):
+    """Their texts, but for the advice that any test gets which leaves the method to its default."""
+    texts = (str(one.message) for one in caught if issubclass(one.category, EConformalWarning))
+    return [text for text in texts if not text.startswith("The default ")]
 
 
 def run_python(*arguments, timeout=300, env=None):

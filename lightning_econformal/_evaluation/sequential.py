@@ -16,6 +16,7 @@ from lightning_econformal._evaluation.intake import Intake
 from lightning_econformal._scoring.examples import Examples
 from lightning_econformal._scoring.settings import ScoreSettings
 from lightning_econformal._scoring.value_checks import LOOKS_LIKE_PROBS, looks_like_probs
+from lightning_econformal.anytime._comparison import could_be_far_smaller, default_strategy_warning
 from lightning_econformal.calibration import Calibration
 from lightning_econformal.drift._martingale import TestMartingale
 from lightning_econformal.drift._scores import row_scores
@@ -40,6 +41,7 @@ class AnytimeEvaluator(Intake):
     def __init__(self, martingales: list[Martingale], ranks: Ranks) -> None:
         super().__init__(ranks)
         self.martingales = martingales
+        self.default_warning: str | None = None
         self._sequential = False
 
     def finish(self) -> dict[int, AnytimeReport]:
@@ -70,6 +72,9 @@ class AnytimeEvaluator(Intake):
         found = martingale.faults()
         if looks_like_probs(found):
             self.notes.append(LOOKS_LIKE_PROBS)
+        if path and path.budget_sizes and could_be_far_smaller(path.set_size, found["classes"]):
+            sizes = np.column_stack([path.set_size, path.budget_sizes()])
+            self.default_warning = default_strategy_warning(sizes, bool(found["classes"]))
         max_missed = martingale.betting.max_missed
         return AnytimeReport(
             alpha=martingale.betting.alpha,

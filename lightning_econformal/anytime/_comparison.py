@@ -13,7 +13,7 @@ from lightning_econformal.functional._scores import CrossEntropy, InversePower, 
 _FEWEST_BATCHES = 10
 
 
-def could_be_far_smaller(sizes: list[float], num_classes: int) -> bool:
+def could_be_far_smaller(sizes: Scores, num_classes: int) -> bool:
     return len(sizes) >= _FEWEST_BATCHES and (not num_classes or float(np.mean(sizes)) > 2)
 
 

@@ -13,7 +13,6 @@ from lightning_econformal._core.arguments import keeps_arguments
 from lightning_econformal._core.errors import as_plain
 from lightning_econformal._evaluation.sequential import AnytimeEvaluator
 from lightning_econformal._storage.codec import decode, encode
-from lightning_econformal.anytime._comparison import could_be_far_smaller, default_strategy_warning
 from lightning_econformal.callbacks import _logging
 from lightning_econformal.callbacks._base import output_spec_for
 from lightning_econformal.callbacks._dashboards import View
@@ -163,6 +162,10 @@ class AnytimeCallback(ReportingCallback):
 
     def _start_epoch(self, trainer: Trainer, pl_module: LightningModule) -> None:
         martingales = [Martingale(**self._options) for _ in self._loaders.all]
+        # The budget loops on the host, so a fit tries it only after 1, 2, 4, 8, ... epochs.
+        is_due = trainer.state.fn != "fit" or (trainer.current_epoch + 1).bit_count() == 1
+        for martingale in martingales:
+            martingale.compares_with_budget = self._compares_sizes and is_due
         self._evaluator = AnytimeEvaluator(martingales, self._ranks)
 
     def _add_batch(self, trainer: Trainer, found: CapturedBatch) -> None:
@@ -185,21 +188,14 @@ class AnytimeCallback(ReportingCallback):
         shortages = filter(None, (report.too_few_rows for report in reports.values()))
         for note in (*self._evaluator.notes, *self._notes(), *shortages):
             self._warn_once(trainer, note)
-        self._warn_of_default_strategy(trainer, self._evaluator)
+        if self._evaluator.default_warning:
+            self._compares_sizes = False
+            self._warn_once(trainer, self._evaluator.default_warning)
         has_diverged = any(report.diverged for report in reports.values())
         if has_diverged:
             self._diverged(trainer)
         scalars = {loader: _logging.anytime_scalars(report) for loader, report in reports.items()}
         self._log(trainer, scalars, has_diverged=has_diverged)
-
-    def _warn_of_default_strategy(self, trainer: Trainer, evaluator: AnytimeEvaluator) -> None:
-        """The budget loops on the host, so it is tried only while the sets are large."""
-        for loader, report in self._reports.items():
-            if self._compares_sizes and could_be_far_smaller(report.set_sizes, report.num_classes):
-                sizes = evaluator.martingales[loader].sizes_beside_budget()
-                if message := default_strategy_warning(sizes, bool(report.num_classes)):
-                    self._compares_sizes = False
-                    self._warn_once(trainer, message)
 
     def _finish_failed_epoch(
         self, trainer: Trainer, pl_module: LightningModule, failure: str

@@ -1,6 +1,7 @@
 """The anytime-valid martingale over batches or groups of labelled rows."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -34,8 +35,14 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 
+_ROW_STATES = ("row_ids", "scores", "groups")
+
+
 class Path(NamedTuple):
-    """The martingale's path, with an entry for each batch in order. `first_miss` counts from 1."""
+    """The martingale's path, with an entry for each batch in order. `first_miss` counts from 1.
+
+    `budget_sizes` works out the size that the budget would have given to each of this rank's sets.
+    """
 
     log_martingale: Scores
     set_size: Scores
@@ -43,6 +50,7 @@ class Path(NamedTuple):
     first_miss: int | None
     missed_shares: Scores = np.zeros(0)
     notes: Sequence[str] = ()
+    budget_sizes: Callable[[], Scores] | None = None
 
 
 class Martingale(OutputMetric):
@@ -92,6 +100,8 @@ class Martingale(OutputMetric):
     candidates: list[Tensor]
     candidate_outputs: list[Tensor]
     merged_sizes: list[Tensor]
+    # A callback sets this, to get `Path.budget_sizes`.
+    compares_with_budget = False
 
     def __init__(
         self,
@@ -226,33 +236,44 @@ class Martingale(OutputMetric):
             self.candidate_outputs.clear()
             self._hold_candidates(groups, keys, outputs, most)
 
-    def _rows(self) -> Rows:
-        return Rows(*(self._joined(name) for name in ("row_ids", "scores", "groups")))
-
     def _steps(self) -> Steps:
         log_scores = isinstance(self.settings.score, CrossEntropy)
-        return run_martingale(self._rows(), self.betting, self._seed, log_scores)
+        rows = Rows(*map(self._joined, _ROW_STATES))
+        names = (*_ROW_STATES, *self._unshared) if self.compares_with_budget else ()
+        carried = {name: self._joined(name) for name in names if getattr(self, name)}
+        return run_martingale(rows, self.betting, self._seed, log_scores, carried)
 
     def _run(self) -> Path:
         if not self.scores:
             return Path(np.zeros(0), np.zeros(0), np.zeros(0, bool), None)
         steps = self._steps()
-        sizes = self.merged_sizes[0].cpu().numpy() if self.merged_sizes else self._sizes(steps)
+        sizes = (
+            self.merged_sizes[0].cpu().numpy()
+            if self.merged_sizes
+            else self._sizes(steps, self._joined)
+        )
         means = np.bincount(steps.test_steps, sizes) / np.bincount(steps.test_steps)
         misses = np.flatnonzero(~steps.covered)
         first_miss = int(misses[0]) + 1 if len(misses) else None
-        shares, notes = steps.missed_shares, steps.notes
-        return Path(steps.log_martingale, means, steps.covered, first_miss, shares, notes)
+        path = Path(steps.log_martingale, means, steps.covered, first_miss, steps.missed_shares)
+        budget_sizes = partial(self._budget_sizes, steps) if steps.carried else None
+        return path._replace(notes=steps.notes, budget_sizes=budget_sizes)
 
-    def _sizes(self, steps: Steps) -> Scores:
+    def _budget_sizes(self, steps: Steps) -> Scores:
+        rows = Rows(*(steps.carried[name] for name in _ROW_STATES))
+        budget = BudgetStandIn(self.betting, self.settings.score)
+        own = steps._replace(thresholds=budget_thresholds(rows, budget, self._seed))
+        return self._sizes(own, steps.carried.__getitem__)
+
+    def _sizes(self, steps: Steps, state: Callable[[str], Tensor]) -> Scores:
         """Return the size of each test point's set, or NaN if its outputs are on another rank."""
         test_keys, thresholds = steps.test_keys.tolist(), steps.thresholds[steps.test_steps]
         sizes = np.full(len(test_keys), np.nan)
         if self.candidates:
-            keys = self._joined("candidates")[:, 1].tolist()
+            keys = state("candidates")[:, 1].tolist()
             held = {key: row for row, key in enumerate(keys)}
             here = [step for step, key in enumerate(test_keys) if key in held]
-            outputs = self._joined("candidate_outputs")
+            outputs = state("candidate_outputs")
             rows = np.array([held[test_keys[step]] for step in here], dtype=np.int64)
             outputs = outputs.index_select(0, from_host(rows, outputs.device))
             scores = score_batch(new_examples(outputs, self.settings), self.settings).scores
@@ -263,7 +284,7 @@ class Martingale(OutputMetric):
         """Merge the ranks' states. Each sizes its own test points' sets, so no outputs travel."""
         super().merge_ranks(exchange)
         self.check()
-        own = self._sizes(self._steps()) if self.scores else np.zeros(0)
+        own = self._sizes(self._steps(), self._joined) if self.scores else np.zeros(0)
         parts = exchange({"sizes": torch.from_numpy(own)})
         sizes = np.fmax.reduce([part["sizes"].numpy() for part in parts])
         self.merged_sizes = [torch.from_numpy(sizes)]
@@ -278,13 +299,6 @@ class Martingale(OutputMetric):
                 "Raise it, or pass the group ids as strings."
             )
         return path
-
-    def sizes_beside_budget(self) -> Scores:
-        """Return (batches, 2) sizes by the product and the budget, of this rank's test points."""
-        steps = self._steps()
-        budget = BudgetStandIn(self.betting, self.settings.score)
-        other = steps._replace(thresholds=budget_thresholds(self._rows(), budget, self._seed))
-        return np.column_stack([self._sizes(steps), self._sizes(other)])
 
     def compute(self) -> dict[str, Tensor]:
         self._check_and_warn()

@@ -34,6 +34,7 @@ class Steps(NamedTuple):
     Attributes:
         test_keys: of the new rows whose sets are measured. A batch may have several.
         test_steps: the batch of each of those rows.
+        carried: the tensors that were asked to come to the host in the same transfer.
         notes: on the batches that have too few labelled rows.
     """
 
@@ -43,17 +44,27 @@ class Steps(NamedTuple):
     test_keys: draws.Ids
     test_steps: draws.Ids
     missed_shares: Scores
+    carried: dict[str, Tensor]
     notes: Sequence[str] = ()
 
 
-def run_martingale(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> Steps:
+def run_martingale(
+    rows: Rows,
+    betting: Betting,
+    seed: int,
+    log_scores: bool,
+    carried: dict[str, Tensor] | None = None,
+) -> Steps:
     """Return the martingale's steps. `log_scores` says whether the scores are cross-entropies."""
+    carried = carried or {}
     if betting.strategy == "product" and not isinstance(betting.bet, str):
-        return _all_at_once(rows, betting.alpha, betting.bet, seed)
-    return _one_by_one(rows, betting, seed, log_scores)
+        return _all_at_once(rows, betting.alpha, betting.bet, seed, carried)
+    return _one_by_one(rows, betting, seed, log_scores)._replace(carried=to_host(carried))
 
 
-def _all_at_once(rows: Rows, alpha: float, bet: float, seed: int) -> Steps:
+def _all_at_once(
+    rows: Rows, alpha: float, bet: float, seed: int, carried: dict[str, Tensor]
+) -> Steps:
     """Work on the rows' device, which is waited for to count the batches and to read the result."""
     if summing_device(rows.scores.device) != rows.scores.device:  # it has no float64
         rows = Rows(**to_host(rows._asdict()))
@@ -82,10 +93,10 @@ def _all_at_once(rows: Rows, alpha: float, bet: float, seed: int) -> Steps:
     path = log_martingale(test_scores, totals, counts, bet)
     thresholds = product_thresholds(path, totals, counts, alpha, bet)
     columns = (path, thresholds, test_scores <= thresholds, test_keys.index_select(0, in_order))
-    found = to_host({str(place): values for place, values in enumerate(columns)})
-    arrays = [values.numpy() for values in found.values()]
+    found = to_host({str(place): values for place, values in enumerate(columns)} | carried)
+    arrays = [found.pop(str(place)).numpy() for place in range(len(columns))]
     logs, cuts, hits, drawn = (values[arrays[-1] != never] for values in arrays)
-    return Steps(logs, cuts, hits, drawn, np.arange(len(drawn)), 1.0 - hits)
+    return Steps(logs, cuts, hits, drawn, np.arange(len(drawn)), 1.0 - hits, found)
 
 
 def _one_by_one(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> Steps:
@@ -103,7 +114,7 @@ def _one_by_one(rows: Rows, betting: Betting, seed: int, log_scores: bool) -> St
         steps.append((stream.log_martingale, threshold, covered, np.mean(new > threshold)))
     path, thresholds, hits, missed = np.array(steps).reshape(-1, 4).T.copy()
     sized_keys, sized_steps = np.array([test_keys, test_steps], np.int64)
-    return Steps(path, thresholds, hits > 0, sized_keys, sized_steps, missed, notes)
+    return Steps(path, thresholds, hits > 0, sized_keys, sized_steps, missed, {}, notes)
 
 
 def budget_thresholds(rows: Rows, budget: BudgetStandIn, seed: int) -> Scores:

@@ -106,6 +106,7 @@ def test_the_budget_by_hand():
     assert stream.predict_threshold([1.0, 2.0]) == math.inf  # b (n + 1) < 1
 
 
+@pytest.mark.filterwarnings("ignore:These labelled rows were in an earlier batch")
 def test_after_a_miss_the_guarantee_is_spent_and_sets_stay_useful():
     stream = AnytimePredictor(strategy="budget")
     logits, labels = synthetic(400, sharpness=6)
@@ -166,6 +167,7 @@ def test_with_no_calibration_rows_the_set_is_full_and_the_wealth_stays(options):
     assert stream.log_martingale == 0
 
 
+@pytest.mark.filterwarnings("ignore:These labelled rows were in an earlier batch")
 def test_refused_calls_name_the_cause_and_change_nothing():
     (logits, labels), stream = synthetic(60), AnytimePredictor(strategy="budget")
     step(stream, logits, labels)

@@ -24,7 +24,7 @@ from lightning_econformal import (
 )
 from lightning_econformal.report._text.wording import distinct_rows
 from tests.cases import Replay
-from tests.helpers import Scaled, forecasts, loader, make_trainer, synthetic
+from tests.helpers import Scaled, forecasts, loader, make_trainer, our_warnings, synthetic
 from tests.report.fits import NAMES, Scripted, pictured_loader
 
 
@@ -260,7 +260,7 @@ def test_a_logger_that_fails_stops_neither_the_run_nor_another_logger():
     trainer = make_trainer(EConformalCallback(), logger=[broken, board], max_epochs=2)
     with pytest.warns(EConformalWarning, match="for MLFlowLogger failed") as caught:
         trainer.fit(Scaled(), loader(), loader(*synthetic(seed=1)))
-    assert sum(issubclass(one.category, EConformalWarning) for one in caught) == 1
+    assert len(our_warnings(caught)) == 1
     assert (
         len(EventAccumulator(board.log_dir).Reload().Images("val/conformal/set_sizes_figure")) == 2
     )

@@ -28,7 +28,15 @@ from lightning_econformal import (
 )
 from lightning_econformal.metrics import Calibrator, ClassCoverage, Coverage, Martingale
 from tests.conftest import ROOT
-from tests.helpers import Scaled, loader, make_trainer, run_python, synthetic, validate
+from tests.helpers import (
+    Scaled,
+    loader,
+    make_trainer,
+    our_warnings,
+    run_python,
+    synthetic,
+    validate,
+)
 from tests.integration.test_distributed import loopback
 
 X, Y = synthetic()
@@ -109,7 +117,7 @@ def test_a_page_that_cannot_be_written_warns_once_and_training_goes_on():
     trainer = make_trainer(EConformalCallback(dirpath="out"), max_epochs=3)
     with pytest.warns(EConformalWarning, match="Drawing.*IsADirectoryError") as caught:
         trainer.fit(Scaled(), loader(), loader())
-    assert sum(issubclass(one.category, EConformalWarning) for one in caught) == 1
+    assert len(our_warnings(caught)) == 1
     assert Report.load("out").epoch == 2
 
 

@@ -17,7 +17,7 @@ from lightning_econformal import (
     Report,
     check,
 )
-from tests.helpers import Scaled, loader, make_trainer, synthetic
+from tests.helpers import Scaled, loader, make_trainer, our_warnings, synthetic
 
 LATE = {"max_epochs": 4, "num_sanity_val_steps": 0}
 
@@ -40,7 +40,7 @@ def fit(model, *callbacks, data=None, **options):
     trainer = make_trainer(*callbacks, enable_checkpointing=saves, **LATE | options)
     with pytest.warns(EConformalWarning) as seen:
         trainer.fit(model, loader(), data or loader())
-    return trainer, [str(one.message) for one in seen if one.category is EConformalWarning]
+    return trainer, our_warnings(seen)
 
 
 def test_a_refusal_after_training_gives_nan_no_calibration_and_a_report_that_fails():

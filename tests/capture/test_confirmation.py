@@ -24,7 +24,7 @@ from tests.capture.test_capture import (
     printed_extracts,
     report_on,
 )
-from tests.helpers import loader, make_trainer, synthetic, validate
+from tests.helpers import loader, make_trainer, our_warnings, synthetic, validate
 
 TOKENS, TAGS = (part.unflatten(0, (80, 10)) for part in synthetic(800))
 LENGTHS = 2 + torch.arange(80) * 7 % 8
@@ -239,7 +239,7 @@ def test_what_cannot_be_accounted_for_warns_once_and_stays_in_the_report(step, c
     model.net.register_forward_hook(lambda _, given, made: setattr(model, "last", made))
     with pytest.warns(EConformalWarning, match=words) as seen:
         report = validate(EConformalCallback(), loader(*columns, batch_size=16), model)
-    assert [warning.category for warning in seen].count(EConformalWarning) == 1
+    assert len(our_warnings(seen)) == 1
     assert "The report uses" in report.notes[0] and "To settle this" in report.notes[0]
     assert "Guaranteed only if the step was read correctly" in str(report)
     assert "guaranteed (unconfirmed)" in str(report)

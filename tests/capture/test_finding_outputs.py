@@ -9,7 +9,16 @@ from torch.nn.functional import binary_cross_entropy_with_logits, cross_entropy
 from torch.utils.data import DataLoader
 
 from lightning_econformal import AnytimeCallback, EConformalCallback, EConformalWarning, InputError
-from tests.helpers import Scale, Scaled, loader, make_trainer, plain, synthetic, validate
+from tests.helpers import (
+    Scale,
+    Scaled,
+    loader,
+    make_trainer,
+    our_warnings,
+    plain,
+    synthetic,
+    validate,
+)
 
 LOGITS, LABELS = synthetic()
 BATCHES = 7
@@ -75,7 +84,7 @@ def test_a_step_that_runs_nothing_costs_one_pass_and_one_notice(expected):
     model = module_with(lambda self, x, y: None)
     with pytest.warns(EConformalWarning, match="second time") as seen:
         assert both_reports(model) == expected
-    assert sum(warning.category is EConformalWarning for warning in seen) == 1
+    assert len(our_warnings(seen)) == 1
     assert model.net.calls == BATCHES
 
 

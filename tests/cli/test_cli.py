@@ -184,6 +184,7 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "show_inputs": False,
         "limits": None,
         "per_variable": False,
+        "fixed_size_method": "e",
     }
     anytime = shared | {
         "alpha": 0.3,
@@ -194,6 +195,7 @@ def test_yaml_configures_every_argument_of_both_callbacks():
         "bet": "adaptive",
         "max_bet": 0.7,
         "max_groups": 9,
+        "max_missed": None,
         "name": "stream",
     }
     callbacks = []

@@ -353,7 +353,7 @@ def test_the_page_shows_both_reports_and_keeps_names_as_text(baseline):
     baseline.save("base")
     assert main(["check", "base", "--baseline", "base", "--html", "both.html"]) == 0
     page = Path("both.html").read_text("utf-8")
-    assert page.count("Guaranteed:") == 2 and "PASSED" in page and "<script" not in page
+    assert page.count("Guaranteed: if") == 2 and "PASSED" in page and "<script" not in page
 
 
 def test_the_errors_of_a_difference_are_those_of_the_textbook(baseline):

@@ -270,14 +270,15 @@ class ClassScores(BatchScores):
             return self.score.of_all(-self.likeliest(count))
         return smallest(self._conformities(), count, negated=True)
 
-    def confidence(self, max_size: int) -> Tensor:
+    def confidence(self, max_size: int, rows: Tensor | None = None) -> Tensor:
         """Return 1 / (π + 0.003), (rows, 1), where π is the probability outside the top labels."""
         probs, count = self._probs, min(max_size, self.num_classes)
         is_own_order = self._likelihood is probs
         top = -(self.likeliest(count) if is_own_order else smallest(probs, count, negated=True))
         inside = (top.exp() if self.score.takes_logs else top).sum(dim=1, keepdim=True)
         outside = self._task.total_probability(probs, self.score.takes_logs) - inside
-        return 1 / (outside.clamp(min=0) + SMALLEST_OUTSIDE)
+        confidence = 1 / (outside.clamp(min=0) + SMALLEST_OUTSIDE)
+        return confidence if rows is None else confidence.index_select(0, rows)
 
     def surprises(self, missed: Tensor, max_size: int) -> Tensor:
         """Return `confidence` at each point, negated where the top labels hold that point."""
