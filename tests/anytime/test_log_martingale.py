@@ -51,7 +51,8 @@ def test_all_batches_at_once_give_what_the_stream_gives(bags, bet, alpha, seed):
     rows = Rows(ids.masked_fill(torch.from_numpy(rng.random(len(ids)) < 0.2), -1), scores, groups)
     betting = Betting(alpha, "product", None, bet, 0.5)
     at_once, in_turn = (run(rows, betting, seed, False) for run in (run_martingale, _one_by_one))
-    for own, expected in zip(at_once, in_turn, strict=True):
+    assert at_once.carried == in_turn.carried == {}
+    for own, expected in zip(at_once[:6], in_turn[:6], strict=True):
         np.testing.assert_allclose(own, expected, rtol=1e-9, atol=1e-12)
 
 
