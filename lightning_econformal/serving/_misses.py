@@ -1,6 +1,7 @@
 """The share of each row's truth that its set or interval missed, in NumPy."""
 
-from numbers import Integral
+import math
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
@@ -45,10 +46,10 @@ def _are_listed(sets: Any) -> bool:
 def _of_listed(sets: Any, labels: Any) -> Shares:
     shares = np.full(len(sets), np.nan)
     for row, (held, label) in enumerate(zip(sets, labels, strict=True)):
-        if label is None or label == _NO_LABEL or label != label:
+        is_name, is_number = isinstance(label, str), isinstance(label, Real)
+        if label is None or (is_number and (label == _NO_LABEL or math.isnan(label))):
             continue
-        is_name = isinstance(label, str)
-        is_alike = is_name or (isinstance(label, (Integral, float)) and label == int(label))
+        is_alike = is_name or (is_number and float(label).is_integer())
         if not is_alike or any(isinstance(one, str) != is_name for one in held):
             raise InputError(
                 f"Row {row} has the set {held!r} and the label {label!r}. Give both as names or "
