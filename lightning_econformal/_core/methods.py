@@ -114,7 +114,7 @@ def larger_default_warning(
     measure = "set size" if has_classes else "width"
     return (
         f'The default {argument}="{default}" gives a mean {measure} of {size:.3g}, where '
-        f'{argument}="{other}" gives {other_size:.3g} and keeps the coverage guaranteed. Pass '
+        f'{argument}="{other}" gives {other_size:.3g} for the same promise on coverage. Pass '
         f"either one as `{argument}`."
     )
 

@@ -147,7 +147,7 @@ class CoverageMonitor:
             if len(logs) != 2 * len(_STAKES) or np.isnan(logs).any() or state.rows < 0:
                 raise InputError("its bets are incomplete")
         except InputError as error:
-            raise InputError(f"{path} is damaged: {error}.") from error
+            raise InputError(f"{path} is damaged: {str(error).removesuffix('.')}.") from error
         monitor._state = state
         return monitor
 
