@@ -47,6 +47,8 @@ INPUT_KIND_ROWS = 64
 ROWS_TO_REFUSE = 8
 # One logit may lie in [0, 1] by chance, so it takes more than this many to look like a probability.
 INDEPENDENT_VALUES = 32
+# Stands for a label that never came, as it does in torch's losses.
+NO_LABEL = -100
 # Wide enough for a softmax that was rounded to bfloat16.
 SUM_TOLERANCE = 0.021
 _ROUNDED_SUM_TOLERANCE = 0.5

@@ -8,12 +8,11 @@ from typing import NamedTuple
 
 import numpy as np
 
+from lightning_econformal.anytime._strategies import batches_left
 from lightning_econformal.functional._martingale import Scores, budget_threshold
 
 # The pacing. These decide only the size of the sets, never their validity.
 _MOST_OF_ONE_BATCH = 0.2
-_BATCHES_PAST_HORIZON = 3
-_OPEN_ENDED_BATCHES = 50
 _BAGS_KEPT = 200
 _SPENDS = np.geomspace(1e-7, 1, 141)
 # A chance that is too high only spends more of the budget.
@@ -90,18 +89,17 @@ class ManyRowBudget:
         flags = int(np.searchsorted(chances, cap, side="right")) - 1 - allowed
         return Plan(tau, flags, allowed, chances)
 
+    def can_afford(self, labelled: int, new: int) -> bool:
+        """Return whether the budget can pay for j = 1, without which the sets are full."""
+        drawn = allowed_misses(self.max_missed, new) + 1
+        return _chance_of_all_new(labelled, new, drawn) <= self.budget
+
     def labelled_rows_needed(self, new: int) -> int:
-        """Return the fewest labelled rows with which the budget can pay for j = 1."""
-        allowed = allowed_misses(self.max_missed, new)
-
-        def is_affordable(labelled: int) -> bool:
-            return _chance_of_all_new(labelled, new, allowed + 1) <= self.budget
-
-        return bisect_left(range(_MOST_ROWS), True, key=is_affordable)
+        return bisect_left(range(_MOST_ROWS), True, key=lambda rows: self.can_afford(rows, new))
 
     def _cap_and_tau(self, cheapest: float) -> tuple[float, float]:
         """Return the most that this batch may spend, which is at least `cheapest`, and τ."""
-        even_share = self.budget / self._batches_left()
+        even_share = self.budget / batches_left(self.horizon, self.batches)
         without_tau = max(even_share, cheapest), -math.inf
         if not len(self.past):
             return without_tau
@@ -118,11 +116,6 @@ class ManyRowBudget:
         first_too_dear = min(int(np.searchsorted(spent, even_share, side="right")), len(order) - 1)
         tau = float(self.past.ravel()[order[first_too_dear]])
         return (cap, tau) if tau < math.inf else without_tau
-
-    def _batches_left(self) -> int:
-        if self.horizon is not None and self.batches < self.horizon:
-            return self.horizon - self.batches + _BATCHES_PAST_HORIZON
-        return _OPEN_ENDED_BATCHES + self.batches
 
     def settle(self, plan: Plan, labelled: Scores, new: Scores, has_failed: bool) -> float:
         """Spend what the bag cost, and return the factor. A new score is NaN if it never came."""

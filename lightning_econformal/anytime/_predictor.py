@@ -10,6 +10,7 @@ from torch import Tensor
 
 from lightning_econformal._core.arguments import is_omitted
 from lightning_econformal._core.errors import InputError, StateError, check_whole, warn
+from lightning_econformal._core.inputs import NO_LABEL
 from lightning_econformal._core.tensors import as_tensor, score_dtype, to_device
 from lightning_econformal._scoring.examples import new_examples
 from lightning_econformal._scoring.scored_batch import score_batch
@@ -27,7 +28,6 @@ from lightning_econformal.functional._scores import CrossEntropy, ScoreLike
 
 _FORMAT, _VERSION = "stream", 2
 _LARGEST_RAW_SCORE = 1e150
-_NO_LABEL = -100
 _BATCHES_COMPARED = 50
 _REUSED = (
     "These labelled rows were in an earlier batch, so the stream's promise no longer holds: each "
@@ -316,7 +316,7 @@ class AnytimePredictor:
         values = values.flatten()
         is_gap = values.isnan()
         if pending.test is None or self._num_classes:  # a real value may well be -100
-            is_gap |= values.double() == _NO_LABEL
+            is_gap |= values.double() == NO_LABEL
         return values, ~(is_gap & has_gaps)
 
     def _scores_of(self, values: Tensor, test: Tensor | None) -> Scores:

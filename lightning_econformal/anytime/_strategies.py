@@ -95,14 +95,10 @@ class Budget:
         affordable = self.budget * size
         if affordable < 1:
             return 0.0, math.inf, 0
-        if self.horizon is not None and self.batches < self.horizon:
-            batches_left = self.horizon - self.batches + _BATCHES_PAST_HORIZON
-        else:
-            batches_left = _OPEN_ENDED_BATCHES + self.batches
         spendable = max(
             self.budget - _RESERVED_FLAGS / size, _SMALLEST_SPENDABLE_SHARE * self.budget
         )
-        rate = spendable / batches_left
+        rate = spendable / batches_left(self.horizon, self.batches)
         prior = _PRIOR_EXCEEDANCES * (self.budget / alpha) ** 2 * (log_scores and not self.shifted)
         evidence = rate * self.rows
         if not prior and not evidence:
@@ -139,6 +135,13 @@ class Budget:
         self.surprise_rows = len(bag) if surprising else 0
         self.tail = _tail(np.concatenate([self.tail, bag]))
         self.rows += len(bag)
+
+
+def batches_left(horizon: int | None, batches: int) -> int:
+    """Return the number of batches over which a budget spreads what is left after `batches`."""
+    if horizon is not None and batches < horizon:
+        return horizon - batches + _BATCHES_PAST_HORIZON
+    return _OPEN_ENDED_BATCHES + batches
 
 
 def _tail(scores: Scores) -> Scores:

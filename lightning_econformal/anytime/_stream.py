@@ -84,11 +84,9 @@ class Stream:
 
     def too_few_rows(self, labelled: int, new: int) -> str | None:
         """Return why the next batch's sets must be full, if it has many new rows and they must."""
-        if not isinstance(self.strategy, ManyRowBudget):
+        if not isinstance(self.strategy, ManyRowBudget) or self.strategy.can_afford(labelled, new):
             return None
         needed = self.strategy.labelled_rows_needed(new)
-        if labelled >= needed:
-            return None
         return (
             f"Batch {self.batches + 1} has too few labelled rows, so its sets leave nothing out. "
             f"For {new:,} new rows at max_missed={self.betting.max_missed:g}, it takes at least "

@@ -5,6 +5,9 @@ import math
 import numpy as np
 from scipy import special
 
+# The chance of each kind of false warning. It is low, as a fit makes a report in every epoch.
+FALSE_WARNING_RATE = 0.01
+
 
 def normal_margin(level: float) -> float:
     """The standard errors by which a result must pass its limit to be significant."""

@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import NDArray
 
 from lightning_econformal._core.errors import InputError
+from lightning_econformal._core.inputs import NO_LABEL
 from lightning_econformal.serving._thresholds.thresholds import as_host_array
 
 Shares = NDArray[np.float64]
-_NO_LABEL = -100
 _KINDS = "bool sets (N, K), float intervals (N, 2), or a list of labels for each row"
 
 
@@ -47,7 +47,7 @@ def _of_listed(sets: Any, labels: Any) -> Shares:
     shares = np.full(len(sets), np.nan)
     for row, (held, label) in enumerate(zip(sets, labels, strict=True)):
         is_name, is_number = isinstance(label, str), isinstance(label, Real)
-        if label is None or (is_number and (label == _NO_LABEL or math.isnan(label))):
+        if label is None or (is_number and (label == NO_LABEL or math.isnan(label))):
             continue
         is_alike = is_name or (is_number and float(label).is_integer())
         if not is_alike or any(isinstance(one, str) != is_name for one in held):
@@ -72,7 +72,7 @@ def _of_masks(sets: NDArray[Any], truth: NDArray[Any]) -> tuple[NDArray[Any], ND
     if truth.shape not in (expected, (len(sets), 1, *sets.shape[2:])):
         raise InputError(f"Expected labels shaped {expected}, but got {truth.shape}.")
     numbers = truth.reshape(expected).astype(np.float64)
-    counted = ~np.isnan(numbers) & (numbers != _NO_LABEL)
+    counted = ~np.isnan(numbers) & (numbers != NO_LABEL)
     numbers = np.where(counted, numbers, 0)
     labels = numbers.clip(0, classes - 1).astype(np.intp)
     if len(bad := numbers[labels != numbers]):

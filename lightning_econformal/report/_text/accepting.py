@@ -5,6 +5,7 @@ from typing import NamedTuple
 from scipy import special
 
 from lightning_econformal.report._fields import AcceptedResults, Results
+from lightning_econformal.report._statistics import FALSE_WARNING_RATE
 from lightning_econformal.report._text.guarantees import UNCONFIRMED
 from lightning_econformal.report._text.numbers import (
     coverage_interval,
@@ -15,7 +16,6 @@ from lightning_econformal.report._text.numbers import (
 
 # A class is flagged if its error is beyond chance at this many times the limit.
 _FAR_OVER = 2
-_FALSE_WARNING_RATE = 0.01
 _CLASSES_NAMED = 3
 PROMISES = {
     "all": "at most {limit} of them wrong",
@@ -165,6 +165,6 @@ def _far_over_by_kind(accepted: AcceptedResults) -> dict[str, list[ClassError]]:
 def _far_over(errors: list[ClassError], limit: float) -> list[ClassError]:
     far = min(_FAR_OVER * limit, (1 + limit) / 2)
     over = [one for one in errors if one.rate > far]
-    level = _FALSE_WARNING_RATE / max(len(errors), 1)
+    level = FALSE_WARNING_RATE / max(len(errors), 1)
     beyond_chance = [one for one in over if special.bdtrc(one.wrong - 1, one.rows, far) < level]
     return sorted(beyond_chance, key=lambda one: -one.rate)

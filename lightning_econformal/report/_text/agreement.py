@@ -2,9 +2,9 @@
 
 from lightning_econformal.report import _statistics
 from lightning_econformal.report._fields import AgreementRange, Results
+from lightning_econformal.report._statistics import FALSE_WARNING_RATE
 from lightning_econformal.report._text.numbers import number, percent, promised
 
-_FALSE_WARNING_RATE = 0.01
 REMEDY = (
     "To cover such examples, calibrate on them alone. That makes every set larger, since nobody "
     "knows beforehand whether a new example will be disputed."
@@ -31,7 +31,7 @@ def disputed_warning(report: Results) -> str | None:
     part, floor = report.agreement[0], report.nominal_coverage
     error = _statistics.coverage_error(report.evaluation_rows, report.calibration_rows, floor)
     chance = _statistics.class_floor_p_value(part.coverage * part.rows, part.rows, error, floor)
-    if chance >= _FALSE_WARNING_RATE:
+    if chance >= FALSE_WARNING_RATE:
         return None
     return (
         f"The {part.rows:,.0f} disputed examples, whose top choice got {_name(part)} of the votes, "

@@ -5,13 +5,12 @@ from typing import NamedTuple
 from lightning_econformal.report import _statistics
 from lightning_econformal.report._evidence import Evidence
 from lightning_econformal.report._fields import ClassResults, Results
+from lightning_econformal.report._statistics import FALSE_WARNING_RATE
 from lightning_econformal.report._text import accepting
 from lightning_econformal.report._text.agreement import disputed_warning
 from lightning_econformal.report._text.numbers import percent, printable, promised
 from lightning_econformal.report._text.task_words import words_of
 
-# The chance of each kind of false warning. It is low, as a fit makes a report in every epoch.
-_FALSE_WARNING_RATE = 0.01
 _PARTS_NAMED = 3
 _PLURALS = {"class": "classes", "stratum": "strata"}
 _DRIFT = (
@@ -37,7 +36,7 @@ def find_shortfalls(report: Results) -> Shortfalls:
     is_short = report.coverage < floor and report.claim.holds_overall
     if is_short:
         chance = _statistics.coverage_p_value(report.coverage * rows, rows, calibration_rows, floor)
-        is_short = chance < _FALSE_WARNING_RATE
+        is_short = chance < FALSE_WARNING_RATE
     return Shortfalls(is_short, _short(evidence.classes, floor), _short(evidence.strata, floor))
 
 
@@ -52,7 +51,7 @@ def _short(parts: ClassResults | None, floor: float) -> list[int]:
         and _statistics.class_floor_p_value(
             parts.covered[index], parts.rows[index], parts.calibration_error[index], floor
         )
-        < _FALSE_WARNING_RATE / len(present)
+        < FALSE_WARNING_RATE / len(present)
     ]
 
 
@@ -80,7 +79,7 @@ def other_methods_sentence(report: Results) -> str | None:
     chance = _statistics.coverage_p_value(
         lowest.coverage * rows, rows, evidence.coverage_rows[1], lowest.guarantee
     )
-    verdict = "beyond" if chance < _FALSE_WARNING_RATE else "within"
+    verdict = "beyond" if chance < FALSE_WARNING_RATE else "within"
     return (
         f"The gap between {promised(lowest.guarantee)} and the {percent(lowest.coverage)} of "
         f"method {printable(lowest.method)} is {verdict} chance."
