@@ -70,11 +70,10 @@ def check_labels(truth: Choice, labels: NDArray[Any], classes: int, skipped: int
     if is_fraction.mean() < 0.5:  # or they are real values, of which the evaluation tells
         truth.refuse_cells(is_fraction, "is no whole number, as the other labels are")
         unknown = (labels != skipped) & ((labels < 0) | (labels >= classes))
-        truth.refuse_cells(
-            unknown,
-            f"is no label in 0..{classes - 1}. If it marks rows to skip, which then have no "
-            "guarantee, pass --ignore-index",
-        )
+        remedy = "If it marks rows to skip, which then have no guarantee, pass --ignore-index"
+        if classes == 2 and len(np.unique(labels[unknown])) > 1:  # such as counts or prices
+            remedy = "For real values, pass --task regression"
+        truth.refuse_cells(unknown, f"is no label in 0..{classes - 1}. {remedy}")
 
 
 def _whole_if_possible(values: NDArray[Any]) -> NDArray[Any]:

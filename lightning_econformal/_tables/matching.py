@@ -8,8 +8,9 @@ from numpy.typing import NDArray
 
 from lightning_econformal._core.errors import InputError, warn
 from lightning_econformal._core.ids import read_ids
+from lightning_econformal._tables.columns import Choice
 from lightning_econformal._tables.labelled import SavedOutputs
-from lightning_econformal._tables.names import places_of
+from lightning_econformal._tables.names import bare_name, places_of
 
 
 def in_order_of(
@@ -17,7 +18,11 @@ def in_order_of(
 ) -> SavedOutputs:
     """Return the outputs and the target with their classes in the order of `names`."""
     own = saved.class_names
-    if names is None or own is None or own == names or len(own) != len(names):
+    if names is None or own is None or own == names:
+        return saved
+    if len(own) != len(names):
+        if 1 < len(own) == len(saved.outputs.names):
+            _refuse_odd_column(names, own, saved.outputs)
         return saved
     if (places := places_of(names, own)) is None:
         if moved := [n for n in own if n in names and own.index(n) != names.index(n)]:
@@ -52,6 +57,24 @@ def in_order_of(
     if len(outputs.names) == len(names):
         outputs = outputs._replace(names=[outputs.names[place] for place in places])
     return replace(saved, preds=preds, target=target, outputs=outputs, class_names=names)
+
+
+def _refuse_odd_column(names: list[str], own: list[str], outputs: Choice) -> None:
+    """Name a column that is missing or is one too many, if the others' names show which."""
+    known, given = set(map(bare_name, names)), set(map(bare_name, own))
+    if given < known:
+        missing = next(name for name in names if bare_name(name) not in given)
+        raise InputError(
+            f"{outputs.arrays.path} has no column for {missing!r}, which the calibration needs. "
+            "Add that column, or name it as it was."
+        )
+    if known < given:
+        place = next(place for place, name in enumerate(own) if bare_name(name) not in known)
+        raise InputError(
+            f"In {outputs.arrays.path}, the column {outputs.names[place]!r} is not among the "
+            f"calibration's {len(names)} classes or targets. If it is no output of the model, list "
+            "the others with --preds."
+        )
 
 
 def unknown_name(names: list[str] | None, own: list[str] | None) -> str | None:

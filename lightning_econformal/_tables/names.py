@@ -47,12 +47,20 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "_", composed.casefold()).strip("_")
 
 
+@lru_cache(maxsize=2**16)
+def bare_name(name: str) -> str:
+    """Return "cat" for "Prob Cat". A number keeps its prefix, since it may only count outputs."""
+    plain = plain_name(name)
+    bare = min((plain.removeprefix(f"{stem}_") for stem in ALL_OUTPUT_NAMES), key=len)
+    return plain if bare.isdecimal() else bare
+
+
 def places_of(wanted: Sequence[str], own: Sequence[str]) -> list[int] | None:
     """Return where each wanted name is among `own`, or None unless the names pair off.
 
-    Letter case and marks are ignored, unless they are what tells two of the names apart.
+    Letter case, marks and a prefix such as "prob_" are ignored, unless they tell two names apart.
     """
-    for spelling in (str, plain_name):
+    for spelling in (str, plain_name, bare_name):
         places = {spelling(name): place for place, name in enumerate(own)}
         spelled = list(map(spelling, wanted))
         if len(places) == len(own) == len(wanted) and set(spelled) == set(places):

@@ -124,7 +124,20 @@ def test_a_remembered_class_list_does_not_hide_a_new_class(capsys):
         main(["apply", "out", write(by_class("prob_{}", PROBS) | {"prob_owl": PROBS[:, 0] * 0})])
         == 2
     )
-    assert "3 classes" in capsys.readouterr().err
+    error = capsys.readouterr().err
+    assert "3 classes" in error and "'prob_owl'" in error and "--preds" in error
+    listed = applied("out", "outputs.csv", "--preds", "prob_fox,prob_cat,prob_dog")
+    assert [row["set"] for row in listed] == [row["set"] for row in expected]
+
+
+def test_a_missing_class_is_named(capsys):
+    figures(write(by_class("prob_{}", PROBS) | {"label": LABELS}))
+    path = write(by_class("logit_{}", PROBS, [0, 2]) | {"label": LABELS % 2}, "a.csv")
+    assert "no column for 'dog'" in refusal(
+        path, capsys, "--calibration", "out/calibration.safetensors"
+    )
+    assert main(["apply", "out", write(by_class("prob_{}", PROBS, [0, 2]))]) == 2
+    assert "no column for 'dog'" in capsys.readouterr().err
 
 
 def test_a_mean_is_told_from_its_scale_by_name(capsys):
@@ -188,6 +201,7 @@ def spoilt(value, row=40, column=1):
         (spoilt(7.0), "a.csv", ["row 42, column 'prob_dog'", "--inputs logits"]),
         (spoilt(0.5) | {"label": [0.5, *LABELS[1:]]}, "a.csv", ["row 2, column 'label'"]),
         ({"logit": PROBS[:, 0], "y": PROBS[:, 1]}, "a.csv", ["--task regression"]),
+        ({"pred": 90 * PROBS[:, 0], "y": 40 * LABELS}, "a.csv", ["'y'", "--task regression"]),
         ({"actual": NAMES[LABELS], "distribution": ["*0.9", "0.1"] * 300}, "a.csv", ["star"]),
     ],
 )
