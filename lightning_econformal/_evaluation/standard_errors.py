@@ -79,18 +79,6 @@ def size_error(
     return math.hypot(spread, from_rare_classes, means.moments.error(f"size_{method}"))
 
 
-def class_fit_errors(
-    covered: Tensor, rows: Tensor, state: CalibrationState, means: Means
-) -> Tensor:
-    """Return what fitting an even score adds to the error of each class's coverage.
-
-    It is taken to be as large as if the class's fitting rows alone had set its threshold.
-    """
-    coverage = (covered + 1) / (rows + 2)
-    fitting = rows * (int(state.examples) - state.n) / means.moments.count
-    return (coverage * (1 - coverage) / (fitting + 2)).clamp(min=0).sqrt()
-
-
 def _rare_class_error(summary: CalibrationScores, means: Means, needed: int) -> float:
     """Return the error that a mean size owes to classes with about the `needed` examples.
 

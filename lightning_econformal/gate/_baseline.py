@@ -279,10 +279,11 @@ def _accepted_checks(new: Results, old: Results, rules: Rules) -> dict[str, Chec
 def _part_checks(new: Evidence, old: Evidence, rules: Rules) -> dict[str, Check]:
     checks: dict[str, Check] = {}
     classes = new.report.setup.num_classes
-    if (tolerance := rules.worst_class_tolerance) is not None and new.classes and old.classes:
+    new_classes, old_classes = new.classes_across_fits, old.classes_across_fits
+    if (tolerance := rules.worst_class_tolerance) is not None and new_classes and old_classes:
         noun = "class" if classes else "column"
         checks[f"worst {noun}"] = partial(
-            _verdicts.worst_part, noun, new.classes, old.classes, tolerance
+            _verdicts.worst_part, noun, new_classes, old_classes, tolerance
         )
         if classes and min(new.size.value, old.size.value) >= _NEARLY_ALL * classes:
             checks["worst class"] = lambda _: _saturated(

@@ -85,6 +85,24 @@ class Evidence:
         return None if self.report.classes is None else self._thinned(self.report.classes)
 
     @property
+    def classes_across_fits(self) -> ClassResults | None:
+        """The classes with the error that fitting an even score adds, for comparing two fits.
+
+        It is taken to be as large as if a class's fitting rows alone had set its threshold. One
+        report's own tests leave it out, since the score that was fitted is the one that is served.
+        """
+        report, classes = self.report, self.report.classes
+        if classes is None or not report.fitting_rows or not report.setup.num_classes:
+            return self.classes
+        rows = np.array(classes.rows)
+        coverage = (np.array(classes.covered) + 1) / (rows + 2)
+        fitting = rows * report.fitting_rows / report.evaluation_rows
+        errors = np.hypot(
+            classes.calibration_error, np.sqrt(coverage * (1 - coverage) / (fitting + 2))
+        )
+        return self._thinned(replace(classes, calibration_error=errors.tolist()))
+
+    @property
     def strata(self) -> ClassResults | None:
         """The strata in the form of classes, so that the same tests serve both."""
         report, strata = self.report, self.report.strata

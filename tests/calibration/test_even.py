@@ -26,6 +26,7 @@ from lightning_econformal import (
 )
 from lightning_econformal._core import draws
 from lightning_econformal.cli import main
+from lightning_econformal.gate import Rules
 from lightning_econformal.metrics import Calibrator
 from tests.cases import Replay
 from tests.helpers import loader, make_trainer, plain, validate
@@ -329,6 +330,21 @@ def test_the_commands_take_it_and_the_release_check_compares_like_with_like():
 def test_the_report_advises_what_the_classes_have_rows_for(rows, advised):
     report = validate(EConformalCallback(method="p"), loader(*imbalanced(rows), batch_size=5000))
     assert f"{advised}=True" in " ".join(str(report).split())
+
+
+def test_a_class_that_the_fitted_score_misses_is_not_put_down_to_chance():
+    logits, labels = imbalanced(4000)
+    callback = EConformalCallback(method="p", even_coverage=True)
+    trainer, model = make_trainer(callback), Replay()
+    trainer.validate(model, loader(logits[:2000], labels[:2000]), verbose=False)
+    logits, labels = logits[2000:], labels[2000:]
+    logits[labels == 6, 6] -= 4
+    trainer.test(model, loader(logits, labels), verbose=False)
+    report = callback.report
+    assert report.classes.coverage(6) < 0.6 and report.classes.rows[6] > 20
+    text = " ".join(str(report).split())
+    assert "'6' (" in text and "beyond chance:" in text and "label more" in text
+    assert check(report, rules=Rules(min_class_coverage=0.8, coverage_tolerance=0.1)).exit_code == 1
 
 
 @pytest.mark.parametrize("kind", ["labels", "values"])

@@ -105,12 +105,12 @@ class MeansCollector(Collector):
             "mean_e_value": moments.mean["e_value"],
             "mean_e_value_error": standard_errors.e_value_error(state, means),
             "coverage_by_size": by_size.float().tolist(),
-            "classes": self._classes(means, state),
+            "classes": self._classes(means),
             "quality": _fields.Quality(_measure(means, "fit"), _measure(means, "score")),
             "strata": self._strata(means, state),
         }
 
-    def _classes(self, means: Means, state: CalibrationState) -> _fields.ClassResults | None:
+    def _classes(self, means: Means) -> _fields.ClassResults | None:
         if means.by_class is None:
             return None
         table = dict(zip(_CLASS_STATS, means.by_class[0], strict=True))
@@ -118,10 +118,6 @@ class MeansCollector(Collector):
         spread = (table["covered_high"] - table["covered_low"]).abs()
         scale = standard_errors.rank_scale(self._settings.sets.method, means.moments)
         errors = (spread / rows).nan_to_num(0) * scale / (2 * SHIFT)
-        if state.even is not None and state.num_classes:
-            errors = errors.hypot(
-                standard_errors.class_fit_errors(table["covered"], rows, state, means)
-            )
         covered = table["covered"].minimum(rows)
         names = self._settings.class_names
         return _fields.ClassResults(names, rows.tolist(), covered.tolist(), errors.tolist())

@@ -124,17 +124,27 @@ def _for_classes(report: Results) -> str:
             "even_coverage=True. The overall coverage stays guaranteed, and each class's is only "
             "observed."
         )
-    return _for_each(report, "class") + (" Leave even_coverage out." if setup.even_coverage else "")
+    if not setup.even_coverage:
+        return _for_each(report, "class")
+    cost = " Some classes have too few rows for that, so label more or expect large sets."
+    return (
+        f"{_for_each(report, 'class')} Leave even_coverage out.{cost * _has_rare_classes(report)}"
+    )
 
 
 def should_even_out(report: Results) -> bool:
     """Return whether `even_coverage` would serve the classes better than `class_conditional`."""
     setup = report.setup
     has_one_label = setup.target_type == "labels" and not words_of(report).is_recall
-    if report.classes is None or setup.even_coverage or not has_one_label:
+    return has_one_label and not setup.even_coverage and _has_rare_classes(report)
+
+
+def _has_rare_classes(report: Results) -> bool:
+    if report.classes is None:
         return False
-    rarest = min(report.classes.rows) * report.calibration_rows / report.evaluation_rows
-    return rarest < _ENOUGH_FOR_A_CLASS * report.rows_needed(setup.method)
+    calibrating = report.calibration_rows + report.fitting_rows
+    rarest = min(report.classes.rows) * calibrating / report.evaluation_rows
+    return rarest < _ENOUGH_FOR_A_CLASS * report.rows_needed(report.setup.method)
 
 
 def _parts_warning(report: Results, kind: str, named: list[tuple[str, float]], remedy: str) -> str:
