@@ -308,8 +308,12 @@ def as_second_class(
     place = class_named_by(choice.names[0], classes)
     if place is None:
         return values, f" of the second class, {classes[1]!r}"
-    flipped = 1 - values if inputs == "probs" else -values
-    return values if place else flipped, f" of the class {classes[place]!r}"
+    return values if place else of_other_class(values, inputs), f" of the class {classes[place]!r}"
+
+
+def of_other_class(values: NDArray[Any], inputs: str) -> NDArray[Any]:
+    """Turn the lone output of one of two classes into that of the other."""
+    return 1 - values if inputs == "probs" else -values
 
 
 def reordered(choice: Choice, titles: Sequence[str] | None) -> Choice:

@@ -34,7 +34,12 @@ from lightning_econformal._tables.names import (
     places_of,
     plain_name,
 )
-from lightning_econformal._tables.predictions import PAIRS, choose_prediction, in_words
+from lightning_econformal._tables.predictions import (
+    PAIRS,
+    choose_prediction,
+    in_words,
+    lower_bound_first,
+)
 
 KIND_WORDS = {"logits": "logits", "probs": "probabilities"}
 
@@ -165,6 +170,9 @@ def _class_in(title: str, classes: set[str]) -> str:
 def _of_values(
     outputs: Choice, truth: Choice, names: list[str] | None, request: ReadingRequest
 ) -> tuple[SavedOutputs, str]:
+    pair = PAIRS.get(request.scoring.score.name)
+    if pair == "quantiles" and len(outputs.names) == 2:
+        outputs = lower_bound_first(outputs)
     values = outputs.numbers()
     answers = truth.values_with_gaps() if request.truth_has_gaps else truth.values()
     if answers.dtype.kind not in "biuf":
@@ -172,13 +180,6 @@ def _of_values(
     if truth.arrays.is_table and named(outputs.arrays, "counted") is None:
         is_bad = np.isinf(answers) if request.truth_has_gaps else ~np.isfinite(answers)
         truth.refuse_cells(is_bad, "is infinite, or is no number")
-    pair = PAIRS.get(request.scoring.score.name)
-    if (
-        pair == "quantiles"
-        and len(outputs.names) == 2
-        and np.mean(values[:, 0] > values[:, 1]) > 0.5
-    ):
-        outputs, values = outputs._replace(names=outputs.names[::-1]), values[:, ::-1]
     has_targets_as_columns = values.ndim > 1 and values.shape == answers.shape
     saved = SavedOutputs(values, answers, outputs, names if has_targets_as_columns else None)
     return replace(saved, inputs=request.inputs or "logits"), in_words(outputs, pair)

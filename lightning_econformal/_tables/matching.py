@@ -8,7 +8,7 @@ from numpy.typing import NDArray
 
 from lightning_econformal._core.errors import InputError, warn
 from lightning_econformal._core.ids import read_ids
-from lightning_econformal._tables.columns import Choice
+from lightning_econformal._tables.columns import Choice, of_other_class
 from lightning_econformal._tables.labelled import SavedOutputs
 from lightning_econformal._tables.names import bare_name, places_of
 
@@ -50,10 +50,7 @@ def in_order_of(
         is_class = (labels >= 0) & (labels < len(names))
         target = np.where(is_class, columns.argsort()[labels.clip(0, len(names) - 1)], labels)
     outputs = saved.outputs
-    if is_lone:
-        preds = 1 - saved.preds if saved.inputs == "probs" else -saved.preds
-    else:
-        preds = saved.preds[:, columns]
+    preds = of_other_class(saved.preds, saved.inputs) if is_lone else saved.preds[:, columns]
     if len(outputs.names) == len(names):
         outputs = outputs._replace(names=[outputs.names[place] for place in places])
     return replace(saved, preds=preds, target=target, outputs=outputs, class_names=names)

@@ -75,6 +75,13 @@ def _mean_and_scale(arrays: Arrays, names: list[str]) -> Choice | None:
     return Choice(arrays, [*means, *scales]) if len(means) == len(scales) == 1 else None
 
 
+def lower_bound_first(outputs: Choice) -> Choice:
+    """Return two columns of quantiles in the order that most of their rows have."""
+    values = outputs.numbers()
+    is_reversed = np.mean(values[:, 0] > values[:, 1]) > 0.5
+    return outputs._replace(names=outputs.names[::-1]) if is_reversed else outputs
+
+
 def in_words(outputs: Choice, pair: str | None) -> str:
     """Return what real outputs are read as, and whether only their order said so."""
     if pair != "scale" or len(outputs.names) != 2:

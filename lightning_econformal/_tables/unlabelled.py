@@ -27,7 +27,12 @@ from lightning_econformal._tables.names import (
     places_of,
     plain_name,
 )
-from lightning_econformal._tables.predictions import PAIRS, choose_prediction, in_words
+from lightning_econformal._tables.predictions import (
+    PAIRS,
+    choose_prediction,
+    in_words,
+    lower_bound_first,
+)
 from lightning_econformal.report._fields import SourceColumns
 
 
@@ -93,8 +98,7 @@ class OutputColumns:
         self._inputs = inputs
         self._own_names = own_names or _names_in_file(choice)
         if score == "quantile" and len(self.names) == 2:
-            low, high = choice.values().T
-            self.names = self.names[::-1] if np.mean(low > high) > 0.5 else self.names
+            self.names = lower_bound_first(choice).names
             self._own_names = None
         if (problem := unknown_name(known_names, self._own_names)) is not None:
             raise InputError(

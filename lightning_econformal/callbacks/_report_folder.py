@@ -138,7 +138,7 @@ class ReportFolderCallback(ReportingCallback):
         super().on_exception(trainer, pl_module, exception)
         self._update_best(trainer, may_wait=False)
         if isinstance(exception, KeyboardInterrupt):
-            self._finish_pages(trainer)
+            self._finish_pages()
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         """Draw and write. By now an `AnytimeCallback` has finished, wherever it is in the list."""
@@ -166,7 +166,7 @@ class ReportFolderCallback(ReportingCallback):
     def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         super().on_fit_end(trainer, pl_module)
         self._write_folder(trainer)  # on every rank, since only some may be behind
-        self._finish_pages(trainer)
+        self._finish_pages()
         self._log_best_figures(trainer)
         if not is_fast_dev_run(trainer):
             self._for_each_dashboard(trainer, partial(self._upload_best, trainer))
@@ -239,7 +239,7 @@ class ReportFolderCallback(ReportingCallback):
             for loader, place_and_report in zip(self._reports, written.items(), strict=False):
                 self._draw(partial(write, loader, *place_and_report))
 
-    def _finish_pages(self, trainer: Trainer) -> None:
+    def _finish_pages(self) -> None:
         def write(folder: PathLike, drawings: "Drawings") -> None:
             from lightning_econformal.report._page.html import page_of
 

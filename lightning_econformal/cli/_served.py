@@ -44,8 +44,9 @@ def load_served(source: str, alpha: float | None, method: str | None, score: str
     is_as_reported = alpha is None and method is None
     if files.is_folder(source):
         has_report = files.is_file(files.inside(source, REPORT_FILE))
-        remembered = Report.load(source).columns if has_report else None
-        return _from_folder(source, alpha, method, score)._replace(remembered=remembered)
+        report = Report.load(source) if has_report else None
+        served = _from_folder(source, report, alpha, method, score)
+        return served._replace(remembered=report.columns if report else None)
     files.check_is_file(source)
     if files.suffix_of(source) != ".json":
         return _of_calibration(Calibration.load(source, score=score), alpha, method)
@@ -56,12 +57,14 @@ def load_served(source: str, alpha: float | None, method: str | None, score: str
     return _of_thresholds(Thresholds.load(source))
 
 
-def _from_folder(folder: str, alpha: float | None, method: str | None, score: str | None) -> Served:
+def _from_folder(
+    folder: str, report: Report | None, alpha: float | None, method: str | None, score: str | None
+) -> Served:
     thresholds = files.inside(folder, THRESHOLDS_FILE)
     if alpha is None and method is None and files.is_file(thresholds):
         return _of_thresholds(Thresholds.load(thresholds))
     # Without a sound report, a calibration in the folder is that of some earlier epoch.
-    report = Report.load(files.inside(folder, REPORT_FILE))
+    report = report or Report.load(files.inside(folder, REPORT_FILE))  # to say that it is missing
     if report.diverged:
         raise InputError(f"The report in {folder} is of a failed validation, so it has no sets.")
     if report.online is not None:

@@ -185,12 +185,10 @@ class ModuleCallRecorder:
             return None
         tracer, earlier = self._tracer, self._calls[place]
         unwatched = nullcontext if tracer is None else tracer.paused
-        copies, comparisons = {}, {}
         with unwatched():
             tensors = dict(tensors_in(earlier.result))
             copies = {path: one.detach().clone() for path, one in tensors.items()}
-            if tracer is not None:
-                comparisons = tracer.copied_comparisons(tensors.values())
+            comparisons = {} if tracer is None else tracer.copied_comparisons(tensors.values())
 
         def rescue() -> None:
             with unwatched():

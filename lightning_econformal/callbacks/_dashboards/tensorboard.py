@@ -67,6 +67,7 @@ def _stored_layout(folder: str) -> dict[str, dict[str, list[Any]]]:
 
 
 def _as_written(chart: Any) -> list[Any]:
-    for series in chart.margin.series:
+    if chart.margin.series:
+        series = chart.margin.series[0]
         return ["Margin", [series.value, series.lower, series.upper]]
     return ["Multiline", list(chart.multiline.tag)]

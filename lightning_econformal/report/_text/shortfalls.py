@@ -124,12 +124,14 @@ def _for_classes(report: Results) -> str:
             "even_coverage=True. The overall coverage stays guaranteed, and each class's is only "
             "observed."
         )
-    if not setup.even_coverage:
-        return _for_each(report, "class")
-    cost = " Some classes have too few rows for that, so label more or expect large sets."
-    return (
-        f"{_for_each(report, 'class')} Leave even_coverage out.{cost * _has_rare_classes(report)}"
-    )
+    remedy = _for_each(report, "class")
+    if setup.even_coverage:
+        remedy += " Leave even_coverage out."
+        if _has_rare_classes(report):
+            remedy += (
+                " Some classes have too few rows for that, so label more or expect large sets."
+            )
+    return remedy
 
 
 def should_even_out(report: Results) -> bool:
