@@ -40,6 +40,8 @@ def test_label_sets_are_those_of_a_literal_version(alpha):
     scores = [-logits.log_softmax(1) for logits in new]
     above = sum((known >= s[..., None]).sum(-1) for known, s in zip(own, scores, strict=True))
     assert torch.equal(folds.predict(new, alpha, "p"), 1 + above > round(alpha * 100))
+    for near in (alpha - 0.0004, alpha + 0.0004):  # at which a bag of another size would show
+        assert torch.equal(folds.predict(new, near, "p"), (1 + above) / 100 > near)
     e = sum((len(k) + 1) * s / (k.sum() + s) for k, s in zip(own, scores, strict=True)) / 3
     assert torch.equal(folds.predict(new, alpha, "e"), e < 1 / alpha)
     if alpha >= 0.1:

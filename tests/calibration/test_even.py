@@ -28,6 +28,7 @@ from lightning_econformal._core import draws
 from lightning_econformal.cli import main
 from lightning_econformal.gate import Rules
 from lightning_econformal.metrics import Calibrator
+from lightning_econformal.report._evidence import Evidence
 from tests.cases import Replay
 from tests.helpers import loader, make_trainer, plain, validate
 
@@ -330,6 +331,16 @@ def test_the_commands_take_it_and_the_release_check_compares_like_with_like():
 def test_the_report_advises_what_the_classes_have_rows_for(rows, advised):
     report = validate(EConformalCallback(method="p"), loader(*imbalanced(rows), batch_size=5000))
     assert f"{advised}=True" in " ".join(str(report).split())
+
+
+def test_two_fits_are_compared_with_the_error_of_each_classs_fitting_rows():
+    report = validate(EConformalCallback(method="p", even_coverage=True), loader(*imbalanced(3000)))
+    own, across = report.classes, Evidence(report).classes_across_fits
+    for k, rows in enumerate(own.rows):
+        coverage = (own.covered[k] + 1) / (rows + 2)
+        fitting = report.fitting_rows * rows / report.evaluation_rows
+        added = across.calibration_error[k] ** 2 - own.calibration_error[k] ** 2
+        assert added == pytest.approx(coverage * (1 - coverage) / (fitting + 2))
 
 
 def test_a_class_that_the_fitted_score_misses_is_not_put_down_to_chance():

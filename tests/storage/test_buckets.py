@@ -59,7 +59,7 @@ def test_a_report_folder_is_written_replaced_and_read_on_s3(s3, name):
         assert Calibration.load(f"{url}/calibration.safetensors").n == callback.calibration.n
     validate(EConformalCallback(method="p", dirpath="local"))
     assert names_under(s3, f"{name}/") == {file.name for file in Path("local").iterdir()}
-    assert main(["check", url, "--baseline", url]) in (0, 1)
+    assert main(["check", url, "--baseline", url]) == 0
 
 
 def test_the_best_folder_follows_the_checkpoint_on_s3(s3):
